@@ -1,0 +1,88 @@
+// dau_seg.ops._cpu. The caller has checked the shapes against each other.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include "dau.h"
+#include "support.h"
+
+namespace nb = nanobind;
+using namespace dau::cpu;
+
+namespace {
+
+using In = nb::ndarray<const float, nb::c_contig, nb::device::cpu>;
+using Out = nb::ndarray<float, nb::c_contig, nb::device::cpu>;
+
+const Kernels* find_kernels(const std::string& name) {
+  for (const Kernels* kernels : supported_kernels()) {
+    if (name == kernels->name) return kernels;
+  }
+  throw nb::value_error(("this CPU cannot run the kernels named " + name).c_str());
+}
+
+}  // namespace
+
+NB_MODULE(_cpu, module) {
+  const nb::call_guard<nb::gil_scoped_release> without_gil;
+
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const Kernels* kernels : supported_kernels()) names.push_back(kernels->name);
+    return names;
+  });
+#ifdef _OPENMP
+  module.attr("threaded") = true;
+#else
+  module.attr("threaded") = false;
+#endif
+
+  nb::enum_<Route>(module, "Route")
+      .value("CHEAPEST", Route::kCheapest)
+      .value("PACKED", Route::kPacked)
+      .value("PLANES", Route::kPlanes);
+
+  // A Layer borrows its weight and offset.
+  nb::class_<Layer>(module, "Layer")
+      .def(
+          "__init__",
+          [](Layer* self, std::array<int, 11> s, In weight, In offset, Taps blur,
+             const std::string& instruction_set, int threads, Route route) {
+            new (self) Layer{{s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10]},
+                             weight.data(), offset.data(), std::move(blur),
+                             find_kernels(instruction_set), threads, route};
+          },
+          nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
+      .def(
+          "forward",
+          [](const Layer& layer, const In& input, const std::optional<In>& bias, const Out& output) {
+            forward(layer, input.data(), bias ? bias->data() : nullptr, output.data());
+          },
+          nb::arg("input"), nb::arg("bias").none(), nb::arg("output").noconvert(), without_gil)
+      .def(
+          "input_grad",
+          [](const Layer& layer, const In& grad_output, const Out& grad_input) {
+            input_grad(layer, grad_output.data(), grad_input.data());
+          },
+          without_gil)
+      .def(
+          "parameter_grad",
+          [](const Layer& layer, const In& input, const In& grad_output, const Taps& derivative,
+             const Out& grad_weight, const Out& grad_offset) {
+            parameter_grad(layer, input.data(), grad_output.data(), derivative, grad_weight.data(),
+                           grad_offset.data());
+          },
+          without_gil);
+
+  module.def(
+      "spin",
+      [](const std::string& instruction_set, int threads, Index rounds) {
+        const Kernels* kernels = find_kernels(instruction_set);
+        parallel_for(threads, threads, [&](Index, int) { kernels->spin(rounds, 0.5f); });
+        return threads * rounds * kernels->lanes * 12;
+      },
+      "Keep every thread multiplying and adding in registers; return how many were done.");
+}

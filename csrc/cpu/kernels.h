@@ -1,0 +1,111 @@
+// The inner loops, compiled once for each instruction set and reached through function pointers.
+//
+// Only plain structs cross this boundary. Were the SIMD files to share an inline function or a
+// standard container with the rest, the linker could hand the AVX-512 copy to a CPU without it.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace dau::cpu {
+
+using Index = std::ptrdiff_t;
+
+constexpr int kMaxLanes = 16;
+
+struct Size {
+  int height, width;
+};
+
+// Each SIMD lane works on its own patch of some image, so a shifted load is always aligned.
+struct Lanes {
+  int used;
+  Index image[kMaxLanes];
+  int top[kMaxLanes], left[kMaxLanes];
+};
+
+// Pixel (y, x) of a packed plane is the vector that starts at float `row[y] + column[x]`.
+struct Layout {
+  Size size;
+  const Index* row;
+  const Index* column;
+};
+
+// A displacement split into whole pixels and fractions in [0, 1).
+struct Shift {
+  int dy, dx;
+  float fy, fx;
+};
+
+// With h(p) = window[p] + ratio * window[p + one column], a term adds
+// upper * h(at) + lower * h(at + one row). A single tap adds upper * window[at].
+struct Term {
+  std::int32_t at;
+  float ratio, upper, lower;
+};
+
+struct GatherJob {
+  const float* window;
+  Index pitch;
+  const Term* terms;
+  const std::int32_t* term_counts;  // one for each output plane
+  int planes;
+  float* tiles;  // one tile for each output plane, back to back
+  bool overwrite;
+};
+
+constexpr int kMaxBlockTiles = 12;
+constexpr std::int32_t kSkipUnit = -1;
+
+// Correlates one packed window with a block of tiles from each of several planes.
+struct CorrelateJob {
+  int tile_count;
+  const float* window[kMaxBlockTiles];
+  const float* tiles[kMaxBlockTiles];
+  Index pitch;
+  int planes, units;
+  const std::int32_t* at;  // for each unit; four of them where its taps lie apart
+  const float* ratios;     // for each unit (y, x); `correlate_three` alone reads them
+  float* sums;             // four for each unit
+};
+
+struct TileKernels {
+  Size tile;
+  void (*gather)(const GatherJob&);
+  void (*gather_taps)(const GatherJob&);
+  // The sums are those of a unit's 2x2 taps.
+  void (*correlate)(const CorrelateJob&);
+  void (*correlate_taps)(const CorrelateJob&);
+  // Interpolates the window once and correlates it with three tiles that lie back to back.
+  void (*correlate_three)(const CorrelateJob&);
+};
+
+struct Kernels {
+  const char* name;
+  int lanes;
+  int tile_shapes;
+  const TileKernels* tiles;
+
+  // `plane` belongs to image 0. The window starts (dy, dx) from each patch; outside is zero.
+  void (*pack)(const float* plane, Size size, Index image_step, const Lanes&, int dy, int dx,
+               const Layout&, float* packed);
+  void (*unpack)(const float* packed, const Layout&, const Lanes&, float bias, float* plane,
+                 Size size, Index image_step);
+
+  // One unit on one unpacked plane.
+  void (*add_shifted)(const float* source, Size source_size, Shift, float weight, float* target,
+                      Size target_size);
+  void (*correlate_shifted)(const float* source, Size source_size, int dy, int dx,
+                            const float* fixed, Size fixed_size, float* sums);
+
+  // `target` may be `source`. `scratch` holds height + 2 * radius rows, padded to whole vectors.
+  void (*blur)(const float* source, Size, const float* taps_y, const float* taps_x, int radius,
+               float* scratch, float* target);
+
+  // Does `rounds * lanes * 12` multiply-adds on registers, to measure the machine's peak.
+  float (*spin)(Index rounds, float factor);
+};
+
+extern const Kernels kBaselineKernels, kAvx2Kernels, kAvx512Kernels;
+
+}  // namespace dau::cpu

@@ -1,0 +1,142 @@
+// The few vector operations that differ between instruction sets. Included by kernels.cpp alone.
+#pragma once
+
+#if defined(DAU_AVX512) || defined(DAU_AVX2)
+#include <immintrin.h>
+#endif
+
+#include "kernels.h"
+
+#define DAU_INLINE inline __attribute__((always_inline))
+#define DAU_UNROLL _Pragma("GCC unroll 32")
+
+namespace dau::cpu {
+namespace {
+
+#if defined(DAU_AVX512)
+constexpr int kLanes = 16;
+#elif defined(DAU_AVX2)
+constexpr int kLanes = 8;
+#else
+constexpr int kLanes = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(kLanes * sizeof(float)), may_alias));
+typedef float Quad __attribute__((vector_size(4 * sizeof(float)), may_alias, aligned(4)));
+
+DAU_INLINE int smaller(int a, int b) { return a < b ? a : b; }
+DAU_INLINE int larger(int a, int b) { return a > b ? a : b; }
+DAU_INLINE int clamp_to_lanes(int value) { return smaller(larger(value, 0), kLanes); }
+
+DAU_INLINE Vec splat(float value) { return value - Vec{}; }
+DAU_INLINE Vec load(const float* from) { return *reinterpret_cast<const Vec*>(from); }
+DAU_INLINE void store(float* to, Vec value) { *reinterpret_cast<Vec*>(to) = value; }
+
+// A `Mask` selects the lanes of a vector at column `x` that fall inside a row of `width` pixels.
+// Masked loads and stores need no alignment, and touch no memory in the other lanes.
+#if defined(DAU_AVX512)
+
+using Mask = __mmask16;
+DAU_INLINE Mask inside(int x, int width) {
+  return ((1u << clamp_to_lanes(width - x)) - 1) & ~((1u << clamp_to_lanes(-x)) - 1);
+}
+DAU_INLINE Vec load(const float* from, Mask mask) { return _mm512_maskz_loadu_ps(mask, from); }
+DAU_INLINE void store(float* to, Mask mask, Vec value) { _mm512_mask_storeu_ps(to, mask, value); }
+DAU_INLINE Vec zip_low(Vec a, Vec b) {
+  return _mm512_permutex2var_ps(
+      a, _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23), b);
+}
+DAU_INLINE Vec zip_high(Vec a, Vec b) {
+  return _mm512_permutex2var_ps(
+      a, _mm512_setr_epi32(8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31), b);
+}
+DAU_INLINE Quad fold(Vec value) {
+  const __m256 half = _mm512_castps512_ps256(value) + _mm512_extractf32x8_ps(value, 1);
+  return _mm256_castps256_ps128(half) + _mm256_extractf128_ps(half, 1);
+}
+
+#elif defined(DAU_AVX2)
+
+using Mask = __m256i;
+DAU_INLINE Mask inside(int x, int width) {
+  const __m256i column =
+      _mm256_add_epi32(_mm256_set1_epi32(x), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+  return _mm256_and_si256(_mm256_cmpgt_epi32(column, _mm256_set1_epi32(-1)),
+                          _mm256_cmpgt_epi32(_mm256_set1_epi32(width), column));
+}
+DAU_INLINE Vec load(const float* from, Mask mask) { return _mm256_maskload_ps(from, mask); }
+DAU_INLINE void store(float* to, Mask mask, Vec value) { _mm256_maskstore_ps(to, mask, value); }
+DAU_INLINE Vec zip_low(Vec a, Vec b) {
+  return _mm256_permute2f128_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b), 0x20);
+}
+DAU_INLINE Vec zip_high(Vec a, Vec b) {
+  return _mm256_permute2f128_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b), 0x31);
+}
+DAU_INLINE Quad fold(Vec value) {
+  return _mm256_castps256_ps128(value) + _mm256_extractf128_ps(value, 1);
+}
+
+#else
+
+struct Mask {
+  int begin, end;
+};
+DAU_INLINE Mask inside(int x, int width) { return {clamp_to_lanes(-x), clamp_to_lanes(width - x)}; }
+DAU_INLINE Vec load(const float* from, Mask mask) {
+  if (mask.end - mask.begin == kLanes) return *reinterpret_cast<const Quad*>(from);
+  Vec value{};
+  for (int lane = mask.begin; lane < mask.end; ++lane) value[lane] = from[lane];
+  return value;
+}
+DAU_INLINE void store(float* to, Mask mask, Vec value) {
+  if (mask.end - mask.begin == kLanes) {
+    *reinterpret_cast<Quad*>(to) = value;
+    return;
+  }
+  for (int lane = mask.begin; lane < mask.end; ++lane) to[lane] = value[lane];
+}
+DAU_INLINE Vec zip_low(Vec a, Vec b) { return Vec{a[0], b[0], a[1], b[1]}; }
+DAU_INLINE Vec zip_high(Vec a, Vec b) { return Vec{a[2], b[2], a[3], b[3]}; }
+DAU_INLINE Quad fold(Vec value) { return value; }
+
+#endif
+
+// sum += a * b, in place and on registers. Left alone, the compiler moves the sums from register
+// to register, and repeats a load in every multiply-add that uses its value.
+DAU_INLINE void multiply_add(Vec& sum, Vec a, Vec b) {
+#if defined(DAU_AVX512) || defined(DAU_AVX2)
+  asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+#else
+  sum += a * b;
+#endif
+}
+
+// Hides how a pointer was computed, so that it is used as one base register plus constants.
+DAU_INLINE const float* opaque(const float* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
+DAU_INLINE void transpose(Vec (&rows)[kLanes]) {
+  DAU_UNROLL
+  for (int round = 1; round < kLanes; round *= 2) {
+    Vec zipped[kLanes];
+    DAU_UNROLL
+    for (int i = 0; i < kLanes / 2; ++i) {
+      zipped[2 * i] = zip_low(rows[i], rows[i + kLanes / 2]);
+      zipped[2 * i + 1] = zip_high(rows[i], rows[i + kLanes / 2]);
+    }
+    DAU_UNROLL
+    for (int i = 0; i < kLanes; ++i) rows[i] = zipped[i];
+  }
+}
+
+// Adds the sum over the lanes of a, b, c and d to sums[0..3].
+DAU_INLINE void add_lane_sums(Vec a, Vec b, Vec c, Vec d, float* sums) {
+  const Vec ac = zip_low(a, c) + zip_high(a, c);
+  const Vec bd = zip_low(b, d) + zip_high(b, d);
+  *reinterpret_cast<Quad*>(sums) += fold(zip_low(ac, bd) + zip_high(ac, bd));
+}
+
+}  // namespace
+}  // namespace dau::cpu

@@ -1,0 +1,139 @@
+"""``dau_conv2d`` and the checks on its arguments."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import _library
+from ._backends import BACKENDS
+
+_HALF_DTYPES = (torch.float16, torch.bfloat16)
+_DTYPES = (torch.float32, torch.float64, *_HALF_DTYPES)
+
+
+def pair(name: str, value: int | Sequence[int], minimum: int = 1) -> tuple[int, int]:
+    values = tuple(value) if isinstance(value, Sequence) else (value, value)
+    if len(values) != 2 or not all(hasattr(v, "__index__") and v >= minimum for v in values):
+        raise ValueError(f"{name} must be one or two integers of at least {minimum}, got {value!r}")
+    return int(values[0]), int(values[1])
+
+
+def check_settings(sigma: float, offset_grad: str, backend: str) -> None:
+    if not isinstance(sigma, int | float) or not 0 <= sigma < math.inf:
+        raise ValueError(f"sigma must be a finite number of at least 0, got {sigma!r}")
+    if offset_grad not in ("exact", "gaussian"):
+        raise ValueError(f"offset_grad must be 'exact' or 'gaussian', got {offset_grad!r}")
+    if offset_grad == "gaussian" and sigma == 0:
+        raise ValueError("offset_grad='gaussian' needs a blur: raise sigma, or use 'exact'")
+    if backend not in BACKENDS:
+        raise ValueError(f"backend must be one of {BACKENDS}, got {backend!r}")
+
+
+def _check_tensors(
+    input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, groups: int
+) -> None:
+    tensors = {"input": input, "weight": weight, "offset": offset}
+    if bias is not None:
+        tensors["bias"] = bias
+    for name, tensor in tensors.items():
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
+        if tensor.dtype not in _DTYPES:
+            raise TypeError(f"{name} must be a floating-point tensor, got {tensor.dtype}")
+        mixed_precision = input.dtype in _HALF_DTYPES and tensor.dtype == torch.float32
+        if tensor.dtype != input.dtype and not mixed_precision:
+            raise TypeError(f"{name} is {tensor.dtype} but input is {input.dtype}: convert one")
+        if tensor.device != input.device:
+            raise ValueError(f"{name} is on {tensor.device} but input is on {input.device}")
+    if input.dim() != 4:
+        raise ValueError(f"input must be [N, C, H, W], got {list(input.shape)}")
+    if weight.dim() != 3:
+        raise ValueError(f"weight must be [F, C/groups, K], got {list(weight.shape)}")
+    if not isinstance(groups, int) or groups < 1 or weight.shape[0] % groups:
+        raise ValueError(
+            f"groups must be a positive divisor of weight's {weight.shape[0]} filters, got {groups!r}"
+        )
+    if weight.shape[1] * groups != input.shape[1]:
+        raise ValueError(
+            f"weight {list(weight.shape)} with groups={groups} expects "
+            f"{weight.shape[1] * groups} channels, but input has {input.shape[1]}"
+        )
+    if offset.shape != (*weight.shape, 2):
+        raise ValueError(f"offset must be {[*weight.shape, 2]}, got {list(offset.shape)}")
+    if bias is not None and bias.shape != weight.shape[:1]:
+        raise ValueError(f"bias must be [{weight.shape[0]}], got {list(bias.shape)}")
+
+
+def run(
+    input: Tensor,
+    weight: Tensor,
+    offset: Tensor,
+    bias: Tensor | None,
+    size_change: tuple[int, int],
+    stride: tuple[int, int],
+    groups: int,
+    sigma: float,
+    offset_grad: str,
+    backend: str,
+) -> Tensor:
+    """The operator, with as many outputs as an input larger by ``size_change`` would have."""
+    check_settings(sigma, offset_grad, backend)
+    if isinstance(input, Tensor) and input.dtype in (torch.float32, *_HALF_DTYPES):
+        device = input.device.type
+        if device != "meta" and torch.is_autocast_enabled(device):
+            # The parameters keep their precision: bfloat16 cannot hold a sub-pixel offset.
+            input = input.to(torch.get_autocast_dtype(device))
+    if not torch.jit.is_tracing():  # a trace would warn about every comparison of sizes
+        _check_tensors(input, weight, offset, bias, groups)
+    size = [(input.shape[2 + i] + size_change[i] + stride[i] - 1) // stride[i] for i in (0, 1)]
+    gaussian = offset_grad == "gaussian"
+    return _library.conv2d(
+        input, weight, offset, bias, size, stride, groups, float(sigma), gaussian, backend
+    )
+
+
+def dau_conv2d(
+    input: Tensor,
+    weight: Tensor,
+    offset: Tensor,
+    bias: Tensor | None = None,
+    *,
+    sigma: float = 0.5,
+    stride: int | tuple[int, int] = 1,
+    groups: int = 1,
+    offset_grad: str = "exact",
+    backend: str = "auto",
+) -> Tensor:
+    """Convolve with displaced aggregation units (Tabernik et al., CVPR 2018).
+
+    With ``B`` the input blurred channel by channel, and zero outside the image::
+
+        out[n, f, y, x] = bias[f] + sum over c, k of
+            weight[f, c, k] * bilinear(B[n, c], stride * (y, x) + offset[f, c, k])
+
+    Args:
+        input: ``[N, C, H, W]``. If it is float16 or bfloat16, the others may be float32.
+        weight: ``[F, C/groups, K]``, for ``K`` units.
+        offset: ``[F, C/groups, K, 2]``, as (dy, dx) in input pixels, of any size.
+            Positive reads below and to the right.
+        bias: ``[F]``.
+        sigma: The blur's standard deviation in pixels; 0 for none.
+        stride: One integer, or one for each of y and x.
+        groups: As in ``conv2d``.
+        offset_grad: ``"exact"`` is the formula's derivative. ``"gaussian"`` is the paper's
+            smoother one: the input filtered with the Gaussian's derivative, read at the offset.
+        backend: ``"native"`` (C++ or CUDA), ``"portable"`` (plain torch) or ``"auto"``.
+
+    Returns:
+        ``[N, F, ceil(H/stride), ceil(W/stride)]``, of the input's dtype.
+
+    Example:
+        >>> image = torch.arange(4.0).view(1, 1, 1, 4)
+        >>> half_a_pixel_right = torch.tensor([0.0, 0.5]).view(1, 1, 1, 2)
+        >>> dau_conv2d(image, torch.ones(1, 1, 1), half_a_pixel_right, sigma=0).flatten()
+        tensor([0.5000, 1.5000, 2.5000, 1.5000])
+    """
+    steps = pair("stride", stride)
+    return run(input, weight, offset, bias, (0, 0), steps, groups, sigma, offset_grad, backend)

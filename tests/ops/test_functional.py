@@ -1,0 +1,219 @@
+import doctest
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+
+from dau_seg.ops import _backends, _functional, _library, _module, _native_cpu, _optim
+from dau_seg.ops import available_backends, dau_conv2d
+
+from .reference import Case, assert_all_close, cases, reference
+
+INSTRUCTION_SETS = _native_cpu.library.instruction_sets() if _native_cpu.library else []
+
+
+@pytest.fixture(params=["native", "portable"])
+def backend(request, device):
+    if request.param not in available_backends(device):
+        pytest.skip(f"the native kernels for {device} were not built")
+    return request.param
+
+
+def results(tensors, device="cpu", **settings):
+    *inputs, grad = (t.detach().to(device).requires_grad_() for t in tensors)
+    output = dau_conv2d(*inputs, **settings)
+    return [output, *torch.autograd.grad(output, inputs, grad)]
+
+
+def check(case, device="cpu", backend="native", tensors=None):
+    tensors = tensors or case.tensors()
+    actual = results(tensors, device, backend=backend, **case.settings)
+    assert_all_close(actual, reference(tensors, **case.settings))
+
+
+@given(case=cases())
+def test_matches_the_float64_loop(case, device, backend):
+    check(case, device, backend)
+
+
+@pytest.mark.parametrize("route", ["PACKED", "PLANES"])
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@given(case=cases())
+def test_every_cpu_path_matches_the_float64_loop(case, instruction_set, route, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    monkeypatch.setattr(_native_cpu, "_route", route)
+    check(case)
+
+
+@pytest.mark.parametrize("offset_grad", ["exact", "gaussian"])
+@pytest.mark.parametrize("stride", [(1, 1), (2, 2)])
+def test_a_wide_layer_agrees_across_backends(stride, offset_grad, device, backend):
+    case = Case(3, 150, 230, size=(30, 41), stride=stride, spread=0.8, offset_grad=offset_grad)
+    tensors = case.tensors()
+    expected = results(tensors, backend="portable", **case.settings)
+    assert_all_close(results(tensors, device, backend=backend, **case.settings), expected)
+
+
+@pytest.mark.parametrize("name", ["k2_r4", "k4_r8", "k1_r16_sigma08", "k6_r3_sigma03"])
+def test_matches_the_authors_reference(name, real_data, device, backend):
+    data = {k: torch.tensor(v) for k, v in np.load(real_data / f"dau_reference/{name}.npz").items()}
+    bias = torch.zeros(len(data["weight"]))
+    tensors = data["input"], data["weight"], data["offset"], bias, data["grad_output"]
+    settings = dict(sigma=float(data["sigma"]), offset_grad="gaussian", backend=backend)
+    output, _, *grads = results(tensors, device, **settings)
+    expected = data["output"], data["grad_weight"], data["grad_offset"]
+    assert_all_close([output, *grads], expected)
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_gradcheck(stride, device):
+    inputs = [t.double().to(device) for t in Case(1, 2, 2, groups=2, size=(5, 6)).tensors()[:4]]
+    inputs[2] += 0.01  # off the whole pixels, where the formula has a kink
+    assert torch.autograd.gradcheck(
+        lambda *args: dau_conv2d(*args, stride=stride, groups=2),
+        [t.requires_grad_() for t in inputs],
+        nondet_tol=1e-12,
+    )
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_opcheck(layout, device, backend):
+    input, weight, offset, bias, grad = (t.to(device) for t in Case().tensors())
+    input = input.contiguous(memory_format=layout)
+    common = (grad, input, weight, offset, [1, 1], 1, 0.5)
+    torch.library.opcheck(_library.conv2d_input_grad, (*common, backend))
+    torch.library.opcheck(_library.conv2d_parameter_grad, (*common, True, backend))
+    leaves = [t.requires_grad_() for t in (input, weight, offset, bias)]
+    torch.library.opcheck(_library.conv2d, (*leaves, [9, 13], [1, 1], 1, 0.5, False, backend))
+
+
+def test_strided_and_channels_last_tensors(device, backend):
+    case = Case()
+    tensors = [t.to(device).repeat_interleave(2, -1)[..., ::2] for t in case.tensors()]
+    check(case, device, backend, tensors)
+    tensors[0] = tensors[0].contiguous(memory_format=torch.channels_last)
+    check(case, device, backend, tensors)
+    output = dau_conv2d(*tensors[:4], backend=backend)
+    assert output.is_contiguous(memory_format=torch.channels_last)
+
+
+def test_empty_batch(device, backend):
+    output, grad_input, *grads = results(Case(batch=0).tensors(), device, backend=backend)
+    assert output.shape == (0, 4, 9, 13)
+    assert grad_input.shape == (0, 3, 9, 13)
+    assert not any(grad.any() for grad in grads)
+
+
+@pytest.mark.parametrize("value", [-1e-10, -1e-7, 1 - 1e-7, -1.0, -13.0, 13.0, 1e9, -3e38])
+def test_offsets_at_the_edges_of_rounding_and_of_the_image(value, device, backend, monkeypatch):
+    monkeypatch.setattr(_native_cpu, "_route", "PACKED")
+    tensors = Case().tensors()
+    tensors[2][0, :, 0, 1] = tensors[2][1, :, 1, 0] = value
+    check(Case(), device, backend, tensors)
+
+
+@pytest.mark.parametrize("route", ["PACKED", "PLANES"])
+@pytest.mark.parametrize("stride", [(1, 1), (2, 2)])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+def test_offsets_that_are_not_finite_show(value, stride, route, device, backend, monkeypatch):
+    monkeypatch.setattr(_native_cpu, "_route", route)
+    tensors = Case(stride=stride).tensors()
+    tensors[2][1, 2, 0, 1] = value
+    output, grad_input, grad_weight, grad_offset, _ = results(
+        tensors, device, stride=stride, backend=backend
+    )
+    assert output[:, 1].isnan().all()
+    assert output[:, [0, 2, 3]].isfinite().all()
+    assert grad_input[:, 2].isnan().any()
+    assert grad_weight[1, 2, 0].isnan()
+    assert grad_offset[1, 2, 0].isnan().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_autocast_keeps_the_offsets_in_float32(dtype, device, backend):
+    case = Case(spread=6.0)
+    tensors = case.tensors()
+    tensors[0], tensors[4] = tensors[0].to(dtype).float(), tensors[4].to(dtype).float()
+    with torch.autocast(device.type, dtype):
+        actual = results(tensors, device, backend=backend)
+    expected = reference(tensors, **case.settings)
+    assert [t.dtype for t in actual] == [dtype, *[torch.float32] * 4]
+    assert_all_close(actual[:2], expected[:2], 1e-2)
+    assert_all_close(actual[2:], expected[2:])
+
+
+def test_results_repeat_bit_for_bit(device):
+    if "native" not in available_backends(device):
+        pytest.skip("only the native kernels promise this")
+    tensors = Case(batch=9, channels=40, filters=50, size=(33, 40)).tensors()
+    first = results(tensors, device)
+    for _ in range(3):
+        assert all(map(torch.equal, results(tensors, device), first))
+
+
+@pytest.mark.parametrize(
+    ("wanted", "expected"), [(0, "input_grad"), (1, "parameter_grad"), (3, None)]
+)
+def test_only_the_gradients_asked_for_are_computed(wanted, expected):
+    tensors = Case().tensors()[:4]
+    tensors[wanted].requires_grad_()
+    output = dau_conv2d(*tensors)
+    with torch.profiler.profile() as profile:
+        output.sum().backward()
+    ran = {event.name for event in profile.events() if event.name.startswith("dau_seg::")}
+    assert ran == ({f"dau_seg::conv2d_{expected}"} if expected else set())
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("input", torch.zeros(3, 9, 13)),
+        ("input", torch.zeros(2, 3, 9, 13, dtype=torch.uint8)),
+        ("weight", torch.zeros(4, 3, 3, 3)),
+        ("weight", torch.zeros(4, 5, 2)),
+        ("weight", torch.zeros(4, 3, 2, dtype=torch.float64)),
+        ("offset", torch.zeros(4, 3, 2)),
+        ("offset", [[0, 0]]),
+        ("bias", torch.zeros(3)),
+        ("bias", torch.zeros(4, device="meta")),
+        ("sigma", -1),
+        ("sigma", float("nan")),
+        ("stride", 0),
+        ("stride", 1.5),
+        ("groups", 3),
+        ("offset_grad", "paper"),
+        ("backend", "cuda"),
+    ],
+)
+def test_errors_name_the_argument(name, value):
+    arguments = dict(zip(["input", "weight", "offset", "bias"], Case().tensors(), strict=False))
+    with pytest.raises((TypeError, ValueError), match=f"^{name} "):
+        dau_conv2d(**arguments | {name: value})
+
+
+def test_without_the_native_kernels_auto_warns_once_and_native_refuses(monkeypatch):
+    monkeypatch.setattr(_native_cpu, "library", None)
+    _backends._warn_once.cache_clear()
+    assert available_backends() == ["portable"]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        check(Case(), backend="auto")
+    assert ["the slow one" in str(w.message) for w in caught] == [True]
+    with pytest.raises(RuntimeError, match="compiler"):
+        check(Case(), backend="native")
+
+
+def test_the_operator_imports_nothing_but_torch():
+    code = "import sys, dau_seg.ops; assert not {'mmcv', 'mmengine', 'scipy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("module", [_functional, _module, _optim])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
+    assert outcome.attempted > 0
+    assert outcome.failed == 0
