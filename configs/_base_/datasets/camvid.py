@@ -1,0 +1,44 @@
+# The network sees images fitted into 240x180. Scores are taken at the mask's own size.
+train_pipeline = [
+    dict(type="LoadImage"),
+    dict(type="LoadMask"),
+    dict(type="RandomResize", scale=(240, 180), ratio_range=(0.8, 1.4), keep_ratio=True),
+    dict(type="RandomCrop", crop_size=(160, 192)),
+    dict(type="RandomFlip", prob=0.5),
+    dict(type="PackSegInputs"),
+]
+test_pipeline = [
+    dict(type="LoadImage"),
+    dict(type="Resize", scale=(240, 180), keep_ratio=True),
+    dict(type="LoadMask"),
+    dict(type="PackSegInputs"),
+]
+train_dataloader = dict(
+    batch_size=8,
+    num_workers=0,
+    sampler=dict(type="InfiniteSampler", shuffle=True),
+    dataset=dict(type="CamVidDataset", data_root="data/CamVid", split="train", cache_megabytes=1024, pipeline=train_pipeline),
+)
+val_dataloader = dict(
+    batch_size=1,
+    num_workers=0,
+    sampler=dict(type="DefaultSampler", shuffle=False),
+    dataset=dict(type="CamVidDataset", data_root="data/CamVid", split="val", pipeline=test_pipeline),
+)
+test_dataloader = val_dataloader
+val_evaluator = dict(type="IoUMetric")
+test_evaluator = val_evaluator
+
+tta_model = dict(type="SegTTAModel")
+tta_pipeline = [
+    dict(type="LoadImage"),
+    dict(
+        type="TestTimeAug",
+        transforms=[
+            [dict(type="Resize", scale=(4 * n, 3 * n), keep_ratio=True) for n in (48, 60, 76)],
+            [dict(type="RandomFlip", prob=prob) for prob in (0.0, 1.0)],
+            [dict(type="LoadMask")],
+            [dict(type="PackSegInputs")],
+        ],
+    ),
+]

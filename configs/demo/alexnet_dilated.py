@@ -1,0 +1,25 @@
+# For the synthetic scenes that `dau-seg demo` draws.
+_base_ = [
+    "../_base_/models/alexnet_narrow.py",
+    "../_base_/datasets/voc2011_sbd.py",
+    "../_base_/schedules/short.py",
+    "../_base_/runtime.py",
+]
+dataset_options = dict(
+    data_root="work_dirs/demo/data", sbd=False, class_file="classes.txt", cache_megabytes=256
+)
+model = dict(backbone=dict(channels=(24, 48, 64, 64, 48, 64, 64)), decode_head=dict(in_channels=64))
+train_dataloader = dict(
+    batch_size=8,
+    num_workers=0,
+    dataset=dict(
+        pipeline=[
+            dict(type="LoadImage"),
+            dict(type="LoadMask"),
+            dict(type="RandomFlip", prob=0.75, direction=["horizontal", "vertical", "diagonal"]),
+            dict(type="PackSegInputs"),
+        ]
+    ),
+)
+param_scheduler = [dict(type="PolyLR", power=0.9, begin=0, end=700, by_epoch=False)]
+train_cfg = dict(max_iters=700, val_interval=175)

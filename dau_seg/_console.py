@@ -1,0 +1,74 @@
+"""What the terminal shows. Everything is printed as plain text, never as markup."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
+from typing import TypeVar
+
+from mmengine.dist import is_main_process
+from prettytable import PrettyTable
+
+Item = TypeVar("Item")
+
+
+def say(text: str = "", *, error: bool = False) -> None:
+    if error or is_main_process():
+        # A file or class name must not be able to send escape codes to the terminal.
+        plain = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+        print(plain, file=sys.stderr if error else sys.stdout, flush=True)
+
+
+def warn(text: str) -> None:
+    if is_main_process():
+        say(f"warning: {text}", error=True)
+
+
+def table(header: Sequence[str], *sections: Sequence[Sequence[str]]) -> str:
+    """Rows under a header, with the first column flush left and a rule between sections."""
+    result = PrettyTable(header=False, align="r")
+    for section in ([header], *sections):
+        for index, row in enumerate(section, 1):
+            result.add_row(list(row), divider=index == len(section))
+    result.align[result.field_names[0]] = "l"
+    return result.get_string()
+
+
+def score(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2f}"
+
+
+class Progress:
+    """A bar that redraws itself on a terminal, and a line now and then in a pipe or a file."""
+
+    def __init__(self, label: str, total: int, done: int = 0) -> None:
+        self._label, self._total, self._first = label, total, done
+        self._live = sys.stdout.isatty()
+        self._start = self._shown = time.monotonic()
+        self._visible = False
+
+    def update(self, done: int, note: str = "") -> None:
+        now = time.monotonic()
+        due = now - self._shown > (0.2 if self._live else 15)
+        if not is_main_process() or not (due or (done == self._total and (self._visible or note))):
+            return
+        self._shown, self._visible = now, True
+        left = (now - self._start) / max(1, done - self._first) * (self._total - done)
+        bar = ("#" * (20 * done // self._total)).ljust(20, ".")
+        line = f"{self._label} [{bar}] {done}/{self._total}  {timedelta(seconds=round(left))} left"
+        line = f"{line}  {note}".rstrip()
+        print(f"\r{line}\x1b[K" if self._live else line + "\n", end="", flush=True)
+
+    def clear(self) -> None:
+        if self._live and self._visible:
+            print("\r\x1b[K", end="", flush=True)
+
+
+def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
+    progress = Progress(label, total)
+    try:
+        for done, item in enumerate(items, 1):
+            yield item
+            progress.update(done)
+    finally:
+        progress.clear()

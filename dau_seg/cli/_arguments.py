@@ -1,0 +1,50 @@
+"""Arguments that several commands share."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+class _Options(argparse.Action):
+    """mmengine's ``DictAction``, imported late, and able to be given more than once."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+        from .. import _toolbox  # noqa: F401, I001
+        from mmengine.config import DictAction
+
+        parsed = argparse.Namespace()
+        try:
+            DictAction([], "options")(parser, parsed, values)
+        except (ValueError, AssertionError):
+            parser.error(f"--cfg-options takes KEY=VALUE with balanced brackets, got {values}")
+        namespace.cfg_options = (namespace.cfg_options or {}) | parsed.options
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", help="a config file, or a shipped one such as camvid/alexnet_dau")
+    add_data(parser)
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--data-root", metavar="DIR", help="where the dataset lies")
+    parser.add_argument(
+        "--cfg-options", nargs="+", action=_Options, metavar="KEY=VALUE", help="override the config"
+    )
+
+
+def add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--work-dir", metavar="DIR", help="for the logs and results")
+    parser.add_argument("--launcher", choices=["none", "pytorch", "slurm", "mpi"], default="none")
+    # torch.distributed.launch passes this, and sets LOCAL_RANK too.
+    parser.add_argument("--local-rank", "--local_rank", help=argparse.SUPPRESS)
+
+
+def add_checkpoint(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("--config", help="build the network from this config, not the stored one")

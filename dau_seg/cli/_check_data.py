@@ -1,0 +1,49 @@
+"""List every fault of a dataset, with class frequencies and a sheet of overlays."""
+
+import argparse
+from pathlib import Path
+
+from ._arguments import add_config
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("work_dirs/check-data"),
+        metavar="DIR",
+        help="gets overlays.png (default: %(default)s)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from .._console import say, table, warn
+    from ..analysis._pictures import overlay_sheet
+    from ..datasets._base import PairDataset
+    from ..datasets._check import check_datasets
+    from ..engine._config import LOADERS, load_config
+    from ..engine._data import build_dataset
+    from ..errors import InputError, some
+
+    cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    loaders = {cfg[name].dataset.get("split"): name for name in LOADERS if cfg.get(name)}
+    datasets = [build_dataset(cfg, name) for name in loaders.values()]
+    report = check_datasets(datasets)
+    if not report.splits:
+        raise InputError(f"{cfg.filename}: only dau-seg's datasets can be checked; see docs/data.md.")
+    classes, splits = datasets[0].metainfo["classes"], report.splits
+    labels = dict(enumerate(classes)) | ({255: "(void)"} if isinstance(datasets[0], PairDataset) else {})
+    rows = [
+        [name, *(f"{100 * s.counts[label] / max(1, s.counts.sum()):.2f}" for s in splits.values())]
+        for label, name in labels.items()
+    ]
+    totals = [["images", *(str(split.images) for split in splits.values())]]
+    say(table(["class", *(f"{name} %" for name in splits)], rows, totals))
+    for name, split in splits.items():
+        if absent := [c for label, c in enumerate(classes) if not split.counts[label]]:
+            warn(f"{name} has no {some(absent)}.")
+    if isinstance(datasets[0], PairDataset) and overlay_sheet(datasets, arguments.out / "overlays.png"):
+        say(f"See that the masks fit their images in {arguments.out / 'overlays.png'}.")
+    report.raise_faults(most=None)
+    say("No faults.")

@@ -1,0 +1,30 @@
+"""Score a checkpoint on a split."""
+
+import argparse
+from pathlib import Path
+
+from ._arguments import add_config, add_run
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument("checkpoint", type=Path)
+    add_run(parser)
+    parser.add_argument("--split", metavar="NAME", help="default: the config's, which is val")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write a label PNG an image")
+    parser.add_argument("--show-dir", type=Path, metavar="DIR", help="draw truth and prediction")
+    parser.add_argument("--tta", action="store_true", help="average over scales and mirroring")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from .._console import say
+    from ..engine import _checkpoint, _config, _jobs, _metrics, _process
+
+    cfg = _config.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    checkpoint = _checkpoint.Checkpoint.open(arguments.checkpoint)
+    run_folder = cfg.get("work_dir") or f"work_dirs/{_config.config_name(cfg)}"
+    cfg.work_dir = arguments.work_dir or f"{run_folder}/test_{arguments.split or 'val'}"
+    _process.join_peers(cfg, arguments.launcher)
+    settings = {name: getattr(arguments, name) for name in ("split", "out", "show_dir", "tta")}
+    say(_metrics.format_metrics(_jobs.test(cfg, checkpoint, **settings)))
+    say(f"The scores are in {Path(cfg.work_dir, 'metrics.json')}.")

@@ -1,0 +1,50 @@
+"""Train a segmenter or a classifier."""
+
+import argparse
+
+from ._arguments import add_config, add_run, positive
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number below 2^32")
+    return int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_run(parser)
+    parser.add_argument("--pretrained", metavar="FILE", help="start from these weights")
+    parser.add_argument("--iters", type=positive, metavar="N", help="the whole schedule in N steps")
+    parser.add_argument("--seed", type=_seed, metavar="N")
+    parser.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
+    parser.add_argument("--amp", action="store_true", help="mixed precision (bfloat16 on a CPU)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._console import say
+    from ..engine import _amp, _config, _jobs, _loops, _metrics, _process
+    from ..errors import InputError
+
+    cfg = _config.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    if (cfg.get("train_cfg") or {}).get("type") != "IterBasedTrainLoop":
+        raise InputError(f"{cfg.filename}: needs train_cfg=dict(type='IterBasedTrainLoop', ...).")
+    cfg.work_dir = arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{_config.config_name(cfg)}"
+    cfg.resume = arguments.resume or cfg.get("resume", False)
+    cfg.pretrained = arguments.pretrained or cfg.get("pretrained")
+    if arguments.seed is not None:
+        cfg.merge_from_dict({"randomness.seed": arguments.seed})
+    if arguments.iters:
+        _config.rescale_schedule(cfg, arguments.iters)
+    if arguments.amp:
+        _amp.use_amp(cfg)
+    _process.join_peers(cfg, arguments.launcher)
+    try:
+        metrics = _jobs.train(cfg)
+    except _loops.Interrupted as stop:
+        say(f"{stop} To continue, run the same command with --resume.")
+        return 128 + stop.signal_number
+    if metrics:
+        say(_metrics.format_metrics(metrics))
+    say(f"The results are in {cfg.work_dir}.")
+    return 0

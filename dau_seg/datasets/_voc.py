@@ -1,0 +1,93 @@
+"""PASCAL VOC with the Semantic Boundaries Dataset (SBD), as their archives unpack."""
+
+from pathlib import Path
+from typing import Any
+
+from mmseg.datasets import PascalVOCDataset
+from mmseg.registry import DATASETS
+
+from ..errors import InputError, some
+from ._base import Pair, PairDataset, missing
+from ._classes import Classes, read_classes, voc_colour
+from ._images import list_images, stem
+from ._text import read_ids
+
+_LAYOUT = """\
+  VOCdevkit/VOC2011/          (or VOC2012; either may be under TrainVal/)
+    ImageSets/Segmentation/{train,val}.txt  JPEGImages/  SegmentationClass/
+  benchmark_RELEASE/dataset/
+    train.txt  img/  cls/
+VOC is VOCtrainval_25-May-2011.tar from http://host.robots.ox.ac.uk/pascal/VOC/voc2011/
+SBD is benchmark.tgz from https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/\
+semantic_contours/"""
+
+
+@DATASETS.register_module()
+class VOCSBDDataset(PairDataset):
+    """VOC (Everingham et al.) and SBD (Hariharan et al.). VOC's mask wins where both have one.
+
+    Splits:
+        ``train``: VOC train and SBD train. ``val``: VOC val without SBD train.
+        ``sbd_NAME``: SBD's list of that name alone. Any other: VOC's list of that name.
+
+    Args:
+        sbd: False for data in VOC's layout that comes without SBD.
+        class_file: A ``classes.txt`` under the root, for other classes than VOC's.
+    """
+
+    def __init__(
+        self, data_root: str, split: str, *, sbd: bool = True, class_file: str = "", **kwargs: Any
+    ) -> None:
+        root = Path(data_root)
+        years = ("VOC2011", "VOC2012")
+        folders = [root / top / "VOCdevkit" / year for year in years for top in ("", "TrainVal")]
+        found = [folder for folder in folders if (folder / "ImageSets" / "Segmentation").is_dir()]
+        if not found:
+            raise missing(folders[0] / "ImageSets" / "Segmentation", _LAYOUT)
+        self._voc, self._sbd = found[0], root / "benchmark_RELEASE" / "dataset"
+        self._with_sbd, self._class_file = sbd, class_file
+        super().__init__(data_root, split, **kwargs)
+
+    def find_classes(self) -> Classes:
+        if self._class_file:
+            return read_classes(self.root / self._class_file)
+        names = tuple(PascalVOCDataset.METAINFO["classes"])
+        return Classes(names, tuple(map(voc_colour, range(len(names)))))
+
+    def _listed(self, name: str) -> set[str]:
+        if name.startswith("sbd_"):
+            path = self._sbd / f"{name.removeprefix('sbd_')}.txt"
+        else:
+            path = self._voc / "ImageSets" / "Segmentation" / f"{name}.txt"
+        if not path.is_file():
+            raise missing(path, _LAYOUT)
+        return set(read_ids(path))
+
+    def _ids(self) -> set[str]:
+        if self.split not in ("train", "val"):
+            return self._listed(self.split)
+        extra = self._listed("sbd_train") if self._with_sbd else set()
+        train, val = self._listed("train") | extra, self._listed("val") - extra
+        if train & val:
+            raise InputError(
+                f"{self._voc / 'ImageSets' / 'Segmentation'}: {some(sorted(train & val))} in both "
+                "train.txt and val.txt, which would inflate the score. Keep each id in one."
+            )
+        return train if self.split == "train" else val
+
+    def find_pairs(self) -> list[Pair]:
+        def index(folder: Path) -> dict[str, Path]:
+            return {stem(path): path for path in list_images(folder)} if folder.is_dir() else {}
+
+        images = index(self._sbd / "img") | index(self._voc / "JPEGImages")
+        masks = {path.stem: path for path in (self._sbd / "cls").glob("*.mat")}
+        masks |= index(self._voc / "SegmentationClass")
+        # A listed file that is absent keeps its usual path, for the data check to report.
+        return [
+            Pair(
+                name,
+                images.get(name, self._voc / "JPEGImages" / f"{name}.jpg"),
+                masks.get(name, self._voc / "SegmentationClass" / f"{name}.png"),
+            )
+            for name in sorted(self._ids())
+        ]

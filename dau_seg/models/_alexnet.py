@@ -1,0 +1,142 @@
+"""The paper's AlexNet, for classification and for segmentation."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from mmcv.cnn import ConvModule
+from mmengine.model import BaseModule
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..errors import InputError
+from ..ops import DAUConv2d
+
+LAYERS = ("conv1", "conv2", "conv3", "conv4", "conv5", "fc6", "fc7")
+_KERNELS = (11, 5, 3, 3, 3, 6, 1)
+_POOLED = {8: ("conv1",), 16: ("conv1", "conv2"), 32: ("conv1", "conv2", "conv5")}
+
+
+def _magnification(layer: str, output_stride: int) -> int:
+    """How much finer a layer's input is than in the stride-32 network."""
+    if layer == "fc6":
+        return 32 // output_stride
+    return 2 if layer in ("conv3", "conv4", "conv5") and output_stride == 8 else 1
+
+
+def local_response_norm(x: Tensor) -> Tensor:
+    """``nn.LocalResponseNorm(5)``, without its slow 3-D pooling and general power."""
+    channel = torch.arange(x.shape[1], device=x.device)
+    neighbours = ((channel[:, None] - channel).abs() <= 2).float() * (1e-4 / 5)
+    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    with torch.autocast(x.device.type, enabled=False):  # a square can overflow float16
+        kernel = neighbours.to(x.dtype)[..., None, None]
+        root = F.conv2d(x * x, kernel, x.new_ones(x.shape[1])).rsqrt()
+    return x * (root * root.sqrt())
+
+
+def in_best_layout(x: Tensor, conv: nn.Module) -> Tensor:
+    """DAU's kernels read whole planes; dense convs and pooling are faster channels-last."""
+    planar = isinstance(conv, DAUConv2d)
+    return x.contiguous(memory_format=torch.contiguous_format if planar else torch.channels_last)
+
+
+@MODELS.register_module()
+class AlexNet(BaseModule):
+    """AlexNet without groups, with fc6 and fc7 as convolutions.
+
+    Output cell (i, j) is centred on input pixel ``output_stride * (i, j)``, at any image size.
+    Weights load across output strides: the offsets are scaled for the removed pools.
+
+    Args:
+        channels: The widths of conv1 to conv5, fc6 and fc7.
+        output_stride: 32; 16, without pool5; or 8, without pool2 as well. A removed pool doubles
+            the dilation of the later layers, and so the first spread of their offsets.
+        conv_cfg: Builds the layers in ``conv_layers``. None is a dense conv.
+        conv_layers: The layers to which ``conv_cfg`` applies.
+        units: DAU units by layer name, where they differ from those of ``conv_cfg``.
+        dilations: A further factor on the dilation, by layer name.
+        norm: "LRN" after conv1 and conv2, "BN" after every layer, or None.
+        dropout: After fc6 and fc7.
+        classifier: Pad only conv2 to conv5, so that 227x227 pixels give one output cell.
+    """
+
+    def __init__(
+        self,
+        channels: Sequence[int] = (96, 256, 384, 384, 256, 4096, 4096),
+        output_stride: int = 8,
+        conv_cfg: Mapping[str, Any] | None = None,
+        conv_layers: Sequence[str] = LAYERS[1:5],
+        units: Mapping[str, int] | None = None,
+        dilations: Mapping[str, int] | None = None,
+        norm: str | None = "LRN",
+        dropout: float = 0.5,
+        classifier: bool = False,
+        init_cfg: Any = None,
+    ) -> None:
+        super().__init__(init_cfg)
+        units, dilations = units or {}, dilations or {}
+        if len(channels) != len(LAYERS):
+            raise InputError(f"channels must give the widths of {LAYERS}, got {channels}.")
+        if output_stride not in _POOLED:
+            raise InputError(f"output_stride must be 8, 16 or 32, got {output_stride!r}.")
+        if norm not in ("LRN", "BN", None):
+            raise InputError(f"norm must be 'LRN', 'BN' or None, got {norm!r}.")
+        if unknown := {*conv_layers, *dilations} - set(LAYERS):
+            raise InputError(f"AlexNet has no layer {sorted(unknown)}. It has {LAYERS}.")
+        if unused := set(units) - set(conv_layers if conv_cfg else ()):
+            raise InputError(f"units names {sorted(unused)}: set conv_cfg and conv_layers for it.")
+        self.conv_layers, self.norm = tuple(conv_layers), norm
+        self.dropout, self.classifier = dropout, classifier
+        self._pooled = _POOLED[output_stride]
+        # In the state dict, so that saved offsets always come with the scale that they are in.
+        self.output_stride: Tensor
+        self.register_buffer("output_stride", torch.tensor(output_stride))
+
+        for name, inputs, width, kernel in zip(LAYERS, (3, *channels), channels, _KERNELS, strict=False):
+            dilation = _magnification(name, output_stride) * dilations.get(name, 1)
+            unpadded = classifier and name in ("conv1", "fc6")
+            config = dict(conv_cfg) if conv_cfg and name in conv_layers else None
+            if config and name in units:
+                config["units"] = units[name]
+            block = ConvModule(
+                inputs,
+                width,
+                kernel,
+                stride=4 if name == "conv1" else 1,
+                padding=0 if unpadded else (dilation * (kernel - 1) + 1) // 2,
+                dilation=dilation,
+                conv_cfg=config,
+                norm_cfg=dict(type="BN") if norm == "BN" else None,
+            )
+            nn.init.xavier_uniform_(block.conv.weight)
+            block.is_init = True  # or init_weights would replace Glorot's weights with Kaiming's
+            self.add_module(name, block)
+
+    def forward(self, x: Tensor) -> tuple[Tensor]:
+        for name in LAYERS:
+            block: Any = getattr(self, name)
+            x = block(in_best_layout(x, block.conv))
+            if self.norm == "LRN" and name in ("conv1", "conv2"):
+                x = local_response_norm(x)
+            if name in self._pooled:
+                x = x.contiguous(memory_format=torch.channels_last)
+                x = F.max_pool2d(x, 3, 2, padding=0 if self.classifier else 1)
+            if name in ("fc6", "fc7") and self.dropout:
+                x = F.dropout(x, self.dropout, self.training)
+        if self.fc6.dilation[0] % 2 and not self.classifier:
+            # An even kernel's outputs lie between the cells; their mean lies on them again.
+            x = F.avg_pool2d(x, 2, 1)
+        return (x,)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        stride = int(self.output_stride)
+        saved_stride = int(state_dict.get(f"{prefix}output_stride", stride))
+        for name in LAYERS:
+            key = f"{prefix}{name}.conv.offset"
+            if key in state_dict:
+                scale = _magnification(name, stride) / _magnification(name, saved_stride)
+                state_dict[key] = state_dict[key] * scale
+        state_dict[f"{prefix}output_stride"] = self.output_stride.clone()
+        super()._load_from_state_dict(state_dict, prefix, *args)
