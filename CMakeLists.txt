@@ -53,3 +53,5 @@ if(DAU_X86)
   add_kernels(AVX2 -mavx2 -mfma)
   add_kernels(AVX512 -mavx512f -mavx512dq -mfma)
 endif()
+
+include(csrc/cuda/module.cmake)

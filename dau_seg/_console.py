@@ -41,16 +41,17 @@ def score(value: float | None) -> str:
 class Progress:
     """A bar that redraws itself on a terminal, and a line now and then in a pipe or a file."""
 
-    def __init__(self, label: str, total: int, done: int = 0) -> None:
+    def __init__(self, label: str, total: int, done: int = 0, *, silent: bool = False) -> None:
         self._label, self._total, self._first = label, total, done
         self._live = sys.stdout.isatty()
         self._start = self._shown = time.monotonic()
-        self._visible = False
+        self._done, self._visible, self._silent = done, False, silent or not is_main_process()
 
-    def update(self, done: int, note: str = "") -> None:
-        now = time.monotonic()
+    def advance(self, note: str = "") -> None:
+        self._done += 1
+        done, now = self._done, time.monotonic()
         due = now - self._shown > (0.2 if self._live else 15)
-        if not is_main_process() or not (due or (done == self._total and (self._visible or note))):
+        if self._silent or not (due or (done == self._total and (self._visible or note))):
             return
         self._shown, self._visible = now, True
         left = (now - self._start) / max(1, done - self._first) * (self._total - done)
@@ -67,8 +68,8 @@ class Progress:
 def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
     progress = Progress(label, total)
     try:
-        for done, item in enumerate(items, 1):
+        for item in items:
             yield item
-            progress.update(done)
+            progress.advance()
     finally:
         progress.clear()

@@ -5,7 +5,9 @@ randomness = dict(seed=0)
 env_cfg = dict(
     mp_cfg=dict(mp_start_method="fork", opencv_num_threads=0), dist_cfg=dict(backend="nccl")
 )
-visualizer = dict(type="SegLocalVisualizer", vis_backends=[dict(type="LocalVisBackend")], alpha=0.55)
+visualizer = dict(
+    type="SegLocalVisualizer", vis_backends=[dict(type="LocalVisBackend")], alpha=0.55
+)
 log_processor = dict(by_epoch=False)
 val_cfg = dict(type="ValLoop")
 test_cfg = dict(type="TestLoop")

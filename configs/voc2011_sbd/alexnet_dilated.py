@@ -11,4 +11,7 @@ optim_wrapper = dict(
     paramwise_cfg=dict(custom_keys=dict(offset=dict(lr_mult=500, decay_mult=0))),
 )
 train_cfg = dict(type="IterBasedTrainLoop", max_iters=65000, val_interval=5000)
-default_hooks = dict(logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False), checkpoint=dict(type="CheckpointHook", interval=1000, max_keep_ckpts=2, by_epoch=False))
+default_hooks = dict(
+    logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),
+    checkpoint=dict(type="CheckpointHook", interval=1000, max_keep_ckpts=2, by_epoch=False),
+)

@@ -49,9 +49,9 @@ NB_MODULE(_cpu, module) {
   nb::class_<Layer>(module, "Layer")
       .def(
           "__init__",
-          [](Layer* self, std::array<int, 11> s, In weight, In offset, Taps blur,
+          [](Layer* self, std::array<int, 11> sizes, In weight, In offset, Taps blur,
              const std::string& instruction_set, int threads, Route route) {
-            new (self) Layer{{s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10]},
+            new (self) Layer{dau::shape_of(sizes),
                              weight.data(), offset.data(), std::move(blur),
                              find_kernels(instruction_set), threads, route};
           },
@@ -76,6 +76,14 @@ NB_MODULE(_cpu, module) {
                            grad_offset.data());
           },
           without_gil);
+
+  module.def(
+      "transpose",
+      [](const std::string& instruction_set, int threads, const In& source, const Out& target) {
+        transpose(*find_kernels(instruction_set), threads, source.shape(0),
+                  {int(source.shape(1)), int(source.shape(2))}, source.data(), target.data());
+      },
+      without_gil);
 
   module.def(
       "spin",

@@ -1,31 +1,21 @@
 // The weight and offset gradients: each unit's shifted source plane against its target plane.
-#include <array>
-
 #include "plan.h"
 
 namespace dau::cpu {
 namespace {
 
 using Targets = std::vector<const float*>;
-using Result = std::array<float, 3>;  // the value, then the two slopes
 
 // Results of one share of the bundles.
 struct Results {
   float *value, *slope;
 
-  void set(Index unit, Result result) const {
-    value[unit] = result[0], slope[2 * unit] = result[1], slope[2 * unit + 1] = result[2];
+  void set(Index unit, Sample sample) const {
+    value[unit] = sample.value, slope[2 * unit] = sample.slope_y, slope[2 * unit + 1] = sample.slope_x;
   }
 };
 
-Result interpolate(const float* taps, const Shift& shift) {
-  const float upper = taps[0] + shift.fx * (taps[1] - taps[0]);
-  const float lower = taps[2] + shift.fx * (taps[3] - taps[2]);
-  return {upper + shift.fy * (lower - upper), lower - upper,
-          (1 - shift.fy) * (taps[1] - taps[0]) + shift.fy * (taps[3] - taps[2])};
-}
-
-Result correlate_on_planes(const Pass& pass, const float* source, const Targets& targets,
+Sample correlate_on_planes(const Pass& pass, const float* source, const Targets& targets,
                            Index unit) {
   Shift shift;
   if (!pass.locate(unit, shift)) return {};
@@ -57,7 +47,7 @@ Result correlate_on_planes(const Pass& pass, const float* source, const Targets&
     return interpolate(taps, shift);
   };
   if (targets.size() == 1) return against(targets[0]);
-  return {against(targets[0])[0], against(targets[1])[0], against(targets[2])[0]};
+  return {against(targets[0]).value, against(targets[1]).value, against(targets[2]).value};
 }
 
 // The units between all source channels of a group and one part of its target planes.

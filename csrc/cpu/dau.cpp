@@ -99,6 +99,18 @@ std::vector<const Kernels*> supported_kernels() {
   return supported;
 }
 
+void transpose(const Kernels& kernels, int threads, Index count, Size size, const float* source,
+               float* target) {
+  constexpr int kRows = 256;
+  const Index bands = ceil_div(size.height, kRows);
+  parallel_for(count * bands, threads, [&](Index task, int) {
+    const Index start = task / bands * area(size);
+    const int row = int(task % bands) * kRows;
+    kernels.transpose_rows(source + start, size, row, std::min(size.height, row + kRows),
+                           target + start);
+  });
+}
+
 void forward(const Layer& layer, const float* input, const float* bias, float* output) {
   Buffer blurred;
   gather(Pass(layer, false), PlaneFilter(layer).to_phases(input, layer.blur, layer.blur, blurred),

@@ -26,6 +26,10 @@ struct Layer {
 // What this CPU can run, fastest first.
 std::vector<const Kernels*> supported_kernels();
 
+// Transposes `count` matrices, which converts images to or from channels-last.
+void transpose(const Kernels& kernels, int threads, Index count, Size size, const float* source,
+               float* target);
+
 // `bias` may be null.
 void forward(const Layer& layer, const float* input, const float* bias, float* output);
 

@@ -31,8 +31,8 @@ constexpr TileKernels kTiles[] = {
 };
 
 constexpr Kernels named(const char* name) {
-  return {name,   kLanes,      sizeof(kTiles) / sizeof(kTiles[0]), kTiles, pack,
-          unpack, add_shifted, correlate_shifted,                  blur,   spin};
+  constexpr int shapes = sizeof(kTiles) / sizeof(kTiles[0]);
+  return {name, kLanes, shapes, kTiles, pack, unpack, add_shifted, correlate_shifted, blur, transpose_rows, spin};
 }
 
 }  // namespace

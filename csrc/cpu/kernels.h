@@ -7,15 +7,13 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "../shape.h"
+
 namespace dau::cpu {
 
 using Index = std::ptrdiff_t;
 
 constexpr int kMaxLanes = 16;
-
-struct Size {
-  int height, width;
-};
 
 // Each SIMD lane works on its own patch of some image, so a shifted load is always aligned.
 struct Lanes {
@@ -29,12 +27,6 @@ struct Layout {
   Size size;
   const Index* row;
   const Index* column;
-};
-
-// A displacement split into whole pixels and fractions in [0, 1).
-struct Shift {
-  int dy, dx;
-  float fy, fx;
 };
 
 // With h(p) = window[p] + ratio * window[p + one column], a term adds
@@ -101,6 +93,9 @@ struct Kernels {
   // `target` may be `source`. `scratch` holds height + 2 * radius rows, padded to whole vectors.
   void (*blur)(const float* source, Size, const float* taps_y, const float* taps_x, int radius,
                float* scratch, float* target);
+
+  // Transposes the rows [begin, end) of a matrix; `begin` is a multiple of `lanes`.
+  void (*transpose_rows)(const float* source, Size, int begin, int end, float* target);
 
   // Does `rounds * lanes * 12` multiply-adds on registers, to measure the machine's peak.
   float (*spin)(Index rounds, float factor);

@@ -7,6 +7,7 @@
 #include <cmath>
 #include <limits>
 
+#include "../unit.h"
 #include "dau.h"
 #include "support.h"
 
@@ -57,22 +58,10 @@ struct Pass {
     return pair * layer.shape.units;
   }
 
-  // Returns false for a unit that reads nothing but the zeros around the image. One that is not
-  // finite reads the centre with NaN fractions, which spoils the result and no memory.
   bool locate(Index unit, Shift& shift) const {
-    const Shape& s = layer.shape;
-    float y = layer.offset[2 * unit], x = layer.offset[2 * unit + 1];
-    const bool reaches = y >= -1.f - float(s.out_height - 1) * s.stride_y && y < s.height &&
-                         x >= -1.f - float(s.out_width - 1) * s.stride_x && x < s.width;
-    if (!reaches) {
-      constexpr float nan = std::numeric_limits<float>::quiet_NaN();
-      shift = {0, 0, nan, nan};
-      return !std::isfinite(y) || !std::isfinite(x) || !std::isfinite(layer.weight[unit]);
-    }
-    if (reversed && !strided) y = -y, x = -x;
-    split(y, shift.dy, shift.fy);
-    split(x, shift.dx, shift.fx);
-    return true;
+    const bool negate = reversed && !strided;  // `tap` negates for a stride
+    return dau::locate(layer.shape, layer.offset + 2 * unit, layer.weight[unit], negate, negate,
+                       shift);
   }
 
   // `corner` counts the 2x2 taps in reading order.
@@ -83,14 +72,6 @@ struct Pass {
     const int sign = reversed ? -1 : 1;
     return {(y - dy * s.stride_y) * s.stride_x + x - dx * s.stride_x, sign * dy, sign * dx,
             (corner / 2 ? shift.fy : 1 - shift.fy) * (corner % 2 ? shift.fx : 1 - shift.fx)};
-  }
-
- private:
-  static void split(float value, int& whole, float& fraction) {
-    whole = int(value);
-    whole -= float(whole) > value;
-    // The fraction of a tiny negative offset rounds to 1, and the kernels divide by 1 - fraction.
-    fraction = std::min(value - float(whole), 1 - std::numeric_limits<float>::epsilon() / 2);
   }
 };
 

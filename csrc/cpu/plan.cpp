@@ -63,7 +63,7 @@ double packed_unit_cost(const Pass& pass, Work work, Size tile) {
                                : work == Work::kCorrelate || pass.strided ? 4
                                                                           : 3 + 1. / tile.height;
   const double loads = double(tile.height + 1) * (tile.width + 1) / area(tile);
-  return multiply_adds / 2 + loads / 4 + 4. / area(tile);
+  return multiply_adds / 2 + loads / 8 + 9. / area(tile);
 }
 
 // The pitch, in vectors, that spreads a tile's reach most evenly over the L1 cache's 64 sets.

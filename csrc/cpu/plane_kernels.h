@@ -78,6 +78,25 @@ void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float
   }
 }
 
+void transpose_rows(const float* source, Size size, int begin, int end, float* target) {
+  for (int y = begin; y < end; y += kLanes) {
+    const Mask rows = inside(y, end);
+    for (int x = 0; x < size.width; x += kLanes) {
+      const Mask columns = inside(x, size.width);
+      Vec block[kLanes];
+      DAU_UNROLL
+      for (int i = 0; i < kLanes; ++i) {
+        block[i] = y + i < end ? load(source + Index{y + i} * size.width + x, columns) : Vec{};
+      }
+      transpose(block);
+      DAU_UNROLL
+      for (int i = 0; i < kLanes; ++i) {
+        if (x + i < size.width) store(target + Index{x + i} * size.height + y, rows, block[i]);
+      }
+    }
+  }
+}
+
 // Calls visit(target index, mask, upper left, upper right, lower left, lower right) for every
 // vector of the target whose 2x2 taps, moved by (dy, dx), touch the source.
 template <class Visit>

@@ -15,10 +15,6 @@
 namespace dau::cpu {
 
 inline Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
-inline int floor_div(int a, int b) {
-  if (b <= 2) return a >> (b - 1);  // the usual strides, without a division
-  return a >= 0 ? a / b : -((b - 1 - a) / b);
-}
 inline Index area(Size size) { return Index{size.height} * size.width; }
 
 // Uninitialised floats that start on a cache line.

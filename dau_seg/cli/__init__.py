@@ -15,7 +15,18 @@ from ..errors import InputError
 
 __all__ = ["main"]
 
-_COMMANDS = ("train", "test", "demo", "predict", "check-data")
+_COMMANDS = (
+    "train",
+    "test",
+    "demo",
+    "predict",
+    "check-data",
+    "convert",
+    "export",
+    "analyze",
+    "prune",
+    "compare",
+)
 
 
 def _version() -> str:

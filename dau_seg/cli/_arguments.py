@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError
+
 
 class _Options(argparse.Action):
     """mmengine's ``DictAction``, imported late, and able to be given more than once."""
@@ -48,3 +50,8 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("--config", help="build the network from this config, not the stored one")
+
+
+def check_not_input(out: Path, checkpoint: Path) -> None:
+    if out.resolve() == checkpoint.resolve():
+        raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")

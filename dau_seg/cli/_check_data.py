@@ -31,9 +31,13 @@ def run(arguments: argparse.Namespace) -> None:
     datasets = [build_dataset(cfg, name) for name in loaders.values()]
     report = check_datasets(datasets)
     if not report.splits:
-        raise InputError(f"{cfg.filename}: only dau-seg's datasets can be checked; see docs/data.md.")
+        raise InputError(
+            f"{cfg.filename}: only dau-seg's datasets can be checked; see docs/data.md."
+        )
     classes, splits = datasets[0].metainfo["classes"], report.splits
-    labels = dict(enumerate(classes)) | ({255: "(void)"} if isinstance(datasets[0], PairDataset) else {})
+    labels = dict(enumerate(classes)) | (
+        {255: "(void)"} if isinstance(datasets[0], PairDataset) else {}
+    )
     rows = [
         [name, *(f"{100 * s.counts[label] / max(1, s.counts.sum()):.2f}" for s in splits.values())]
         for label, name in labels.items()
@@ -43,7 +47,9 @@ def run(arguments: argparse.Namespace) -> None:
     for name, split in splits.items():
         if absent := [c for label, c in enumerate(classes) if not split.counts[label]]:
             warn(f"{name} has no {some(absent)}.")
-    if isinstance(datasets[0], PairDataset) and overlay_sheet(datasets, arguments.out / "overlays.png"):
+    if isinstance(datasets[0], PairDataset) and overlay_sheet(
+        datasets, arguments.out / "overlays.png"
+    ):
         say(f"See that the masks fit their images in {arguments.out / 'overlays.png'}.")
     report.raise_faults(most=None)
     say("No faults.")

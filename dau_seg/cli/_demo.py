@@ -24,7 +24,9 @@ def run(arguments: argparse.Namespace) -> int:
     runs = [folder / "dilated", folder / "dau"]
     marker = folder / ".dau-seg-demo"
     if not marker.exists() and any(path.exists() for path in (*runs, folder / "data")):
-        raise InputError(f"{folder}: holds files that are not the demo's. Choose another --work-dir.")
+        raise InputError(
+            f"{folder}: holds files that are not the demo's. Choose another --work-dir."
+        )
     for earlier in runs:
         shutil.rmtree(earlier, ignore_errors=True)
     write_text(marker, "The demo replaces data/, dau/ and dilated/ in this folder.\n")

@@ -26,5 +26,6 @@ def run(arguments: argparse.Namespace) -> None:
     cfg.work_dir = arguments.work_dir or f"{run_folder}/test_{arguments.split or 'val'}"
     _process.join_peers(cfg, arguments.launcher)
     settings = {name: getattr(arguments, name) for name in ("split", "out", "show_dir", "tta")}
-    say(_metrics.format_metrics(_jobs.test(cfg, checkpoint, **settings)))
+    (metrics,) = _jobs.score_checkpoints(cfg, [checkpoint], **settings)
+    say(_metrics.format_metrics(metrics))
     say(f"The scores are in {Path(cfg.work_dir, 'metrics.json')}.")

@@ -29,7 +29,9 @@ def run(arguments: argparse.Namespace) -> int:
     cfg = _config.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
     if (cfg.get("train_cfg") or {}).get("type") != "IterBasedTrainLoop":
         raise InputError(f"{cfg.filename}: needs train_cfg=dict(type='IterBasedTrainLoop', ...).")
-    cfg.work_dir = arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{_config.config_name(cfg)}"
+    cfg.work_dir = (
+        arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{_config.config_name(cfg)}"
+    )
     cfg.resume = arguments.resume or cfg.get("resume", False)
     cfg.pretrained = arguments.pretrained or cfg.get("pretrained")
     if arguments.seed is not None:

@@ -71,7 +71,9 @@ class PairDataset(BaseSegDataset):
 
     @property
     def pairs(self) -> list[Pair]:
-        return [Pair(d["name"], Path(d["img_path"]), Path(d["seg_map_path"])) for d in self.data_list]
+        return [
+            Pair(d["name"], Path(d["img_path"]), Path(d["seg_map_path"])) for d in self.data_list
+        ]
 
     def load_data_list(self) -> list[dict[str, Any]]:
         return [

@@ -65,7 +65,9 @@ def _inspect_all(
 
     def stamp(paths: tuple[Path, ...]) -> str:
         try:
-            states = [(str(p), (s := p.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for p in paths]
+            states = [
+                (str(p), (s := p.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for p in paths
+            ]
         except OSError:
             return digest(paths)
         return digest(states)
@@ -85,7 +87,9 @@ def _inspect_all(
         finally:
             pool.shutdown(cancel_futures=True)
         with suppress(InputError):  # without a cache the check is only slower
-            write_text(cache_path, json.dumps({s: known[s] for s in stamps if "fault" not in known[s]}))
+            write_text(
+                cache_path, json.dumps({s: known[s] for s in stamps if "fault" not in known[s]})
+            )
     return [known[s] for s in stamps]
 
 
@@ -114,7 +118,9 @@ def _check_pairs(dataset: PairDataset, faults: list[str]) -> SplitReport:
         if fact.get("frame"):
             report.frames.setdefault(fact["frame"], pair.mask)
     if not pairs:
-        faults.append(f"{dataset.root}: the split {dataset.split!r} is empty. Add images and masks.")
+        faults.append(
+            f"{dataset.root}: the split {dataset.split!r} is empty. Add images and masks."
+        )
     elif report.counts[VOID] and not report.counts[:VOID].any():
         faults.append(f"{dataset.root}: every pixel of {dataset.split!r} is void. Add labels.")
     return report

@@ -12,7 +12,9 @@ VOID = 255
 
 _GAP = r"[\s,;\"()\[\]]+"
 _COLOURED = re.compile(rf"(.+?){_GAP}([-+\d.]+){_GAP}([-+\d.]+){_GAP}([-+\d.]+)[\"\])]*")
-_HEADER = re.compile(rf"\"?(class|label|name)\w*({_GAP}name)?{_GAP}r(ed)?{_GAP}g(reen)?{_GAP}b(lue)?\"?")
+_HEADER = re.compile(
+    rf"\"?(class|label|name)\w*({_GAP}name)?{_GAP}r(ed)?{_GAP}g(reen)?{_GAP}b(lue)?\"?"
+)
 _NUMBERED = re.compile(r"(\d+)[\s,;:.]+(\D.*)")
 
 

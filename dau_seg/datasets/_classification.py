@@ -41,7 +41,9 @@ class ClassFolderDataset(Dataset):
         self.labels: list[int] = []
         self.metainfo = dict(classes=tuple(self._find()))
         if not self.labels:
-            raise InputError(f"{self.root}: the split {split!r} is empty. Expected:\n{self._layout}")
+            raise InputError(
+                f"{self.root}: the split {split!r} is empty. Expected:\n{self._layout}"
+            )
 
     def _find(self) -> list[str]:
         """List the split, and return the class names."""
@@ -100,7 +102,9 @@ class CIFAR10Dataset(ClassFolderDataset):
     def _read_batches(self, folder: Path) -> None:
         if self.split not in ("train", "val", "test"):
             raise InputError(f"{folder}: has no split {self.split!r}. Use train or test.")
-        names = [f"data_batch_{n}" for n in range(1, 6)] if self.split == "train" else ["test_batch"]
+        names = (
+            [f"data_batch_{n}" for n in range(1, 6)] if self.split == "train" else ["test_batch"]
+        )
         batches = []
         for path in (folder / f"{name}.bin" for name in names):
             if not path.is_file():

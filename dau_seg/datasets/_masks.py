@@ -140,7 +140,9 @@ class MaskReader:
             if used[-1] == VOID and len(palette) > len(self.classes.names):
                 labels[VOID] = VOID  # whatever colour pads the palette there
         if (labels[used] < 0).any():
-            hint = f" If the palette's indices are the labels, add {option('mask_format', 'labels')}."
+            hint = (
+                f" If the palette's indices are the labels, add {option('mask_format', 'labels')}."
+            )
             raise self._unknown_colours(path, palette[used[labels[used] < 0]], hint)
         return labels.astype(np.uint8)[indices]
 

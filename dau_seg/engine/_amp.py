@@ -25,8 +25,12 @@ class CpuAmpOptimWrapper(OptimWrapper):
 def use_amp(cfg: Config) -> None:
     kind = cfg.optim_wrapper.get("type", "OptimWrapper")
     if kind not in ("OptimWrapper", "AmpOptimWrapper", "CpuAmpOptimWrapper"):
-        raise InputError(f"--amp cannot replace optim_wrapper.type={kind!r}. Leave one of them out.")
-    cfg.optim_wrapper.type = "AmpOptimWrapper" if torch.cuda.is_available() else "CpuAmpOptimWrapper"
+        raise InputError(
+            f"--amp cannot replace optim_wrapper.type={kind!r}. Leave one of them out."
+        )
+    cfg.optim_wrapper.type = (
+        "AmpOptimWrapper" if torch.cuda.is_available() else "CpuAmpOptimWrapper"
+    )
     if not torch.cuda.is_available():
         for key in "loss_scale", "dtype":
             cfg.optim_wrapper.pop(key, None)

@@ -32,7 +32,11 @@ _IGNORED_GLOBALS = [
     "builtins.getattr",
     "numpy.ndarray",
     "numpy.dtype",
-    *(f"numpy.{core}.multiarray.{f}" for core in ("core", "_core") for f in ("_reconstruct", "scalar")),
+    *(
+        f"numpy.{core}.multiarray.{f}"
+        for core in ("core", "_core")
+        for f in ("_reconstruct", "scalar")
+    ),
 ]
 
 
@@ -95,9 +99,20 @@ class Checkpoint:
         return cls(path, content)
 
     @classmethod
-    def of(cls, path: Path, model: nn.Module, config: Mapping[str, Any], **meta: Any) -> "Checkpoint":
+    def of(
+        cls, path: Path, model: nn.Module, config: Mapping[str, Any], **meta: Any
+    ) -> "Checkpoint":
         meta |= dict(dau_seg_format=CHECKPOINT_FORMAT, config=config, convs=conv_settings(model))
         return cls(path, plain(dict(meta=meta, state_dict=model.state_dict())))
+
+    def derived(self, path: Path, content: Mapping[str, Any], how: str) -> "Checkpoint":
+        """Changed weights, which ``compare`` must not take for another seed of the same run."""
+        meta = dict(self.meta, recipe=f"{self.meta.get('recipe')}, {how}")
+        if "dau_seg_format" in meta:
+            return Checkpoint(path, dict(content, meta=meta))
+        # Of a foreign file, only the weights were read in full.
+        kept = {key: content[key] for key in ("state_dict", "pruned") if key in content}
+        return Checkpoint(path, kept | dict(meta=dict(dataset_meta=dict(classes=self.classes))))
 
     def save(self) -> None:
         with atomic_file(self.path) as file:
@@ -161,7 +176,9 @@ def misfits(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> list[s
     lists = {"missing": missing, "not in the network": unused, "wrong shape": shapes}
     faults = [f"{kind}: {some(keys)}" for kind, keys in lists.items() if keys]
     if any(saved[key].dim() == 4 and wanted[key].dim() == 3 for key in other_shape):
-        faults.append("These are dense weights for DAU layers: run `dau-seg convert` on them first.")
+        faults.append(
+            "These are dense weights for DAU layers: run `dau-seg convert` on them first."
+        )
     return faults
 
 

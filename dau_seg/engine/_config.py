@@ -70,7 +70,9 @@ def blame(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (TypeError, ValueError, KeyError, AssertionError, AttributeError, IndexError) as error:
-        raise InputError(f"{what}: {error} ({type(error).__name__}). Correct the config.") from error
+        raise InputError(
+            f"{what}: {error} ({type(error).__name__}). Correct the config."
+        ) from error
 
 
 @contextmanager

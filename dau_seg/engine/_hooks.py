@@ -77,9 +77,10 @@ class OffsetHook(Hook):
             held = [names[id(p)] for p in group["params"] if id(p) in names]
             decayed += held if group.get("weight_decay") else []
             slow += held if group.get("initial_lr", group["lr"]) < least else []
+        factor = 10 * least / base if base else 1
         remedy = (
             "Set optim_wrapper.paramwise_cfg=dict(custom_keys=dict(offset=dict("
-            f"lr_mult={max(1, 10 * least / base):g}, decay_mult=0)))."
+            f"lr_mult={factor:g}, decay_mult=0)))."
         )
         if decayed:
             warn(f"Weight decay pulls the offsets of {some(decayed, 3)} to the centre. {remedy}")

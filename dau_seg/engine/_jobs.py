@@ -2,7 +2,7 @@
 
 import os
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +69,9 @@ def _checkpoint_to_resume(cfg: Config) -> Checkpoint | None:
         return None
     checkpoint = Checkpoint.open(path)
     before, now = _recipe(checkpoint.config), _recipe(cfg.to_dict())
-    if changed := [key for key in now if now[key] != before[key] and (key, now[key]) != ("seed", None)]:
+    if changed := [
+        key for key in now if now[key] != before[key] and (key, now[key]) != ("seed", None)
+    ]:
         raise InputError(
             f"{path}: was trained with another {some(changed)}. Resume with the same flags "
             f"(--iters, --seed, --cfg-options), or give {folder / 'config.py'} as the config."
@@ -99,7 +101,11 @@ def _checkpoint_to_start_from(cfg: Config) -> Checkpoint | None:
 
 
 def _write_metrics(
-    runner: Runner, scores: Mapping[str, Any], report: Report, checkpoint: Path, meta: Mapping[str, Any]
+    runner: Runner,
+    scores: Mapping[str, Any],
+    report: Report,
+    checkpoint: Path,
+    meta: Mapping[str, Any],
 ) -> dict[str, Any]:
     dataset = list(runner.datasets.values())[-1]
     split, history = getattr(dataset, "split", None), meta.get("history") or {}
@@ -138,21 +144,22 @@ def train(cfg: Config) -> dict[str, Any] | None:
     cfg.randomness.setdefault("seed", None)
     recipe = _recipe(cfg.to_dict()) | dict(seed=None, steps=cfg.train_cfg.max_iters)
     start = _checkpoint_to_resume(cfg) or _checkpoint_to_start_from(cfg)
-    _prepare_folder(Path(cfg.work_dir))
-
-    runner = Runner.create(cfg, datasets, start)
     trained_on = report.splits.get(getattr(datasets["train_dataloader"], "split", ""))
-    runner.provenance = dict(
+    provenance = dict(
         recipe=digest((recipe, cfg.pretrained, cfg.get("load_from"))),
         train_data=trained_on and trained_on.fingerprint,
     )
     if cfg.get("resume") and start:
-        if start.meta["train_data"] != runner.provenance["train_data"]:
+        if start.meta["train_data"] != provenance["train_data"]:
             raise InputError(
                 f"{start.path}: was trained on other data, so this would be another run. "
                 "Restore the data, or start from that file with --pretrained."
             )
-        runner.provenance["recipe"] = start.meta["recipe"]
+        provenance["recipe"] = start.meta["recipe"]
+    _prepare_folder(Path(cfg.work_dir))
+
+    runner = Runner.create(cfg, datasets, start)
+    runner.provenance = provenance
     del start
     count = sum(p.numel() for p in runner.network.parameters())
     say(f"Training {config_name(cfg)}: {count:,} parameters, {len(datasets[loaders[0]])} images.")
@@ -165,19 +172,20 @@ def train(cfg: Config) -> dict[str, Any] | None:
     return _write_metrics(runner, runner.train_loop.metrics, report, checkpoint, meta)
 
 
-def test(
+def score_checkpoints(
     cfg: Config,
-    checkpoint: Checkpoint,
+    checkpoints: Sequence[Checkpoint],
     *,
     split: str | None = None,
     out: Path | None = None,
     show_dir: Path | None = None,
     tta: bool = False,
-) -> dict[str, Any]:
+) -> Iterator[dict[str, Any]]:
+    """Test each in turn, on data that is read and checked once."""
     keep_freed_memory()
     _drop_stages(cfg, "train", "val")
     cfg.update(optim_wrapper=None, param_scheduler=None, resume=False, tta=tta)
-    cfg.load_from = str(checkpoint.path)
+    cfg.load_from = str(checkpoints[0].path)
     take_pretrained_init(cfg.model)
     if tta and not (cfg.get("tta_pipeline") and cfg.get("tta_model")):
         raise InputError(f"{cfg.filename}: --tta needs a tta_pipeline and a tta_model. Add them.")
@@ -192,7 +200,7 @@ def test(
         dataset.update({"pipeline": cfg.tta_pipeline} if tta else {})
     datasets, report = _checked_datasets(cfg, "test_dataloader")
     classes = list(datasets["test_dataloader"].metainfo["classes"])
-    checkpoint.check_classes(classes)
+    checkpoints[0].check_classes(classes)
     set_num_classes(cfg.model, len(classes))
     if tta:
         cfg.test_dataloader.batch_size = 1
@@ -203,9 +211,11 @@ def test(
             raise InputError(f"{folder}: holds the dataset's own files. Choose another folder.")
         _prepare_folder(folder)
 
-    runner = Runner.create(cfg, datasets, checkpoint)
+    runner = Runner.create(cfg, datasets, None)
     if out:
         runner.test_loop.evaluator.metrics[0].output_dir = str(out)
     if show_dir:
         runner.register_hook(OverlayHook(show_dir))
-    return _write_metrics(runner, runner.test(), report, checkpoint.path, checkpoint.meta)
+    for checkpoint in checkpoints:
+        runner.start = checkpoint
+        yield _write_metrics(runner, runner.test(), report, checkpoint.path, checkpoint.meta)

@@ -16,7 +16,13 @@ from mmengine.runner import IterBasedTrainLoop, TestLoop, ValLoop
 from .._console import Progress, say, score
 from ..errors import InputError
 from ._checkpoint import saved_steps
-from ._data import SeededDataset, SeededSampler, derive_seed, leave_signals_to_parent, seed_generators
+from ._data import (
+    SeededDataset,
+    SeededSampler,
+    derive_seed,
+    leave_signals_to_parent,
+    seed_generators,
+)
 from ._metrics import headline
 
 _HISTORY_POINTS = 200
@@ -108,7 +114,9 @@ class TrainLoop(IterBasedTrainLoop):
         if not math.isfinite(loss):
             raise diverged(runner, "The loss is", self._iter + 1)
         self._record(loss, time.perf_counter() - start)
-        runner.call_hook("after_train_iter", batch_idx=self._iter, data_batch=batch, outputs=outputs)
+        runner.call_hook(
+            "after_train_iter", batch_idx=self._iter, data_batch=batch, outputs=outputs
+        )
         if stop_signal:
             runner.checkpoint_hook.save(runner)
             raise Interrupted(stop_signal, self._iter + 1)
@@ -124,13 +132,15 @@ class TrainLoop(IterBasedTrainLoop):
             history["seconds"].append([step, statistics.median(times)])
             self._recent.clear()
         shown = history["loss"][-1][1] if history["loss"] else loss
-        self._progress.update(step, f"loss {shown:.3f}  {seconds:.2f} s/step")
+        self._progress.advance(f"loss {shown:.3f}  {seconds:.2f} s/step")
 
     def _validate_if_due(self) -> None:
         runner, step = self.runner, self._iter
         done = dict(runner.history["score"])
         is_last = step >= self._max_iters or self.stop_training
-        is_due = step >= max(1, self.val_begin) and step % self.val_interval == 0 and step not in done
+        is_due = (
+            step >= max(1, self.val_begin) and step % self.val_interval == 0 and step not in done
+        )
         if runner.val_loop is None or not (is_last or is_due):
             return
         self._progress.clear()
@@ -161,7 +171,7 @@ class _Evaluation:
             self._progress = Progress("score", len(self.dataloader))
         for part in _equal_sized(batch):
             super().run_iter(index, part)  # type: ignore[misc]
-        self._progress.update(index + 1)
+        self._progress.advance()
         if index + 1 == len(self.dataloader):
             self._progress.clear()
 

@@ -99,7 +99,9 @@ class Network:
 
     def prepare(self, rgb: np.ndarray) -> Tensor:
         """The test pipeline's [3, H, W] image, not yet normalised."""
-        return torch.from_numpy(np.ascontiguousarray(self.steps(image_fields(rgb))["img"])).movedim(2, 0)
+        return torch.from_numpy(np.ascontiguousarray(self.steps(image_fields(rgb))["img"])).movedim(
+            2, 0
+        )
 
     def normalise(self, image: Tensor) -> tuple[Tensor, dict[str, Any]]:
         size = tuple(image.shape[1:])
@@ -132,7 +134,9 @@ class Network:
                     continue
                 for band in ys.split(max(1, _BAND_VALUES // (len(xs) * len(self.classes)))):
                     grid = torch.stack(torch.meshgrid(xs, band, indexing="xy"), -1)[None].to(logits)
-                    resized = F.grid_sample(logits, grid, padding_mode="border", align_corners=False)
+                    resized = F.grid_sample(
+                        logits, grid, padding_mode="border", align_corners=False
+                    )
                     labels[top : top + len(band), left : left + len(xs)] = self._labels(resized)
                     top += len(band)
         return labels.numpy()
@@ -170,7 +174,9 @@ def predict(
     def segment(source: str | Path | np.ndarray) -> np.ndarray:
         rgb = source if isinstance(source, np.ndarray) else read_image(Path(source))
         if rgb.dtype != np.uint8 or rgb.shape[2:] != (3,):
-            raise InputError(f"image must be [H, W, 3] uint8 RGB, got {rgb.dtype} {list(rgb.shape)}.")
+            raise InputError(
+                f"image must be [H, W, 3] uint8 RGB, got {rgb.dtype} {list(rgb.shape)}."
+            )
         return network.segment(rgb)
 
     return [segment(source) for source in image] if isinstance(image, list) else segment(image)

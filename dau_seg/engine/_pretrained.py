@@ -20,7 +20,9 @@ _TORCHVISION_LAYERS = {
     "classifier.4": "backbone.fc7.conv",
 }
 _TORCHVISION_MODEL = dict(
-    data_preprocessor=dict(mean=[123.675, 116.28, 103.53], std=[58.395, 57.12, 57.375], bgr_to_rgb=True),
+    data_preprocessor=dict(
+        mean=[123.675, 116.28, 103.53], std=[58.395, 57.12, 57.375], bgr_to_rgb=True
+    ),
     backbone=dict(norm=None),
 )
 _CLASSIFIERS = ("fc", "head", "classifier")
@@ -65,7 +67,9 @@ def load_pretrained(
         state, source = _from_torchvision(state), _TORCHVISION_MODEL
         remedy = "For torchvision's AlexNet, use configs/voc2011_sbd/alexnet_torchvision_*.py."
     elif not any(key.startswith("backbone.") for key in state):
-        state = {f"backbone.{k}": v for k, v in state.items() if k.split(".")[0] not in _CLASSIFIERS}
+        state = {
+            f"backbone.{k}": v for k, v in state.items() if k.split(".")[0] not in _CLASSIFIERS
+        }
 
     wanted = model.state_dict()
     present = {key.split(".")[0] for key in state} & {key.split(".")[0] for key in wanted}
@@ -96,6 +100,12 @@ def load_pretrained(
     started = {key.split(".")[0] for key in loaded}
     fresh = {name if name.split(".")[0] in started else name.split(".")[0] for name in fresh}
     say(f"Loaded {checkpoint.path}." + (f" New: {', '.join(sorted(fresh))}." if fresh else ""))
+
+
+def is_whole_network(checkpoint: Checkpoint, model: nn.Module) -> bool:
+    """Whether the file has weights for every part of the model, and not just for a backbone."""
+    parts = {key.split(".")[0] for key in model.state_dict()}
+    return parts <= {key.split(".")[0] for key in checkpoint.state}
 
 
 def take_pretrained_init(config: Any) -> str | None:

@@ -129,7 +129,10 @@ class Runner(mmengine.runner.Runner):
         if isinstance(loop, BaseLoop):
             return loop
         with blame(f"{self.cfg.filename}: {stage}_cfg, {stage}_dataloader or {stage}_evaluator"):
-            loader, metrics = self._loader(f"{stage}_dataloader"), self._metrics(f"{stage}_evaluator")
+            loader, metrics = (
+                self._loader(f"{stage}_dataloader"),
+                self._metrics(f"{stage}_evaluator"),
+            )
             return kind(self, loader, metrics, **_without_type(loop))
 
     def build_val_loop(self, loop: Any) -> Any:

@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from mmengine.registry import MODELS as SHARED_MODELS
-from mmseg.registry import MODELS
+from mmseg.registry import DATASETS, MODELS
 
+from ..datasets._base import PairDataset
 from ..errors import InputError
 from ._checkpoint import Checkpoint
 from ._config import dataset_configs
@@ -18,7 +19,14 @@ from ._config import dataset_configs
 _DROPPED_KEYS = {"init_cfg", "pretrained", "loss_decode", "sampler", "batch_augments", "_scope_"}
 _OPENS_FILES = {"VPD", "TIMMBackbone", "CLIPTextEncoder"}
 
-_IMAGE_STEPS = {"Resize", "ResizeShortestEdge", "ResizeToMultiple", "AdjustGamma", "CLAHE", "Rerange"}
+_IMAGE_STEPS = {
+    "Resize",
+    "ResizeShortestEdge",
+    "ResizeToMultiple",
+    "AdjustGamma",
+    "CLAHE",
+    "Rerange",
+}
 _FILE_STEPS = {"LoadImage", "LoadMask", "LoadImageFromFile", "LoadAnnotations", "PackSegInputs"}
 
 
@@ -58,3 +66,13 @@ def safe_image_steps(checkpoint: Checkpoint) -> list[dict[str, Any]]:
             raise _refusal(checkpoint, step["type"])
         step.pop("pad_cfg", None)  # CenterCrop would build whatever it names
     return steps
+
+
+def stored_dataset(checkpoint: Checkpoint, data_root: str, split: str) -> PairDataset:
+    """The kind of dataset that the checkpoint was validated on, without a pipeline."""
+    loader = checkpoint.config.get("val_dataloader") or {}
+    settings = dict(next(dataset_configs(loader)), data_root=data_root, split=split, pipeline=[])
+    kind = DATASETS.module_dict.get(str(settings.pop("type", None)), object)
+    if not issubclass(kind, PairDataset):
+        raise InputError(f"{checkpoint.path}: was not trained on one of dau-seg's datasets.")
+    return kind(**settings)

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..errors import InputError
-from ..ops import DAUConv2d
 
 LAYERS = ("conv1", "conv2", "conv3", "conv4", "conv5", "fc6", "fc7")
 _KERNELS = (11, 5, 3, 3, 3, 6, 1)
@@ -27,19 +26,13 @@ def _magnification(layer: str, output_stride: int) -> int:
 
 def local_response_norm(x: Tensor) -> Tensor:
     """``nn.LocalResponseNorm(5)``, without its slow 3-D pooling and general power."""
-    channel = torch.arange(x.shape[1], device=x.device)
+    channel = torch.arange(int(x.shape[1]), device=x.device)  # a constant to ONNX export
     neighbours = ((channel[:, None] - channel).abs() <= 2).float() * (1e-4 / 5)
     x = x.to(torch.promote_types(x.dtype, torch.float32))
     with torch.autocast(x.device.type, enabled=False):  # a square can overflow float16
         kernel = neighbours.to(x.dtype)[..., None, None]
-        root = F.conv2d(x * x, kernel, x.new_ones(x.shape[1])).rsqrt()
+        root = F.conv2d(x * x, kernel, torch.ones_like(channel, dtype=x.dtype)).rsqrt()
     return x * (root * root.sqrt())
-
-
-def in_best_layout(x: Tensor, conv: nn.Module) -> Tensor:
-    """DAU's kernels read whole planes; dense convs and pooling are faster channels-last."""
-    planar = isinstance(conv, DAUConv2d)
-    return x.contiguous(memory_format=torch.contiguous_format if planar else torch.channels_last)
 
 
 @MODELS.register_module()
@@ -56,7 +49,7 @@ class AlexNet(BaseModule):
         conv_cfg: Builds the layers in ``conv_layers``. None is a dense conv.
         conv_layers: The layers to which ``conv_cfg`` applies.
         units: DAU units by layer name, where they differ from those of ``conv_cfg``.
-        dilations: A further factor on the dilation, by layer name.
+        dilations: Dilations by layer name, where they differ from those of the output stride.
         norm: "LRN" after conv1 and conv2, "BN" after every layer, or None.
         dropout: After fc6 and fc7.
         classifier: Pad only conv2 to conv5, so that 227x227 pixels give one output cell.
@@ -94,8 +87,10 @@ class AlexNet(BaseModule):
         self.output_stride: Tensor
         self.register_buffer("output_stride", torch.tensor(output_stride))
 
-        for name, inputs, width, kernel in zip(LAYERS, (3, *channels), channels, _KERNELS, strict=False):
-            dilation = _magnification(name, output_stride) * dilations.get(name, 1)
+        for name, inputs, width, kernel in zip(
+            LAYERS, (3, *channels), channels, _KERNELS, strict=False
+        ):
+            dilation = dilations.get(name, _magnification(name, output_stride))
             unpadded = classifier and name in ("conv1", "fc6")
             config = dict(conv_cfg) if conv_cfg and name in conv_layers else None
             if config and name in units:
@@ -115,13 +110,12 @@ class AlexNet(BaseModule):
             self.add_module(name, block)
 
     def forward(self, x: Tensor) -> tuple[Tensor]:
+        x = x.contiguous(memory_format=torch.channels_last)  # pooling is several times faster so
         for name in LAYERS:
-            block: Any = getattr(self, name)
-            x = block(in_best_layout(x, block.conv))
+            x = getattr(self, name)(x)
             if self.norm == "LRN" and name in ("conv1", "conv2"):
                 x = local_response_norm(x)
             if name in self._pooled:
-                x = x.contiguous(memory_format=torch.channels_last)
                 x = F.max_pool2d(x, 3, 2, padding=0 if self.classifier else 1)
             if name in ("fc6", "fc7") and self.dropout:
                 x = F.dropout(x, self.dropout, self.training)

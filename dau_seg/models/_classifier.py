@@ -10,8 +10,6 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ._alexnet import in_best_layout
-
 
 @MODELS.register_module()
 class ShallowNet(nn.Module):
@@ -43,10 +41,10 @@ class ShallowNet(nn.Module):
             self.layers.append(block)
 
     def forward(self, x: Tensor) -> tuple[Tensor]:
+        x = x.contiguous(memory_format=torch.channels_last)
         for block in self.layers:
-            x = block(in_best_layout(x, block.get_submodule("conv")))
             # ReLU and max-pooling commute, and this order leaves ReLU a quarter of the values.
-            x = F.max_pool2d(x.contiguous(memory_format=torch.channels_last), 2).relu()
+            x = F.max_pool2d(block(x), 2).relu()
         return (x,)
 
 

@@ -78,7 +78,9 @@ class DAUContextHead(ASPPHead):
         dau_cfg: The layer's settings, as in ``conv_cfg``.
     """
 
-    def __init__(self, reach: int = 12, dau_cfg: dict[str, Any] | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, reach: int = 12, dau_cfg: dict[str, Any] | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(dilations=(1,), **kwargs)
         self.aspp_modules[0] = ConvModule(
             self.in_channels,

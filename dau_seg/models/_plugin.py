@@ -68,7 +68,9 @@ class DAU(DAUConv2d):
         dense_stem: bool = False,
         **kwargs: Any,
     ) -> Any:
-        if pair("kernel_size", kernel_size) == (1, 1) or (dense_stem and is_stem(in_channels, groups)):
+        if pair("kernel_size", kernel_size) == (1, 1) or (
+            dense_stem and is_stem(in_channels, groups)
+        ):
             geometry = kernel_size, stride, padding or 0, dilation, groups
             return nn.Conv2d(in_channels, out_channels or in_channels, *geometry, bias)
         return super().__new__(cls)

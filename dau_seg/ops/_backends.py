@@ -6,13 +6,14 @@ from types import ModuleType
 
 import torch
 
-from . import _native_cpu, _portable
+from . import _native_cpu, _native_cuda, _portable
+from ._self_check import self_check
 
 BACKENDS = ("auto", "native", "portable")
-_NATIVE = {"cpu": _native_cpu}
+_NATIVE = {"cpu": _native_cpu, "cuda": _native_cuda}
 _HOW_TO_BUILD = {
     "cpu": "install a C++17 compiler (GCC or Clang) and Python's headers",
-    "cuda": "put a CUDA toolkit's nvcc on PATH",
+    "cuda": "put on PATH an nvcc that supports your C++ compiler",
 }
 
 
@@ -47,4 +48,32 @@ def choose(backend: str, device: torch.device, dtype: torch.dtype) -> ModuleType
             raise RuntimeError(problem)
         _warn_once(f"Using the portable backend, which is the slow one: {problem}")
         return _portable
+    if backend == "auto" and native is _native_cuda and (fault := self_check(native, device)):
+        _warn_once(
+            f"Using the portable backend, which is the slow one: the CUDA kernels failed their "
+            f"check on {device} ({fault}). Please report it, with `dau-seg --version`."
+        )
+        return _portable
     return native
+
+
+def describe() -> str:
+    """What was built, and what ``backend="auto"`` uses."""
+    lines = [f"torch {torch.__version__}"]
+    if cpu := _native_cpu.library:
+        threads = torch.get_num_threads() if cpu.threaded else "no OpenMP, so 1"
+        sets = ", ".join(cpu.instruction_sets())
+        lines += [
+            f"cpu:  native, using {_native_cpu.instruction_set()} (of {sets}), {threads} threads"
+        ]
+    else:
+        lines += [f"cpu:  portable, the slow one; for native kernels, {_HOW_TO_BUILD['cpu']}"]
+    cuda = _native_cuda.library
+    built = f"built for {cuda.architectures}" if cuda else f"not built ({_HOW_TO_BUILD['cuda']})"
+    state = "torch sees no GPU"
+    if torch.cuda.is_available():
+        chosen = choose("auto", torch.device("cuda", 0), torch.float32)
+        state = (
+            f"{torch.cuda.get_device_name()} uses {'portable' if chosen is _portable else 'native'}"
+        )
+    return "\n".join([*lines, f"cuda: {built}; {state}"])

@@ -87,10 +87,9 @@ def run(
             input = input.to(torch.get_autocast_dtype(device))
     if not torch.jit.is_tracing():  # a trace would warn about every comparison of sizes
         _check_tensors(input, weight, offset, bias, groups)
-    size = [(input.shape[2 + i] + size_change[i] + stride[i] - 1) // stride[i] for i in (0, 1)]
     gaussian = offset_grad == "gaussian"
     return _library.conv2d(
-        input, weight, offset, bias, size, stride, groups, float(sigma), gaussian, backend
+        input, weight, offset, bias, size_change, stride, groups, float(sigma), gaussian, backend
     )
 
 

@@ -4,6 +4,8 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+import torch
+
 # Taps below this share of the centre tap are dropped: float32 would not see them.
 _NEGLIGIBLE_TAP = 1e-7
 
@@ -30,6 +32,10 @@ class Geometry(NamedTuple):
     @property
     def output_shape(self) -> tuple[int, int, int, int]:
         return self.batch, self.filters, self.out_height, self.out_width
+
+
+def is_channels_last(image: torch.Tensor) -> bool:
+    return image.is_contiguous(memory_format=torch.channels_last) and not image.is_contiguous()
 
 
 @lru_cache(maxsize=64)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._backends import choose
-from ._geometry import Geometry
+from ._geometry import Geometry, is_channels_last
 
 
 def _geometry(
@@ -23,29 +23,38 @@ def _geometry(
 
 def _memory_format(image: Tensor) -> torch.memory_format:
     """As with ``conv2d``, channels-last in gives channels-last out."""
-    if image.is_contiguous(memory_format=torch.channels_last) and not image.is_contiguous():
-        return torch.channels_last
-    return torch.contiguous_format
+    return torch.channels_last if is_channels_last(image) else torch.contiguous_format
 
 
 def _like(image: Tensor, result: Tensor) -> Tensor:
     return result.to(image.dtype).contiguous(memory_format=_memory_format(image))
 
 
-@torch.library.custom_op("dau_seg::conv2d", mutates_args=())
+def _output_size(input: Tensor, size_change: Sequence[int], stride: Sequence[int]) -> list[int]:
+    return [(input.shape[2 + i] + size_change[i] + stride[i] - 1) // stride[i] for i in (0, 1)]
+
+
+# Spelled out because an inferred schema has SymInt[], which torch.jit.trace cannot record.
+_SCHEMA = (
+    "(Tensor input, Tensor weight, Tensor offset, Tensor? bias, int[] size_change, int[] stride, "
+    "int groups, float sigma, bool gaussian, str backend) -> Tensor"
+)
+
+
+@torch.library.custom_op("dau_seg::conv2d", mutates_args=(), schema=_SCHEMA)
 def conv2d(
     input: Tensor,
     weight: Tensor,
     offset: Tensor,
     bias: Tensor | None,
-    output_size: Sequence[int],
+    size_change: Sequence[int],
     stride: Sequence[int],
     groups: int,
     sigma: float,
     gaussian: bool,
     backend: str,
 ) -> Tensor:
-    g = _geometry(input.shape, weight, output_size, stride, groups)
+    g = _geometry(input.shape, weight, _output_size(input, size_change, stride), stride, groups)
     kernels = choose(backend, input.device, input.dtype)
     if 0 in g:
         output = input.new_zeros(g.output_shape)
@@ -105,10 +114,13 @@ def _fake_conv2d(
     weight: Tensor,
     offset: Tensor,
     bias: Tensor | None,
-    output_size: Sequence[int],
+    size_change: Sequence[int],
+    stride: Sequence[int],
     *settings: Any,
 ) -> Tensor:
-    return _empty_like(input, (input.shape[0], weight.shape[0], *output_size))
+    return _empty_like(
+        input, (input.shape[0], weight.shape[0], *_output_size(input, size_change, stride))
+    )
 
 
 @conv2d_input_grad.register_fake
@@ -137,7 +149,9 @@ def _backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
     grad_input = grad_weight = grad_offset = grad_bias = None
     # The parameters go first: their scratch memory is free again before grad_input is allocated.
     if needs_weight or needs_offset:
-        grad_weight, grad_offset = conv2d_parameter_grad(*common, gaussian and needs_offset, backend)
+        grad_weight, grad_offset = conv2d_parameter_grad(
+            *common, gaussian and needs_offset, backend
+        )
     if needs_input:
         grad_input = conv2d_input_grad(*common, backend)
     if ctx.bias_dtype is not None and ctx.needs_input_grad[3]:

@@ -1,20 +1,15 @@
 """The native backend on the CPU: hands contiguous float32 arrays to ``csrc/cpu``."""
 
 import os
-from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._geometry import Geometry, blur_taps, derivative_taps
+from ._compiled import load_compiled
+from ._geometry import Geometry, blur_taps, derivative_taps, is_channels_last
 
-try:
-    # After torch, so that both use torch's OpenMP runtime and one thread pool.
-    library: Any = import_module("dau_seg.ops._cpu")
-    load_error = ""
-except ImportError as error:
-    library, load_error = None, str(error)
+library, load_error = load_compiled("_cpu")
 
 # Tests force "PACKED" and "PLANES", since small inputs would otherwise meet only one of them.
 _route = "CHEAPEST"
@@ -32,7 +27,26 @@ def instruction_set() -> str:
 
 
 def _array(tensor: Tensor) -> Tensor:
-    return tensor.detach().to(torch.float32, memory_format=torch.contiguous_format).contiguous()
+    tensor = tensor.detach().float()
+    if tensor.dim() != 4 or not is_channels_last(tensor):
+        return tensor.contiguous()
+    planar = _empty(tensor.shape)
+    _transpose(tensor.flatten(2).mT, planar)
+    return planar
+
+
+def _in_layout_of(image: Tensor, planar: Tensor) -> Tensor:
+    if not is_channels_last(image):
+        return planar
+    result = torch.empty_like(planar, memory_format=torch.channels_last)
+    _transpose(planar.flatten(2), result)
+    return result
+
+
+def _transpose(matrices: Tensor, target: Tensor) -> None:
+    """Fill the target's memory with ``matrices.mT``, several times faster than ``copy_``."""
+    memory = target.as_strided([target.numel()], [1])
+    library.transpose(instruction_set(), torch.get_num_threads(), matrices, memory)
 
 
 def _empty(shape: tuple[int, ...]) -> Tensor:
@@ -50,7 +64,7 @@ def forward(
     output = _empty(g.output_shape)
     layer = _layer(g, sigma, weight, offset)
     layer.forward(_array(input), None if bias is None else _array(bias), output)
-    return output
+    return _in_layout_of(input, output)
 
 
 def input_grad(
@@ -58,7 +72,7 @@ def input_grad(
 ) -> Tensor:
     grad = _empty(g.input_shape)
     _layer(g, sigma, weight, offset).input_grad(_array(grad_output), grad)
-    return grad
+    return _in_layout_of(grad_output, grad)
 
 
 def parameter_grad(

@@ -18,9 +18,9 @@ def blur(image: Tensor, taps_y: Sequence[float], taps_x: Sequence[float]) -> Ten
     """Correlate each channel with a separable filter, zero-padded."""
     if len(taps_y) == 1:
         return image
-    channels, radius = image.shape[1], len(taps_y) // 2
-    down = image.new_tensor(taps_y).view(-1, 1).repeat(channels, 1, 1, 1)
-    across = image.new_tensor(taps_x).repeat(channels, 1, 1, 1)
+    channels, radius = int(image.shape[1]), len(taps_y) // 2
+    down = image.new_tensor([[[[tap] for tap in taps_y]]] * channels)
+    across = image.new_tensor([[[taps_x]]] * channels)
     image = F.conv2d(image, down, padding=(radius, 0), groups=channels)
     return F.conv2d(image, across, padding=(0, radius), groups=channels)
 
@@ -139,7 +139,9 @@ def parameter_grad(
             window = F.pad(filtered, box.padding(g))
             shape = (*weight.shape[:2], box.height, box.width)
             stride = (g.stride_y, g.stride_x)
-            sums += box.read(taps, conv2d_weight(window, shape, grad_output, stride, groups=g.groups))
+            sums += box.read(
+                taps, conv2d_weight(window, shape, grad_output, stride, groups=g.groups)
+            )
         return sums
 
     smooth, share = blur_taps(sigma), taps.share_y * taps.share_x

@@ -101,10 +101,10 @@ def assert_all_close(actual, expected, tolerance=2e-5):
 
 
 @st.composite
-def cases(draw, largest=24):
+def cases(draw, largest=24, batches=(1, 2, 5, 17)):
     sigma = draw(st.sampled_from([0.5, 0.0, 0.3, 1.3]))
     return Case(
-        batch=draw(st.sampled_from([1, 2, 5, 17])),
+        batch=draw(st.sampled_from(batches)),
         channels=draw(st.integers(1, 5)),
         filters=draw(st.integers(1, 5)),
         groups=draw(st.integers(1, 3)),

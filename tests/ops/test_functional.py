@@ -8,8 +8,16 @@ import pytest
 import torch
 from hypothesis import given
 
-from dau_seg.ops import _backends, _functional, _library, _module, _native_cpu, _optim
-from dau_seg.ops import available_backends, dau_conv2d
+from dau_seg.ops import (
+    _backends,
+    _functional,
+    _library,
+    _module,
+    _native_cpu,
+    _optim,
+    available_backends,
+    dau_conv2d,
+)
 
 from .reference import Case, assert_all_close, cases, reference
 
@@ -88,16 +96,17 @@ def test_opcheck(layout, device, backend):
     torch.library.opcheck(_library.conv2d_input_grad, (*common, backend))
     torch.library.opcheck(_library.conv2d_parameter_grad, (*common, True, backend))
     leaves = [t.requires_grad_() for t in (input, weight, offset, bias)]
-    torch.library.opcheck(_library.conv2d, (*leaves, [9, 13], [1, 1], 1, 0.5, False, backend))
+    torch.library.opcheck(_library.conv2d, (*leaves, [0, 0], [1, 1], 1, 0.5, False, backend))
 
 
-def test_strided_and_channels_last_tensors(device, backend):
-    case = Case()
+@pytest.mark.parametrize("case", [Case(), Case(2, 19, 17, units=1, size=(15, 21))])
+def test_strided_and_channels_last_tensors(case, device, backend):
     tensors = [t.to(device).repeat_interleave(2, -1)[..., ::2] for t in case.tensors()]
     check(case, device, backend, tensors)
-    tensors[0] = tensors[0].contiguous(memory_format=torch.channels_last)
-    check(case, device, backend, tensors)
-    output = dau_conv2d(*tensors[:4], backend=backend)
+    for image in 0, 4:
+        tensors[image] = tensors[image].contiguous(memory_format=torch.channels_last)
+        check(case, device, backend, tensors)
+    output = dau_conv2d(tensors[0].requires_grad_(), *tensors[1:4], backend=backend).relu_()
     assert output.is_contiguous(memory_format=torch.channels_last)
 
 

@@ -83,7 +83,9 @@ def test_offsets_learn_a_shift():
 
 
 def test_compiles_to_one_graph(device):
-    model = nn.Sequential(DAUConv2d(4, 8, 3, 2, max_offset=1), nn.ReLU(), DAUConv2d(8, 4, 3, padding=1))
+    model = nn.Sequential(
+        DAUConv2d(4, 8, 3, 2, max_offset=1), nn.ReLU(), DAUConv2d(8, 4, 3, padding=1)
+    )
     model.to(device)
     compiled = torch.compile(model, fullgraph=True, dynamic=True)
     for size in (16, 20), (11, 13):

@@ -5,6 +5,13 @@ train_pipeline = [
     dict(type="RandomResize", scale=(240, 180), ratio_range=(0.8, 1.4), keep_ratio=True),
     dict(type="RandomCrop", crop_size=(160, 192)),
     dict(type="RandomFlip", prob=0.5),
+    dict(
+        type="PhotoMetricDistortion",
+        brightness_delta=24,
+        contrast_range=(0.7, 1.3),
+        saturation_range=(0.7, 1.3),
+        hue_delta=4,
+    ),
     dict(type="PackSegInputs"),
 ]
 test_pipeline = [
@@ -17,13 +24,21 @@ train_dataloader = dict(
     batch_size=8,
     num_workers=0,
     sampler=dict(type="InfiniteSampler", shuffle=True),
-    dataset=dict(type="CamVidDataset", data_root="data/CamVid", split="train", cache_megabytes=1024, pipeline=train_pipeline),
+    dataset=dict(
+        type="CamVidDataset",
+        data_root="data/CamVid",
+        split="train",
+        cache_megabytes=1024,
+        pipeline=train_pipeline,
+    ),
 )
 val_dataloader = dict(
     batch_size=1,
     num_workers=0,
     sampler=dict(type="DefaultSampler", shuffle=False),
-    dataset=dict(type="CamVidDataset", data_root="data/CamVid", split="val", pipeline=test_pipeline),
+    dataset=dict(
+        type="CamVidDataset", data_root="data/CamVid", split="val", pipeline=test_pipeline
+    ),
 )
 test_dataloader = val_dataloader
 val_evaluator = dict(type="IoUMetric")

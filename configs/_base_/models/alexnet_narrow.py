@@ -3,5 +3,9 @@ _base_ = "alexnet_fcn.py"
 model = dict(
     data_preprocessor=dict(std=[58.395, 57.12, 57.375]),
     backbone=dict(channels=(48, 64, 96, 96, 64, 128, 128), norm="BN", dropout=0.0),
-    decode_head=dict(in_channels=128, num_classes=None),
+    decode_head=dict(
+        in_channels=128,
+        num_classes=None,
+        loss_decode=dict(type="LabelledCrossEntropy", balance=0.5),
+    ),
 )

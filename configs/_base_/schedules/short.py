@@ -9,4 +9,7 @@ param_scheduler = [
     dict(type="PolyLR", power=0.9, begin=100, end=2000, by_epoch=False),
 ]
 train_cfg = dict(type="IterBasedTrainLoop", max_iters=2000, val_interval=500)
-default_hooks = dict(logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False), checkpoint=dict(type="CheckpointHook", interval=250, max_keep_ckpts=2, by_epoch=False))
+default_hooks = dict(
+    logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),
+    checkpoint=dict(type="CheckpointHook", interval=250, max_keep_ckpts=2, by_epoch=False),
+)

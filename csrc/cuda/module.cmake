@@ -1,0 +1,42 @@
+# nvcc runs here, while configuring, and not in the build: whatever makes it fail (an unsupported
+# host compiler, say) then costs the CUDA module and not the install.
+option(DAU_CUDA "Build the CUDA module if nvcc is found" ON)
+set(DAU_CUDA_ARCHITECTURES "70;75;80;86;89;90;100;120" CACHE STRING
+    "Ascending compute capabilities; those that nvcc does not know are left out")
+
+if(DAU_CUDA)
+  find_package(CUDAToolkit QUIET)
+endif()
+if(NOT TARGET CUDA::cudart_static OR NOT CUDAToolkit_NVCC_EXECUTABLE)
+  message(WARNING "dau-seg: no CUDA toolkit in use. GPU tensors will take the portable backend.")
+  return()
+endif()
+
+execute_process(COMMAND ${CUDAToolkit_NVCC_EXECUTABLE} --list-gpu-code OUTPUT_VARIABLE known)
+set(targets "")
+set(names "")
+foreach(architecture IN LISTS DAU_CUDA_ARCHITECTURES)
+  if(known MATCHES "sm_${architecture}(\n|$)")
+    list(APPEND targets -gencode=arch=compute_${architecture},code=sm_${architecture})
+    string(APPEND names "sm_${architecture} ")
+    set(newest ${architecture})
+  endif()
+endforeach()
+
+set(object ${CMAKE_CURRENT_BINARY_DIR}/dau_cuda.o)
+execute_process(
+  COMMAND ${CUDAToolkit_NVCC_EXECUTABLE} -c ${CMAKE_CURRENT_LIST_DIR}/dau.cu -o ${object}
+          -std=c++17 -O3 --threads 0 -Xcompiler=-fPIC,-fvisibility=hidden ${targets}
+          -gencode=arch=compute_${newest},code=compute_${newest}
+  RESULT_VARIABLE failed
+  ERROR_VARIABLE complaint)
+if(failed)
+  message(WARNING "dau-seg: nvcc could not build the CUDA kernels. GPU tensors will take the "
+                  "portable backend.\n${complaint}")
+  return()
+endif()
+
+nanobind_add_module(_cuda ${CMAKE_CURRENT_LIST_DIR}/bindings.cpp ${object})
+target_compile_definitions(_cuda PRIVATE DAU_CUDA_ARCHITECTURES="${names}and PTX")
+target_link_libraries(_cuda PRIVATE CUDA::cudart_static)
+install(TARGETS _cuda LIBRARY DESTINATION dau_seg/ops)

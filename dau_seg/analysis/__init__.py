@@ -1,0 +1,1 @@
+"""Displacement statistics, pruning and the comparison report, behind their commands."""

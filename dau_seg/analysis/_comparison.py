@@ -1,0 +1,161 @@
+"""Sets finished runs side by side."""
+
+import csv
+import io
+import re
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from scipy.stats import ttest_ind
+
+from ..engine._metrics import headline, read_metrics, summary_rows
+from ..errors import InputError
+
+_SIGNIFICANCE = 0.05
+
+
+@dataclass
+class Run:
+    folder: Path
+    metrics: dict[str, Any]
+
+
+@dataclass
+class Group:
+    """Runs of one recipe that differ in their seed."""
+
+    name: str
+    runs: list[Run]
+
+    def values(self, pick: Callable[[dict[str, Any]], float | None]) -> list[float]:
+        return [value for run in self.runs if (value := pick(run.metrics)) is not None]
+
+
+def _check_comparable(first: Run, other: Run) -> None:
+    for key, what in (
+        ("split", "split"),
+        ("data", "data"),
+        ("images", "data"),
+        ("train_data", "training data"),
+    ):
+        values = first.metrics.get(key), other.metrics.get(key)
+        if None not in values and values[0] != values[1]:
+            raise InputError(
+                f"{first.folder} and {other.folder} differ in their {what}, so their scores cannot "
+                "be compared. Train and test both with the same --data-root and --split."
+            )
+    if list(first.metrics.get("per_class_iou", ())) != list(other.metrics.get("per_class_iou", ())):
+        raise InputError(f"{first.folder} and {other.folder} have other classes. Use one dataset.")
+
+
+def group_runs(paths: Sequence[Path]) -> list[Group]:
+    """In the order given, so that the first is the baseline."""
+    runs = [Run(path if path.is_dir() else path.parent, read_metrics(path)) for path in paths]
+    groups: list[Group] = []
+    for run in runs:
+        _check_comparable(runs[0], run)
+        for group in groups:
+            theirs = group.runs[0].metrics
+            if run.metrics["recipe"] and all(
+                run.metrics[k] == theirs[k] for k in ("recipe", "iter", "tta")
+            ):
+                if any(run.metrics["seed"] == known.metrics["seed"] for known in group.runs):
+                    raise InputError(
+                        f"{run.folder}: repeats the recipe and the seed of another run, which "
+                        "would hide the noise. Leave it out."
+                    )
+                group.runs.append(run)
+                break
+        else:
+            groups.append(Group(run.metrics["config"], [run]))
+    names = [group.name for group in groups]
+    for group in groups:
+        if names.count(group.name) > 1:
+            group.name = str(group.runs[0].folder)
+    return groups
+
+
+@dataclass
+class Table:
+    header: list[str]
+    sections: list[list[list[str]]]
+
+    def as_csv(self) -> str:
+        def as_text(cell: str) -> str:  # a spreadsheet would run a name that starts like a formula
+            is_formula = re.match(r"[=+\-@\t\r]", cell) and not re.fullmatch(r"[-+][\d.,]*", cell)
+            return f"'{cell}" if is_formula else cell
+
+        text = io.StringIO()
+        rows = [self.header, *(row for section in self.sections for row in section)]
+        csv.writer(text).writerows([as_text(cell) for cell in row] for row in rows)
+        return text.getvalue()
+
+    def as_markdown(self) -> str:
+        def line(row: list[str]) -> str:
+            return (
+                "| " + " | ".join(re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", c) for c in row) + " |\n"
+            )
+
+        rule = "|---" + "|--:" * (len(self.header) - 1) + "|\n"
+        return line(self.header) + rule + "".join(line(r) for rows in self.sections for r in rows)
+
+
+def build_table(groups: Sequence[Group], *, spread_columns: bool = False) -> Table:
+    """Each group's mean, with the standard deviation over seeds and the difference to the first."""
+
+    def row(label: str, pick: Callable[[dict[str, Any]], Any], style: str = ".2f") -> list[str]:
+        cells, baseline = [label], groups[0].values(pick)
+        for group in groups:
+            values = group.values(pick)
+            mean = format(statistics.fmean(values), style) if values else "-"
+            varies = len(values) > 1 and label != "parameters"
+            spread = format(statistics.stdev(values), style) if varies else ""
+            cells += (
+                [mean, spread] if spread_columns else [f"{mean} ± {spread}" if spread else mean]
+            )
+            if group is not groups[0]:
+                gap = (
+                    statistics.fmean(values) - statistics.fmean(baseline)
+                    if values and baseline
+                    else None
+                )
+                cells.append("-" if gap is None else format(gap, f"+{style}"))
+        return cells
+
+    header = [""]
+    for group in groups:
+        seeds = f" ({len(group.runs)} seeds)" if len(group.runs) > 1 else ""
+        header += [group.name + seeds] + ["deviation"] * spread_columns
+        header += ["difference"] * (group is not groups[0])
+    first = groups[0].runs[0].metrics
+    sections = [
+        [row(n, lambda m, n=n: m["per_class_iou"][n]) for n in first.get("per_class_iou", ())],  # type: ignore[misc]
+        [row(n, lambda m, n=n: summary_rows(m)[n]) for n in summary_rows(first)],  # type: ignore[misc]
+        [
+            row("parameters", lambda m: m["parameters"], ".0f" if spread_columns else ",.0f"),
+            row("seconds a step", lambda m: m["seconds_per_step"], ".3f"),
+        ],
+    ]
+    return Table(header, [section for section in sections if section])
+
+
+def verdicts(groups: Sequence[Group]) -> list[str]:
+    """Whether each difference to the first group is more than the seeds explain."""
+    name = headline(groups[0].runs[0].metrics)[0]
+    baseline, *others = (group.values(lambda metrics: metrics[name]) for group in groups)
+    lines = []
+    for group, scores in zip(groups[1:], others, strict=True):
+        gap = statistics.fmean(scores) - statistics.fmean(baseline)
+        if min(len(scores), len(baseline)) < 2:
+            judgement = "It takes two or more seeds a side to tell that from noise."
+        else:
+            chance = ttest_ind(scores, baseline, equal_var=False).pvalue
+            where = "beyond" if chance < _SIGNIFICANCE else "within"
+            judgement = (
+                f"That is {where} the noise between seeds (Welch's t-test, p = {chance:.2g})."
+            )
+        lines.append(f"{group.name} scores {gap:+.2f} {name} against {groups[0].name}. {judgement}")
+    return lines

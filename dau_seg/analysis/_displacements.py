@@ -1,0 +1,162 @@
+"""Where a network's units ended up (section 5.1 of the paper)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..errors import InputError
+from ..ops._geometry import blur_taps
+from ._pictures import literal
+
+ANALYSIS_FORMAT = 1
+SHARES = (100, 90, 75)
+_BINS = 48
+
+
+@dataclass
+class Layer:
+    name: str
+    weight: np.ndarray  # [F, C/groups, K]
+    offset: np.ndarray
+    start: np.ndarray | None  # the offsets before training, if known
+    sigma: float
+
+    @property
+    def reach(self) -> float:
+        """The plots' radius, which a few stray units must not decide."""
+        return max(1, math.ceil(2.1 * np.quantile(np.abs(self.offset), 0.999)) / 2)
+
+
+def unit_weights(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The weights of the DAU layers in any state dict, by layer name."""
+    return {
+        key.removesuffix("weight").removesuffix("."): weight
+        for key, weight in state.items()
+        if key.endswith("weight") and weight.dim() == 3
+        if getattr(state.get(key.removesuffix("weight") + "offset"), "shape", None)
+        == (*weight.shape, 2)
+    }
+
+
+def find_layers(content: Mapping[str, Any], source: object) -> list[Layer]:
+    """The DAU layers of a checkpoint's content."""
+    state, starts, layers = content["state_dict"], content.get("initial_offsets", {}), []
+    for name, weight in unit_weights(state).items():
+        offset, settings = (
+            state[f"{name}.offset".lstrip(".")],
+            content["meta"].get("convs", {}).get(name, {}),
+        )
+        if not (weight.isfinite().all() and offset.isfinite().all()):
+            raise InputError(f"{source}: {name} is not finite. Use an earlier checkpoint.")
+        if limit := settings.get("max_offset"):
+            offset = offset.clamp(-limit, limit)
+        start = starts[name].float().numpy() if name in starts else None
+        arrays = weight.float().numpy(), offset.float().numpy(), start
+        layers.append(Layer(name or "layer", *arrays, settings.get("sigma", 0.5)))
+    return layers
+
+
+def statistics(layer: Layer) -> dict[str, Any]:
+    """Histograms of the share of |weight|, for the strongest 100, 90 and 75 % of the units."""
+    strength, offset = np.abs(layer.weight).ravel().astype(float), layer.offset.reshape(-1, 2)
+    distance, order = np.linalg.norm(offset, axis=1), np.argsort(-strength)
+    total = strength.sum() or 1
+    plane = np.linspace(-layer.reach, layer.reach, _BINS + 1)
+    radial = np.linspace(0, layer.reach * math.sqrt(2), _BINS + 1)
+    result: dict[str, Any] = {
+        "units": len(strength),
+        "mean_distance": float(distance @ strength / total),
+        "distance_edges": radial.tolist(),
+        "plane_edges": plane.tolist(),
+        "strongest": {},
+        "moved": None,
+    }
+    for share in SHARES:
+        kept = order[: math.ceil(len(order) * share / 100)]
+        weights = strength[kept] / total
+        # Units beyond the last bin are counted in it.
+        by_distance = np.histogram(distance[kept].clip(max=radial[-1]), radial, weights=weights)[0]
+        points = offset[kept].astype(float).clip(plane[0], plane[-1])
+        by_place = np.histogramdd(points, (plane, plane), weights=weights)[0]
+        result["strongest"][str(share)] = {
+            "units": len(kept),
+            "distance": by_distance.round(8).tolist(),
+            "plane": by_place.round(8).tolist(),
+        }
+    if layer.start is not None:
+        moved = np.linalg.norm(offset - layer.start.reshape(-1, 2), axis=1).astype(float)
+        counts, edges = np.histogram(moved, _BINS, (0, max(moved.max(), 1e-3)))
+        result["moved"] = {
+            "mean": float(moved.mean()),
+            "median": float(np.median(moved)),
+            "max": float(moved.max()),
+            "edges": edges.tolist(),
+            "units": counts.tolist(),
+        }
+    return result
+
+
+def _mark_start(axes: Any, start: np.ndarray) -> None:
+    points = start.reshape(-1, 2)
+    distinct = np.unique(points[:2000], axis=0)
+    if len(distinct) <= 64:
+        axes.plot(distinct[:, 1], distinct[:, 0], ".", color="red")
+    else:  # a uniform draw is shown by its outline
+        (top, left), (bottom, right) = points.min(0), points.max(0)
+        axes.plot(
+            [left, right, right, left, left], [top, top, bottom, bottom, top], "--", color="red"
+        )
+
+
+def displacement_figure(layer: Layer, numbers: Mapping[str, Any]) -> Figure:
+    figure = Figure((15, 3.3), layout="constrained")
+    figure.suptitle(literal(f"{layer.name}: {numbers['units']:,} units"))
+    radial, *planes, moves = figure.subplots(1, 5)
+    reach, groups = layer.reach, numbers["strongest"]
+    norm = PowerNorm(0.7, 0, np.max(groups["100"]["plane"]) or 1)
+    for (share, group), axes in zip(groups.items(), planes, strict=True):
+        radial.stairs(group["distance"], numbers["distance_edges"], label=f"{share} %")
+        axes.imshow(group["plane"], "Blues", norm, extent=(-reach, reach, reach, -reach))
+        marked = "" if layer.start is None else " (red: start)"
+        axes.set(title=f"strongest {share} %{marked}", xlabel="dx, px", ylabel="dy, px")
+        if layer.start is not None:
+            _mark_start(axes, layer.start)
+    radial.set(title="distance to the centre", xlabel="px", ylabel="share of |weight|")
+    radial.legend(frameon=False, fontsize=8)
+    if moved := numbers["moved"]:
+        moves.stairs(moved["units"], moved["edges"], fill=True)
+        moves.set(title=f"moved: {moved['mean']:.2f} px on average", xlabel="px", ylabel="units")
+    else:
+        moves.set_title("the file has no starting offsets")
+        moves.axis("off")
+    return figure
+
+
+def filter_figure(layer: Layer, rows: int = 8, columns: int = 16) -> Figure:
+    """Some filters as the dense kernels that they stand for."""
+    weight, offset = layer.weight[:rows, :columns], layer.offset[:rows, :columns]
+    layout = "a row for each output channel"
+    if weight.shape[1] == 1 and len(layer.weight) >= 2 * columns:
+        count = min(rows, len(layer.weight) // columns) * columns
+        weight = layer.weight[:count].reshape(-1, columns, weight.shape[2])
+        offset, layout = layer.offset[:count].reshape(*weight.shape, 2), "one for each channel"
+    taps = np.array(blur_taps(layer.sigma))
+    pixels = np.arange(-math.ceil(layer.reach) - 1, math.ceil(layer.reach) + 2)
+    around = pixels[:, None] + np.arange(len(taps)) - len(taps) // 2
+    profiles = np.maximum(0, 1 - np.abs(offset[..., None, None] - around)) @ taps
+    kernels = np.einsum("fck,fcky,fckx->fycx", weight, profiles[..., 0, :], profiles[..., 1, :])
+    kernels /= np.abs(kernels).max((1, 3), keepdims=True) + 1e-30
+    framed = np.pad(kernels, ((0, 0), (0, 1), (0, 0), (0, 1)), constant_values=np.nan)
+    sheet = framed.reshape(len(framed) * (len(pixels) + 1), -1)[:-1, :-1]
+    figure = Figure((max(7, 0.8 * weight.shape[1]), 0.8 * len(weight) + 0.7), layout="constrained")
+    axes = figure.subplots()
+    axes.imshow(sheet, "RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
+    title = f"{layer.name}\n{len(pixels)}x{len(pixels)} px, {layout}; red is positive"
+    axes.set(title=literal(title), xticks=[], yticks=[], facecolor="0.6")
+    return figure

@@ -1,0 +1,57 @@
+"""Sheets of images and masks."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from .._files import atomic_file
+from ..datasets._base import PairDataset
+from ..datasets._masks import overlay
+from ..errors import InputError
+
+Item = TypeVar("Item")
+
+
+def literal(text: str) -> str:
+    """Stop matplotlib from reading a name as a formula."""
+    return text.replace("$", r"\$")
+
+
+def evenly(items: Sequence[Item], count: int) -> list[Item]:
+    return [items[i] for i in np.linspace(0, len(items) - 1, min(count, len(items)), dtype=int)]
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_file(path) as file:
+        figure.savefig(file, format="png", dpi=100)
+
+
+def overlay_sheet(datasets: Sequence[PairDataset], path: Path) -> bool:
+    """Draw some readable pairs of each split. Returns whether there were any."""
+    cells, meta = [], datasets[0].metainfo
+    for dataset in datasets:
+        for pair in evenly(dataset.pairs, 8):
+            with suppress(InputError):
+                image, labels, _ = dataset.reader.read_sample(pair.image, pair.mask)
+                picture = overlay(image, labels, meta["palette"])
+                picture.thumbnail((400, 400))
+                cells.append((f"{dataset.split}: {pair.name[-30:]}", picture))
+    if not cells:
+        return False
+    rows, legend_rows = -(-len(cells) // 4), -(-len(meta["classes"]) // 7)
+    figure = Figure((13, 2.7 * rows + 0.3 * legend_rows), layout="constrained")
+    for index, (title, picture) in enumerate(cells, 1):
+        axes = figure.add_subplot(rows, 4, index)
+        axes.imshow(picture)
+        axes.set_title(literal(title), fontsize=9)
+        axes.axis("off")
+    swatches = [Patch(color=tuple(np.divide(colour, 255))) for colour in meta["palette"]]
+    names = list(map(literal, meta["classes"]))
+    figure.legend(swatches, names, loc="outside lower center", ncols=7, frameon=False)
+    save_figure(figure, path)
+    return True

@@ -1,0 +1,24 @@
+"""Removing weak units (section 5.2 of the paper)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ._displacements import unit_weights
+
+SWEEP_THRESHOLDS = (0, 0.01, 0.02, 0.05, 0.1, 0.25)
+
+
+def prune(content: Mapping[str, Any], threshold: float) -> dict[str, Any]:
+    """A checkpoint's content with the units below ``threshold`` times their layer's largest zeroed."""
+    state, earlier, masks = dict(content["state_dict"]), content.get("pruned", {}), {}
+    for name, weight in unit_weights(state).items():
+        masks[name] = (weight.abs() < threshold * weight.abs().max()) | earlier.get(name, False)
+        state[f"{name}.weight".lstrip(".")] = weight.masked_fill(masks[name], 0)
+    return dict(content, state_dict=state, pruned=masks)
+
+
+def count_units(content: Mapping[str, Any]) -> tuple[int, float]:
+    """The units that ``prune`` left, and the per cent that it removed."""
+    masks = content["pruned"].values()
+    total, removed = sum(mask.numel() for mask in masks), sum(int(mask.sum()) for mask in masks)
+    return total - removed, 100 * removed / total

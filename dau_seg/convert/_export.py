@@ -1,0 +1,94 @@
+"""Export to ONNX."""
+
+import io
+import json
+import warnings
+from collections.abc import Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from .._files import atomic_file
+from ..errors import InputError
+from ..models import AlignedFCNHead
+from ..models._heads import upsample_aligned
+from ..models._swap import replace_module
+from ..ops._module import dau_layers
+from ._kernels import DrawnConv
+
+TOLERANCE = 1e-4
+
+
+class Logits(nn.Module):
+    """From a normalised image to the logits: at the image's size, for a segmenter."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, image: Tensor) -> Tensor:
+        logits, head = self.model(image, mode="tensor"), getattr(self.model, "decode_head", None)
+        if head is None:
+            return logits
+        if isinstance(head, AlignedFCNHead):
+            return upsample_aligned(logits, image.shape[2], image.shape[3])
+        return F.interpolate(
+            logits, image.shape[2:], mode="bilinear", align_corners=head.align_corners
+        )
+
+
+def export_onnx(
+    model: nn.Module, path: Path, size: tuple[int, int], metadata: Mapping[str, Any]
+) -> float:
+    """Write the model, and return onnxruntime's largest error on an image of another size."""
+    try:
+        import onnx
+        import onnxruntime
+    except ImportError as error:
+        raise InputError(
+            f"Export needs {error.name}. Run `pip install onnx onnxruntime`."
+        ) from error
+    original, drawn = Logits(model).eval(), Logits(deepcopy(model)).eval()
+    for layer in dau_layers(drawn).values():
+        replace_module(drawn, layer, DrawnConv(layer))
+    is_segmenter = hasattr(model, "decode_head")
+    axes = {0: "batch", 2: "height", 3: "width"} if is_segmenter else {0: "batch"}
+    generator = torch.Generator().manual_seed(0)
+    exported = io.BytesIO()
+    with warnings.catch_warnings(), torch.no_grad():
+        warnings.simplefilter("ignore")  # about tracing, whose outcome is checked below
+        torch.onnx.export(
+            drawn,
+            (torch.randn(1, 3, *size, generator=generator),),
+            exported,  # type: ignore[arg-type]
+            input_names=["image"],
+            output_names=["logits"],
+            dynamic_axes={"image": axes, "logits": axes},
+            opset_version=17,
+            dynamo=False,  # torch.export cannot keep the size dynamic through mmseg's resizes
+        )
+    graph = onnx.load_from_string(exported.getvalue())
+    onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
+    content = graph.SerializeToString()
+
+    other = (size[0] - 27, size[1] + 13) if is_segmenter else size
+    image = torch.randn(2, 3, *other, generator=generator)
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    with torch.no_grad():
+        expected = original(image)
+    actual = torch.from_numpy(session.run(None, {"image": image.numpy()})[0])
+    error_found = (
+        float((actual - expected).abs().max()) if actual.shape == expected.shape else torch.inf
+    )
+    if not error_found <= TOLERANCE * max(1, float(expected.abs().max())):
+        raise InputError(
+            f"{path}: was not written, since onnxruntime's logits are off by {error_found:.2g}. The "
+            "model has a part that depends on the image's size in a way that ONNX cannot follow."
+        )
+    with atomic_file(path) as file:
+        file.write(content)
+    return error_found

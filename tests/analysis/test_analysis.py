@@ -1,0 +1,78 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from dau_seg.engine import load_model
+from dau_seg.ops._module import dau_layers
+
+from ..helpers import TINY, cli, metrics, score, train
+
+
+def test_the_histograms_weigh_units_by_their_strength(tmp_path):
+    weight = torch.tensor([-4.0, 3, 2, 1]).view(1, 1, 4)
+    offset = torch.tensor([[3.0, 4], [0, 0], [0, 0], [0, -2]]).view(1, 1, 4, 2)
+    torch.save({"any/net.weight": weight, "any/net.offset": offset}, tmp_path / "bare.pth")
+    assert cli("analyze", tmp_path / "bare.pth", "--out", tmp_path) == 0
+    found = json.loads((tmp_path / "analysis.json").read_text())["layers"]["any/net"]
+    assert found["mean_distance"] == pytest.approx((4 * 5 + 1 * 2) / 10)
+    for share, expected in ("100", [0.5, 0.1, 0.4]), ("75", [0.5, 0.4]):
+        assert [v for v in found["strongest"][share]["distance"] if v] == pytest.approx(expected)
+    row, column = np.argwhere(np.array(found["strongest"]["100"]["plane"]) == 0.4)[0]
+    assert [found["plane_edges"][row], found["plane_edges"][column]] == pytest.approx(
+        [3, 4], abs=0.2
+    )
+    assert Image.open(tmp_path / "any_net.filters.png").width > 100
+
+
+def test_analyze_measures_how_far_the_offsets_moved(run, dense_run, data, tmp_path, refused):
+    assert (
+        train(
+            data,
+            tmp_path / "still",
+            "--iters",
+            1,
+            "--cfg-options",
+            "optim_wrapper.optimizer.lr=0.0",
+        )
+        == 0
+    )
+    assert cli("analyze", run / "iter_40.pth", "--out", tmp_path) == 0
+    start, end = (
+        load_model(p).backbone.conv3.conv.offset
+        for p in (tmp_path / "still/iter_1.pth", run / "iter_40.pth")
+    )
+    found = json.loads((tmp_path / "analysis.json").read_text())["layers"]["backbone.conv3.conv"]
+    assert found["moved"]["mean"] == pytest.approx((end - start).norm(dim=-1).mean().item())
+    refused(cli("analyze", dense_run / "iter_40.pth", "--out", tmp_path), "no DAU layer")
+
+
+def test_pruned_units_stay_pruned(run, data, tmp_path):
+    pruned = tmp_path / "pruned.pth"
+    assert cli("prune", run / "iter_40.pth", "--threshold", 0.25, "--out", pruned) == 0
+    assert train(data, tmp_path / "a", "--iters", 4, "--pretrained", pruned) == 0
+    assert train(data, tmp_path / "b", "--iters", 4, "--pretrained", tmp_path / "a/iter_4.pth") == 0
+    files = run / "iter_40.pth", pruned, tmp_path / "b/iter_4.pth"
+    for whole, cut, tuned in zip(*(dau_layers(load_model(f)).values() for f in files), strict=True):
+        weak = whole.weight.abs() < 0.25 * whole.weight.abs().max()
+        assert weak.any()
+        assert torch.equal(cut.weight, whole.weight * ~weak)
+        assert torch.equal(tuned.weight == 0, weak)
+        assert not torch.equal(tuned.weight, cut.weight)
+
+
+def test_the_sweep_scores_each_threshold(run, data, tmp_path, capsys):
+    source, pruned = run / "iter_40.pth", tmp_path / "pruned.pth"
+    sweep = "--sweep", "--config", TINY, "--data-root", data
+    assert cli("prune", source, "--threshold", 0.25, "--out", pruned, *sweep) == 0
+    rows = [
+        line.replace("|", "").split()
+        for line in capsys.readouterr().out.splitlines()
+        if line.startswith("| 0")
+    ]
+    assert score(data, pruned, tmp_path) == 0
+    assert [row[0] for row in rows] == ["0", "0.01", "0.02", "0.05", "0.1", "0.25"]
+    assert rows[0][1:] == [f"{metrics(run)['mIoU']:.2f}", "512", "0.0"]
+    assert rows[-1][1] == f"{metrics(tmp_path)['mIoU']:.2f}"

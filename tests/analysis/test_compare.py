@@ -1,0 +1,72 @@
+import csv
+import json
+import re
+
+import pytest
+
+from ..helpers import cli, metrics
+
+
+@pytest.fixture
+def synthetic_runs(run, tmp_path):
+    """Copies of a real metrics.json with made-up scores."""
+
+    def write(recipe, scores, **changes):
+        for seed, value in enumerate(scores):
+            folder = tmp_path / f"{recipe}{seed}"
+            folder.mkdir()
+            content = metrics(run) | dict(recipe=recipe, config=recipe, seed=seed, mIoU=value)
+            (folder / "metrics.json").write_text(json.dumps(content | changes))
+            yield folder
+
+    return lambda *args, **changes: list(write(*args, **changes))
+
+
+def test_seeds_become_a_mean_a_spread_and_a_verdict(synthetic_runs, capsys):
+    runs = (
+        synthetic_runs("a", [40, 41, 42])
+        + synthetic_runs("b", [40.5, 42, 43.5])
+        + synthetic_runs("c", [50, 51, 52])
+    )
+    assert cli("compare", *runs) == 0
+    shown = capsys.readouterr().out
+    assert re.search(
+        r"mean IU\W+41.00 ± 1.00\W+42.00 ± 1.50\W+\+1.00\W+51.00 ± 1.00\W+\+10.00", shown
+    )
+    assert "b scores +1.00 mIoU against a. That is within the noise" in shown
+    assert "c scores +10.00 mIoU against a. That is beyond the noise" in shown
+
+
+@pytest.mark.parametrize("key", ["split", "data", "train_data"])
+def test_runs_on_other_data_are_refused(key, synthetic_runs, refused):
+    refused(
+        cli("compare", *synthetic_runs("a", [40]), *synthetic_runs("b", [41], **{key: "x"})),
+        "differ in",
+    )
+
+
+def test_a_repeated_or_unfinished_run_is_refused(run, tmp_path, refused):
+    refused(cli("compare", run, run), "repeats")
+    refused(cli("compare", run, tmp_path), "finished run")
+
+
+def test_names_stay_text_in_every_format(synthetic_runs, tmp_path, capsys):
+    name = "=1+1|<script>$x_$\x1b[31m"
+    runs = synthetic_runs("a", [40], per_class_iou={name: None}, config=name)
+    outs = [
+        word for suffix in ("html", "csv", "md") for word in ("--out", tmp_path / f"r.{suffix}")
+    ]
+    assert cli("compare", *runs, *outs) == 0
+    assert "\x1b" not in capsys.readouterr().out
+    assert "<script>" not in (tmp_path / "r.html").read_text()
+    assert list(csv.reader((tmp_path / "r.csv").read_text().splitlines()))[1][0] == f"'{name}"
+    assert r"=1+1\|\<script\>" in (tmp_path / "r.md").read_text()
+
+
+def test_the_report_is_one_page_with_everything(run, dense_run, tmp_path, capsys):
+    assert cli("compare", dense_run, run, "--out", tmp_path / "report.html") == 0
+    page = (tmp_path / "report.html").read_text()
+    assert f"{metrics(run)['mIoU']:.2f}" in page
+    assert re.findall(r"<h2>(\w+)", page) == ["Training", "Predictions", "Displacements"]
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    assert "two or more seeds" in capsys.readouterr().out

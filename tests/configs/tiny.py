@@ -1,0 +1,2 @@
+_base_ = "tiny_dense.py"
+model = dict(backbone=dict(conv_cfg=dict(type="DAU", units=2)))

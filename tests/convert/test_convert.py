@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch import nn
+from torch.nn import functional as F
+
+from dau_seg.convert import to_dau
+from dau_seg.convert._kernels import DrawnConv
+from dau_seg.engine import load_model
+from dau_seg.errors import InputError
+from dau_seg.ops import DAUConv2d
+from dau_seg.ops._module import dau_layers
+
+from ..helpers import cli, metrics, score, train
+
+
+def explained(actual, wanted):
+    return 1 - (actual - wanted).square().mean() / wanted.var((0, 2, 3)).mean()
+
+
+def smooth(count, channels):
+    return F.avg_pool2d(torch.randn(count, channels, 27, 30), 5, 1) * 5 + 1
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        dict(kernel_size=3, padding=1),
+        dict(kernel_size=3, stride=2, groups=2, bias=False),
+        dict(kernel_size=(2, 3), dilation=(1, 4), padding=(1, 3), groups=4),
+    ],
+)
+def test_a_conv_that_is_two_units_is_found_again(geometry):
+    conv = nn.Conv2d(4, 8, **geometry)
+    taps = conv.weight.data.flatten(2)
+    taps.scatter_(2, taps.abs().argsort(2)[..., :-2], 0)
+    layer, x = to_dau(conv, [torch.randn(8, 4, 30, 30)], sigma=0), torch.randn(2, 4, 20, 23)
+    assert isinstance(layer, DAUConv2d)
+    assert explained(layer(x), conv(x)) > 0.995
+
+
+def test_a_network_is_converted_on_a_copy(capsys):
+    block = [nn.Conv2d(8, 8, 3, padding=2, dilation=2), nn.BatchNorm2d(8), nn.ReLU(inplace=True)]
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), *block, nn.Conv2d(8, 8, 1), nn.Conv2d(8, 6, 5))
+    before = {key: value.clone() for key, value in model.state_dict().items()}
+    x = smooth(16, 3)
+    converted = to_dau(model, ((batch, None) for batch in x.split(4)), units={"3x3": 4, "5x5": 6})
+    assert {name: layer.units for name, layer in dau_layers(converted).items()} == {"1": 4, "5": 6}
+    assert converted.training
+    assert all(torch.equal(value, before[key]) for key, value in model.state_dict().items())
+    measured = explained(converted.eval()(x), model.eval()(x))
+    assert measured > 0.85
+    reported = float(capsys.readouterr().out.split()[-5])
+    assert reported == pytest.approx(100 * measured.item(), abs=0.1)
+    assert list(dau_layers(to_dau(model, [x], layers=["0"]))) == ["0"]
+    with pytest.raises(InputError, match="'4' names no"):
+        to_dau(model, [x], layers=["4"])
+
+
+def test_imagenet_alexnets_conv2_with_four_units(real_data):
+    model = nn.Sequential(
+        nn.Conv2d(3, 64, 11, 4, 2), nn.ReLU(), nn.MaxPool2d(3, 2), nn.Conv2d(64, 192, 5, padding=2)
+    )
+    for conv, name in (model[0], "conv1"), (model[3], "conv2"):
+        files = {
+            kind: real_data / f"alexnet_conv1_conv2/{name}_{kind}.npy"
+            for kind in ("weight", "bias")
+        }
+        conv.load_state_dict({kind: torch.tensor(np.load(path)) for kind, path in files.items()})
+    paths = sorted((real_data / "VOCdevkit/VOC2011/JPEGImages").iterdir())[::6][:64]
+    pixels = np.array([Image.open(path).convert("RGB").resize((224, 224)) for path in paths]) / 255
+    images = (
+        torch.tensor((pixels - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]).float().movedim(3, 1)
+    )
+    converted = to_dau(model, images[:40].split(8), units=4)
+    with torch.no_grad():
+        share = explained(converted(images[40:]), model(images[40:]))
+    print(f"explained on unseen images: {share:.4f}")
+    assert share >= 0.975
+
+
+def test_the_command_gives_a_checkpoint_to_test_and_fine_tune(dense_run, data, tmp_path):
+    out = tmp_path / "dau.pth"
+    assert (
+        cli("convert", dense_run / "iter_40.pth", "--images", data / "images/train", "--out", out)
+        == 0
+    )
+    assert [layer.units for layer in dau_layers(load_model(out)).values()] == [4, 2, 2, 2]
+    assert score(data, out, tmp_path / "scored", config=tmp_path / "dau.py") == 0
+    assert metrics(tmp_path / "scored")["mIoU"] > metrics(dense_run)["mIoU"] - 5
+    assert train(data, tmp_path / "tuned", "--iters", 2, config=tmp_path / "dau.py") == 0
+    assert metrics(tmp_path / "tuned")["mIoU"] > 40
+
+
+@pytest.mark.parametrize("spread", [0.1, 9])
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        dict(padding=1),
+        dict(stride=(2, 3), groups=2),
+        dict(padding="same", dilation=3, max_offset=2),
+    ],
+)
+def test_a_drawn_layer_equals_the_operator_borders_included(geometry, spread):
+    layer, x = DAUConv2d(4, 6, (3, 4), **geometry), torch.randn(2, 4, 11, 14)
+    nn.init.uniform_(layer.offset, -spread, spread)
+    torch.testing.assert_close(DrawnConv(layer)(x), layer(x))
+
+
+@pytest.mark.parametrize("norm", ["BN", "LRN"])
+def test_onnx_gives_the_same_logits_at_any_size(norm, data, tmp_path):
+    run = tmp_path / "run"
+    assert train(data, run, "--cfg-options", f"model.backbone.norm={norm}") == 0
+    onnx, onnxruntime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
+    assert cli("export", run / "iter_40.pth", "--out", tmp_path / "model.onnx") == 0
+    assert {node.domain for node in onnx.load(tmp_path / "model.onnx").graph.node} == {""}
+    session, model = (
+        onnxruntime.InferenceSession(tmp_path / "model.onnx"),
+        load_model(run / "iter_40.pth"),
+    )
+    for size in (40, 56), (97, 33), (5, 260):
+        x = torch.randn(2, 3, *size)
+        expected = model.encode_decode(x, [dict(img_shape=size)]).detach()
+        np.testing.assert_allclose(session.run(None, {"image": x.numpy()})[0], expected, atol=1e-4)
