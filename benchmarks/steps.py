@@ -74,7 +74,7 @@ def main() -> None:
         for event in sorted(events, key=lambda event: -event.self_cpu_time_total)[:24]:
             shapes = str(event.input_shapes[:2])[:60]
             print(
-                f"{event.self_cpu_time_total / 1e3:8.1f} ms  {event.count:3}x {event.key[:40]} {shapes}"
+                f"{event.self_cpu_time_total / 1e3:8.1f} ms {event.count:3}x {event.key} {shapes}"
             )
 
 

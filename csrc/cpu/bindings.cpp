@@ -51,14 +51,15 @@ NB_MODULE(_cpu, module) {
           "__init__",
           [](Layer* self, std::array<int, 11> sizes, In weight, In offset, Taps blur,
              const std::string& instruction_set, int threads, Route route) {
-            new (self) Layer{dau::shape_of(sizes),
-                             weight.data(), offset.data(), std::move(blur),
-                             find_kernels(instruction_set), threads, route};
+            new (self)
+                Layer{dau::shape_of(sizes),          weight.data(), offset.data(), std::move(blur),
+                      find_kernels(instruction_set), threads,       route};
           },
           nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
       .def(
           "forward",
-          [](const Layer& layer, const In& input, const std::optional<In>& bias, const Out& output) {
+          [](const Layer& layer, const In& input, const std::optional<In>& bias,
+             const Out& output) {
             forward(layer, input.data(), bias ? bias->data() : nullptr, output.data());
           },
           nb::arg("input"), nb::arg("bias").none(), nb::arg("output").noconvert(), without_gil)

@@ -11,7 +11,8 @@ struct Results {
   float *value, *slope;
 
   void set(Index unit, Sample sample) const {
-    value[unit] = sample.value, slope[2 * unit] = sample.slope_y, slope[2 * unit + 1] = sample.slope_x;
+    value[unit] = sample.value, slope[2 * unit] = sample.slope_y,
+    slope[2 * unit + 1] = sample.slope_x;
   }
 };
 
@@ -32,7 +33,8 @@ Sample correlate_on_planes(const Pass& pass, const float* source, const Targets&
           source + image * from.image_step +
               from.start(filter / filters, source_channel * from.phases + phase),
           from.size, dy, dx,
-          target + image * to.image_step + to.start(filter / filters, target_channel), to.size, sums);
+          target + image * to.image_step + to.start(filter / filters, target_channel), to.size,
+          sums);
     }
   };
   const auto against = [&](const float* target) {
@@ -77,7 +79,8 @@ class PartSums {
           CorrelateJob job{};
           for (int row = top; row < std::min(top + rows, grid.height); ++row) {
             for (int column = left; column < std::min(left + columns, grid.width); ++column) {
-              const Index index = (row * grid.width + column) * planes_.size() + plane - planes_.begin;
+              const Index index =
+                  (row * grid.width + column) * planes_.size() + plane - planes_.begin;
               job.window[job.tile_count] = windows + plan_.tile_corner(row, column);
               job.tiles[job.tile_count++] = tiles + index * plane_floats;
             }

@@ -19,7 +19,8 @@ class PlaneFilter {
     return buffer.reserve(layer_.shape.batch * side_.image_step);
   }
 
-  const float* to_phases(const float* input, const Taps& taps_y, const Taps& taps_x, Buffer& buffer) {
+  const float* to_phases(const float* input, const Taps& taps_y, const Taps& taps_x,
+                         Buffer& buffer) {
     if (taps_y.size() == 1 && side_.phases == 1) return input;
     float* output = reserve_phases(buffer);
     parallel_for(planes_, layer_.threads, [&](Index plane, int thread) {
@@ -49,8 +50,8 @@ class PlaneFilter {
  private:
   void filter(const float* from, const Taps& taps_y, const Taps& taps_x, int thread, float* to) {
     const int radius = int(taps_y.size() / 2), lanes = layer_.kernels->lanes;
-    float* scratch =
-        scratch_[thread].reserve((size_.height + 2 * radius) * ceil_div(size_.width, lanes) * lanes);
+    float* scratch = scratch_[thread].reserve((size_.height + 2 * radius) *
+                                              ceil_div(size_.width, lanes) * lanes);
     layer_.kernels->blur(from, size_, taps_y.data(), taps_x.data(), radius, scratch, to);
   }
 

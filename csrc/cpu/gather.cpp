@@ -137,7 +137,8 @@ void gather_packed(const Plan& plan, const float* source, const float* bias, flo
         tile_buffers[thread].reserve(area(plan.tile_grid()) * planes.size() * plan.tile_floats());
     for (int stage = 0; stage < stages; ++stage) {
       plan.pack_windows(source, group, plan.stage(stage), lanes, windows);
-      gather_stage(plan, schedules[part * stages + stage], windows, planes.size(), stage == 0, tiles);
+      gather_stage(plan, schedules[part * stages + stage], windows, planes.size(), stage == 0,
+                   tiles);
     }
     const LayoutTable layout = plan.tile_layout(planes.size());
     const Side& side = pass.target;

@@ -26,13 +26,16 @@ constexpr TileKernels kTiles[] = {
     Tile<6, 4>::kernels(), Tile<4, 6>::kernels(), Tile<8, 3>::kernels(), Tile<5, 5>::kernels(),
     Tile<5, 4>::kernels(), Tile<4, 4>::kernels(), Tile<7, 2>::kernels(),
 #else
-    Tile<5, 2>::kernels(), Tile<4, 2>::kernels(), Tile<3, 3>::kernels(),
+    Tile<5, 2>::kernels(),
+    Tile<4, 2>::kernels(),
+    Tile<3, 3>::kernels(),
 #endif
 };
 
 constexpr Kernels named(const char* name) {
   constexpr int shapes = sizeof(kTiles) / sizeof(kTiles[0]);
-  return {name, kLanes, shapes, kTiles, pack, unpack, add_shifted, correlate_shifted, blur, transpose_rows, spin};
+  return {name, kLanes,         shapes, kTiles, pack, unpack, add_shifted, correlate_shifted,
+          blur, transpose_rows, spin};
 }
 
 }  // namespace

@@ -53,8 +53,9 @@ struct Pass {
 
   Index first_unit(int group, int source_channel, int target_channel) const {
     const Index pair =
-        reversed ? (Index{group} * source.channels + source_channel) * target.channels + target_channel
-                 : (Index{group} * target.channels + target_channel) * source.channels + source_channel;
+        reversed
+            ? (Index{group} * source.channels + source_channel) * target.channels + target_channel
+            : (Index{group} * target.channels + target_channel) * source.channels + source_channel;
     return pair * layer.shape.units;
   }
 

@@ -59,7 +59,7 @@ struct Survey {
 };
 
 double packed_unit_cost(const Pass& pass, Work work, Size tile) {
-  const double multiply_adds = work == Work::kCorrelateThree ? 5 + 1. / tile.height
+  const double multiply_adds = work == Work::kCorrelateThree              ? 5 + 1. / tile.height
                                : work == Work::kCorrelate || pass.strided ? 4
                                                                           : 3 + 1. / tile.height;
   const double loads = double(tile.height + 1) * (tile.width + 1) / area(tile);
@@ -73,7 +73,8 @@ int even_pitch(int width, Size reach, int lanes) {
   for (int pitch = width; pitch < width + 6; ++pitch) {
     std::array<Index, 64> lines{};
     for (int y = 0; y < std::min(reach.height, 24); ++y) {
-      for (int x = 0; x < std::min(reach.width, 24); ++x) ++lines[(y * pitch + x) * lanes / 16 % 64];
+      for (int x = 0; x < std::min(reach.width, 24); ++x)
+        ++lines[(y * pitch + x) * lanes / 16 % 64];
     }
     const Index crowding = std::inner_product(lines.begin(), lines.end(), lines.begin(), Index{0});
     if (crowding < least) least = crowding, best = pitch;
@@ -112,12 +113,13 @@ Plan::Plan(const Pass& pass, Work work) : pass(pass) {
                     ceil_div(size.width, kernels.lanes) / threads;
   const int planes = pass.target.planes();
   const auto consider = [&](const TileKernels& candidate, Size shape) {
-    const Index count = ceil_div(layer.shape.batch * ceil_div(size.height, shape.height) *
-                                     ceil_div(size.width, shape.width),
-                                 kernels.lanes);
-    const Index share_count = work == Work::kGather                   ? count
-                              : pass.unit_count() <= kMaxSharedUnits ? std::min<Index>(count, threads)
-                                                                     : 1;
+    const Index count = ceil_div(
+        layer.shape.batch * ceil_div(size.height, shape.height) * ceil_div(size.width, shape.width),
+        kernels.lanes);
+    const Index share_count = work == Work::kGather ? count
+                              : pass.unit_count() <= kMaxSharedUnits
+                                  ? std::min<Index>(count, threads)
+                                  : 1;
     const Index fewest = ceil_div(area(shape) * planes * copies * kernels.lanes * sizeof(float),
                                   kTileBytesPerThread);
     const double own_cost =
@@ -165,8 +167,8 @@ void Plan::lay_out_windows() {
 
   const Index channel_bytes = pass.source.phases * sizeof(float);
   const int in_l1 = int(cache_bytes(1) / (area(reach) * lanes * channel_bytes));
-  const int in_l2 = int(std::clamp<Index>(cache_bytes(2) * 2 / 5 / (window_floats * channel_bytes), 1,
-                                          pass.source.channels));
+  const int in_l2 = int(std::clamp<Index>(cache_bytes(2) * 2 / 5 / (window_floats * channel_bytes),
+                                          1, pass.source.channels));
   // A block of very few units would spend its time loading and storing the tiles.
   const bool l1_pays = in_l1 * pass.layer.shape.units * (pass.strided ? 4 : 1) >= 4;
   block_channels = l1_pays ? std::min(in_l1, in_l2) : in_l2;

@@ -49,8 +49,8 @@ void pack(const float* plane, Size size, Index image_step, const Lanes& lanes, i
   }
 }
 
-void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float bias,
-            float* plane, Size size, Index image_step) {
+void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float bias, float* plane,
+            Size size, Index image_step) {
   for (int x = 0; x < layout.size.width; x += kLanes) {
     const int columns = smaller(kLanes, layout.size.width - x);
     float* corner[kLanes];
@@ -68,7 +68,8 @@ void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float
       const float* row = packed + layout.row[y];
       Vec block[kLanes];
       DAU_UNROLL
-      for (int i = 0; i < kLanes; ++i) block[i] = i < columns ? load(row + column[i]) + bias : Vec{};
+      for (int i = 0; i < kLanes; ++i)
+        block[i] = i < columns ? load(row + column[i]) + bias : Vec{};
       transpose(block);
       DAU_UNROLL
       for (int lane = 0; lane < kLanes; ++lane) {

@@ -116,7 +116,8 @@ struct Tile {
       for (int x = 0; x < kColumns; ++x) {
         const Vec fixed = load(tile + pixel(y, x));
         DAU_UNROLL
-        for (int tap = 0; tap < 4; ++tap) sums[set(y, x)][tap] += fixed * load(rows[tap] + x * kLanes);
+        for (int tap = 0; tap < 4; ++tap)
+          sums[set(y, x)][tap] += fixed * load(rows[tap] + x * kLanes);
       }
       DAU_UNROLL
       for (int tap = 0; tap < 4; ++tap) rows[tap] = opaque(rows[tap] + pitch);

@@ -26,7 +26,8 @@ NB_MODULE(_cuda, module) {
       .def("__init__",
            [](Layer* self, std::array<int, 11> sizes, Address weight, Address offset, int device,
               Address stream) {
-             new (self) Layer{dau::shape_of(sizes), floats(weight), floats(offset), device, memory(stream)};
+             new (self) Layer{dau::shape_of(sizes), floats(weight), floats(offset), device,
+                              memory(stream)};
            })
       .def("blur",
            [](const Layer& layer, Typed source, Typed target, bool to_phases, float sigma,

@@ -23,8 +23,8 @@ struct CorrelateJob {
 };
 
 template <bool kSingleTap>
-__device__ __forceinline__ void add_products(const WindowReader& read, const float (&fixed)[kTile][kTile],
-                                             float (&sums)[4]) {
+__device__ __forceinline__ void add_products(const WindowReader& read,
+                                             const float (&fixed)[kTile][kTile], float (&sums)[4]) {
 #pragma unroll
   for (int y = 0; y < kTile + !kSingleTap; ++y) {
 #pragma unroll
@@ -51,7 +51,8 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
   const int lane = threadIdx.x % 32, warp = threadIdx.x / 32;
   Index share = blockIdx.x;
   const int first_unit = take(share, ceil_div(pass.units, kUnitsPerBlock)) * kUnitsPerBlock;
-  const int first_target = take(share, ceil_div(pass.target.planes, kCorrelatePlanes)) * kCorrelatePlanes + warp;
+  const int first_target =
+      take(share, ceil_div(pass.target.planes, kCorrelatePlanes)) * kCorrelatePlanes + warp;
   const int first_source = take(share, ceil_div(pass.source.planes, kStagePlanes)) * kStagePlanes;
   const int group = take(share, pass.target.groups);
 
@@ -59,7 +60,8 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
   const auto term_index = [&](int j, int term) {
     const int target = first_target + j * kWarps, source = first_source + term / kUnitsPerBlock;
     const int k = first_unit + term % kUnitsPerBlock;
-    const bool exists = target < pass.target.planes && source < pass.source.planes && k < pass.units;
+    const bool exists =
+        target < pass.target.planes && source < pass.source.planes && k < pass.units;
     return exists ? pass.first_term(group, target, source) + k : -1;
   };
   if (lane < kCorrelatePlanesPerWarp * kTermsPerPlane) {
@@ -81,7 +83,8 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
       float fixed[kTile][kTile];
 #pragma unroll
       for (int i = 0; i < kTile * kTile; ++i) {
-        fixed[i / kTile][i % kTile] = pass.target.read(start, tile.top + i / kTile, tile.left + i % kTile);
+        fixed[i / kTile][i % kTile] =
+            pass.target.read(start, tile.top + i / kTile, tile.left + i % kTile);
       }
 #pragma unroll
       for (int term = 0; term < kTermsPerPlane; ++term) {
@@ -111,7 +114,8 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
 }
 
 // A warp takes one term and one share of the rows, from global memory.
-__global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_direct_kernel(CorrelateJob job) {
+__global__ void __launch_bounds__(kThreads, kBlocksPerSm)
+    correlate_direct_kernel(CorrelateJob job) {
   __shared__ float thread_sums[4][kThreads];
   const Pass& pass = job.pass;
   const int lane = threadIdx.x % 32;

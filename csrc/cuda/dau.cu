@@ -50,7 +50,8 @@ void gather(const Layer& layer, bool reversed, void* table, Array source, const 
   // The phases of one channel take different taps, so they do not count as readers of a window.
   if (is_tiled((reversed ? s.channels : s.filters) / s.groups)) {
     launch(has_single_taps(s) ? gather_kernel<true> : gather_kernel<false>,
-           patch_pairs(to.size, s.batch) * s.groups * ceil_div(to.planes, kGatherPlanes), layer, job);
+           patch_pairs(to.size, s.batch) * s.groups * ceil_div(to.planes, kGatherPlanes), layer,
+           job);
   } else {
     launch(gather_direct_kernel, ceil_div(area(to.size) * to.planes * s.groups * s.batch, kThreads),
            layer, job);
@@ -62,8 +63,10 @@ Index partial_sum_count(const Shape& s) { return share_count(s) * term_count(s) 
 void correlate(const Layer& layer, void* table, Array source, Array grad, float* partial_sums,
                float* value, float* slope) {
   const Shape& s = layer.shape;
-  const Pass pass{input_side(s, source), output_side(s, grad), table_at(table, s), s.batch, s.units};
-  const CorrelateJob job{pass, term_count(s), share_count(s), is_tiled(pass.target.planes), partial_sums};
+  const Pass pass{input_side(s, source), output_side(s, grad), table_at(table, s), s.batch,
+                  s.units};
+  const CorrelateJob job{pass, term_count(s), share_count(s), is_tiled(pass.target.planes),
+                         partial_sums};
   if (job.tiled) {
     launch(has_single_taps(s) ? correlate_kernel<true> : correlate_kernel<false>,
            correlate_blocks_per_share(s) * job.shares, layer, job);

@@ -41,7 +41,8 @@ Index table_bytes(const Shape&);
 void make_terms(const Layer&, bool reversed, bool skip_pruned, void* table);
 
 // From the input's phases to the output or, reversed, from its gradient to theirs.
-void gather(const Layer&, bool reversed, void* table, Array source, const float* bias, Array target);
+void gather(const Layer&, bool reversed, void* table, Array source, const float* bias,
+            Array target);
 
 // For each unit, the correlation of the interpolated source with `grad`, and its two derivatives.
 Index partial_sum_count(const Shape&);

@@ -15,7 +15,8 @@ struct GatherJob {
 
 // Three multiply-adds an output: one along the row, shared by two outputs, and two down.
 template <bool kSingleTap>
-__device__ __forceinline__ void add_term(const Term& term, const WindowReader& read, float (&sums)[kTile][kTile]) {
+__device__ __forceinline__ void add_term(const Term& term, const WindowReader& read,
+                                         float (&sums)[kTile][kTile]) {
 #pragma unroll
   for (int y = 0; y < kTile + !kSingleTap; ++y) {
     float row[kTile + 1];

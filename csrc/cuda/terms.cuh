@@ -39,8 +39,8 @@ inline Table table_at(void* memory, const Shape& s) {
 DAU_ANYWHERE bool has_single_taps(const Shape& s) { return s.stride_y > 1 && s.stride_x > 1; }
 
 // Along a strided axis, keeps only the tap that falls in `phase`. Returns false if neither does.
-__device__ inline bool keep_phase(int stride, int phase, bool reversed, int& whole,
-                                  float& fraction, float& weight) {
+__device__ inline bool keep_phase(int stride, int phase, bool reversed, int& whole, float& fraction,
+                                  float& weight) {
   if (stride == 1) return true;
   const int first = whole - floor_div(whole, stride) * stride;
   const bool is_second = (first + 1) % stride == phase;
@@ -78,10 +78,14 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) terms_kernel(TermsJob 
       !(job.skip_pruned && weight == 0 && shift.fy == shift.fy) &&
       keep_phase(s.stride_y, phase / s.stride_x, job.reversed, shift.dy, shift.fy, weight) &&
       keep_phase(s.stride_x, phase % s.stride_x, job.reversed, shift.dx, shift.fx, weight);
-  const bool is_near = shift.dy >= -kHalo && shift.dy < kHalo && shift.dx >= -kHalo && shift.dx < kHalo;
-  const int place = !exists ? kNoTerm : is_near ? (shift.dy + kHalo) * 256 + shift.dx + kHalo : kBeyondHalo;
+  const bool is_near =
+      shift.dy >= -kHalo && shift.dy < kHalo && shift.dx >= -kHalo && shift.dx < kHalo;
+  const int place = !exists   ? kNoTerm
+                    : is_near ? (shift.dy + kHalo) * 256 + shift.dx + kHalo
+                              : kBeyondHalo;
   const float left = weight * (1 - shift.fx);
-  job.table.terms[index] = {place, shift.fx / (1 - shift.fx), left * (1 - shift.fy), left * shift.fy};
+  job.table.terms[index] = {place, shift.fx / (1 - shift.fx), left * (1 - shift.fy),
+                            left * shift.fy};
   job.table.steps[index] = {shift.dy, shift.dx};
 }
 

@@ -9,7 +9,7 @@ SWEEP_THRESHOLDS = (0, 0.01, 0.02, 0.05, 0.1, 0.25)
 
 
 def prune(content: Mapping[str, Any], threshold: float) -> dict[str, Any]:
-    """A checkpoint's content with the units below ``threshold`` times their layer's largest zeroed."""
+    """Zero the units below ``threshold`` times their layer's largest, in a checkpoint's content."""
     state, earlier, masks = dict(content["state_dict"]), content.get("pruned", {}), {}
     for name, weight in unit_weights(state).items():
         masks[name] = (weight.abs() < threshold * weight.abs().max()) | earlier.get(name, False)

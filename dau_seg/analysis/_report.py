@@ -29,9 +29,9 @@ tr > :first-child { text-align: left; padding-left: 0 }
 tbody { border-top: 1px solid #888 }
 tbody th { font-weight: normal }
 img { max-width: 100%; display: block }
-.strips { display: grid; grid-auto-flow: row; gap: 4px; text-align: center; overflow-wrap: anywhere }
+.strips { display: grid; gap: 4px; text-align: center; overflow-wrap: anywhere }
 .strips img { width: 100% }
-.swatch { display: inline-block; width: .9em; height: .9em; margin: 0 .3em -.1em 0; border: 1px solid #888 }
+.swatch { display: inline-block; width: .9em; height: .9em; margin: 0 .3em -.1em 0 }
 .legend > span { margin-right: 1em; white-space: nowrap }
 """
 
@@ -97,7 +97,8 @@ def _strips(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> str:
         for name, colour in zip(classes, palette, strict=True)
     )
     columns = f"grid-template-columns: repeat({len(titles)}, 1fr)"
-    return f'<p class="legend">{legend}</p><div class="strips" style="{columns}">{"".join(cells)}</div>'
+    strips = f'<div class="strips" style="{columns}">{"".join(cells)}</div>'
+    return f'<p class="legend">{legend}</p>{strips}'
 
 
 def _displacements(group: Group, checkpoint: Checkpoint) -> str:
@@ -115,7 +116,7 @@ def render_report(groups: Sequence[Group]) -> tuple[str, list[str]]:
         f"<h1>{escape(' against '.join(group.name for group in reversed(groups)))}</h1>",
         *(f"<p>{escape(line)}</p>" for line in verdicts(groups)),
         f"<p>Scores are per cent, on {first['images']} images of the split "
-        f"{escape(str(first['split']))}. A figure after ± is the standard deviation over seeds.</p>",
+        f"{escape(str(first['split']))}. After ± comes the standard deviation over seeds.</p>",
         _table(groups),
         f"<h2>Training</h2>{_curves(groups)}",
     ]

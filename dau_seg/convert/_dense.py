@@ -52,7 +52,7 @@ def _call_order(model: nn.Module, convs: Mapping[str, nn.Module], batch: Any) ->
 
 
 def default_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
-    """Every conv larger than 1x1, less the stem and our AlexNet's fc6 unless nothing else is left."""
+    """Every conv larger than 1x1, less the stem and our AlexNet's fc6 if others are left."""
     convs = swappable_convs(model)
     fc6 = [m.get_submodule("fc6.conv") for m in model.modules() if isinstance(m, AlexNet)]
     inner = {

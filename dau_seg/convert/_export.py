@@ -86,7 +86,7 @@ def export_onnx(
     )
     if not error_found <= TOLERANCE * max(1, float(expected.abs().max())):
         raise InputError(
-            f"{path}: was not written, since onnxruntime's logits are off by {error_found:.2g}. The "
+            f"{path}: not written, since onnxruntime's logits are off by {error_found:.2g}. The "
             "model has a part that depends on the image's size in a way that ONNX cannot follow."
         )
     with atomic_file(path) as file:

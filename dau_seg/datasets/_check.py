@@ -146,8 +146,9 @@ def _check_together(datasets: Sequence[PairDataset], report: Report) -> None:
         shared = {pair.name for pair in first.pairs} & {pair.name for pair in other.pairs}
         if shared and other.split != first.split:
             report.faults.append(
-                f"{first.root}: {some(sorted(shared))} in both {first.split!r} and {other.split!r}, "
-                "which would inflate the score. Remove them from one, or rename them if they differ."
+                f"{first.root}: {some(sorted(shared))} in both {first.split!r} and "
+                f"{other.split!r}, which would inflate the score. Remove them from one, or rename "
+                "them if they differ."
             )
     splits = [report.splits[dataset.split] for dataset in datasets]
     counts = np.sum([split.counts for split in splits], axis=0)

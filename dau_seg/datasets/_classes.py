@@ -9,6 +9,7 @@ from ._text import read_lines
 
 Colour = tuple[int, int, int]
 VOID = 255
+VOID_COLOUR = (224, 224, 192)  # VOC's
 
 _GAP = r"[\s,;\"()\[\]]+"
 _COLOURED = re.compile(rf"(.+?){_GAP}([-+\d.]+){_GAP}([-+\d.]+){_GAP}([-+\d.]+)[\"\])]*")
@@ -32,7 +33,7 @@ class Classes:
     names: tuple[str, ...]
     colours: tuple[Colour, ...] | None = None  # None: masks cannot be read by colour
     void_label: int = VOID  # stands for void in the files, as 255 always does
-    void_colour: Colour = voc_colour(VOID)
+    void_colour: Colour = VOID_COLOUR
 
     @property
     def palette(self) -> list[list[int]]:

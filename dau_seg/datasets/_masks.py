@@ -11,7 +11,7 @@ from scipy.io import loadmat
 
 from .._files import atomic_file
 from ..errors import InputError, some
-from ._classes import VOID, Classes, voc_colour
+from ._classes import VOID, VOID_COLOUR, Classes, voc_colour
 from ._images import open_image, orient, read_oriented
 
 OPTIONS = {
@@ -110,7 +110,7 @@ class MaskReader:
 
     def _look_up(self, colours: np.ndarray) -> np.ndarray:
         """The label of each colour, and -1 where it has none."""
-        table = {self.classes.void_colour: VOID, voc_colour(VOID): VOID}
+        table = {self.classes.void_colour: VOID, VOID_COLOUR: VOID}
         table |= {colour: label for label, colour in enumerate(self.classes.colours or ())}
         return np.array([table.get(tuple(colour), -1) for colour in colours.tolist()])
 
@@ -164,12 +164,12 @@ class MaskReader:
             )
         else:
             result = labels.astype(np.uint8)[np.searchsorted(used, codes)]
-        if pixels.shape[2] == 4 and pixels[..., 3].any():
-            if (result[pixels[..., 3] == 0] != VOID).any():
-                raise InputError(
-                    f"{path}: has transparent pixels, which could be background or void. Paint "
-                    f"them in a class's colour, or {voc_colour(VOID)} for void."
-                )
+        has_alpha = pixels.shape[2] == 4 and pixels[..., 3].any()
+        if has_alpha and (result[pixels[..., 3] == 0] != VOID).any():
+            raise InputError(
+                f"{path}: has transparent pixels, which could be background or void. Paint them "
+                f"in a class's colour, or {VOID_COLOUR} for void."
+            )
         return result
 
 

@@ -125,7 +125,7 @@ def _set_option(cfg: Config, key: str, value: Any) -> None:
     node: Any = cfg
     *parents, last = key.split(".")
     for part in parents:
-        if isinstance(node, Mapping | Config):
+        if isinstance(node, dict | Config):
             if node.get(part) is None or isinstance(node[part], tuple):
                 node[part] = {} if node.get(part) is None else list(node[part])
             node = node[part]

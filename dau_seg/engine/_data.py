@@ -3,7 +3,7 @@
 import hashlib
 import random
 import signal
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -33,7 +33,7 @@ def set_num_classes(model: Any, count: int) -> None:
     """Fill in each ``num_classes=None``, and refuse any other number than the data's."""
     for key in "", "decode_head", "auxiliary_head":
         heads = model.get(key) or [] if key else model
-        for head in [heads] if isinstance(heads, Mapping) else heads:
+        for head in [heads] if isinstance(heads, dict) else heads:
             if head.get("num_classes", count) not in (None, count):
                 name = ".".join(filter(None, ("model", key, "num_classes")))
                 raise InputError(

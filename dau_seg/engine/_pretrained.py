@@ -62,7 +62,7 @@ def load_pretrained(
     """Load the backbone, and each other part that the file has, in full or not at all."""
     state = checkpoint.state
     source = checkpoint.meta.get("config", {}).get("model", {})
-    remedy = "Use a config for that network, or load less with `--cfg-options pretrained_parts=[backbone]`."
+    remedy = "Use its own config, or load less with `--cfg-options pretrained_parts=[backbone]`."
     if {"features.0.weight", "features.3.weight"} <= state.keys():
         state, source = _from_torchvision(state), _TORCHVISION_MODEL
         remedy = "For torchvision's AlexNet, use configs/voc2011_sbd/alexnet_torchvision_*.py."

@@ -33,11 +33,15 @@ def _without_type(config: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 class Runner(mmengine.runner.Runner):
-    """Reads an ordinary mmseg config, and puts our loops, hooks and metric in the stock ones' place."""
+    """Reads an ordinary mmseg config, but runs our loops, hooks and metric for the stock ones."""
+
+    datasets: Mapping[str, Any]  # by the name of the loader
+    start: Checkpoint | None  # to resume, load or fine-tune, as the config says
+    provenance: dict[str, Any]  # goes into every checkpoint
+    history: dict[str, list[list[float]]]  # [step, value] points
 
     @classmethod
     def create(cls, cfg: Config, datasets: Mapping[str, Any], start: Checkpoint | None) -> "Runner":
-        """``datasets`` is by loader. ``start`` is what to resume, load or fine-tune, as cfg says."""
         cfg = deepcopy(cfg)
         # Loggers and visualisers are found by name, and one process may make several runs.
         cfg.experiment_name = f"{Path(cfg.filename).stem}_{uuid.uuid4().hex[:8]}"
@@ -115,7 +119,7 @@ class Runner(mmengine.runner.Runner):
         others = [metric for metric in listed if metric["type"] != "IoUMetric"]
         if not hasattr(self.network, "decode_head"):
             return others
-        stock = next((metric for metric in listed if metric not in others), {})
+        stock: Any = next((metric for metric in listed if metric not in others), {})
         settings = {key: stock[key] for key in ("output_dir", "ignore_index") if key in stock}
         return [SegmentationScores(**settings), *others]
 

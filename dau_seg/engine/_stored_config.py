@@ -71,7 +71,9 @@ def safe_image_steps(checkpoint: Checkpoint) -> list[dict[str, Any]]:
 def stored_dataset(checkpoint: Checkpoint, data_root: str, split: str) -> PairDataset:
     """The kind of dataset that the checkpoint was validated on, without a pipeline."""
     loader = checkpoint.config.get("val_dataloader") or {}
-    settings = dict(next(dataset_configs(loader)), data_root=data_root, split=split, pipeline=[])
+    settings: dict[str, Any] = dict(
+        next(dataset_configs(loader)), data_root=data_root, split=split, pipeline=[]
+    )
     kind = DATASETS.module_dict.get(str(settings.pop("type", None)), object)
     if not issubclass(kind, PairDataset):
         raise InputError(f"{checkpoint.path}: was not trained on one of dau-seg's datasets.")

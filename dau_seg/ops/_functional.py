@@ -53,7 +53,7 @@ def _check_tensors(
         raise ValueError(f"weight must be [F, C/groups, K], got {list(weight.shape)}")
     if not isinstance(groups, int) or groups < 1 or weight.shape[0] % groups:
         raise ValueError(
-            f"groups must be a positive divisor of weight's {weight.shape[0]} filters, got {groups!r}"
+            f"groups must be a divisor of weight's {weight.shape[0]} filters, got {groups!r}"
         )
     if weight.shape[1] * groups != input.shape[1]:
         raise ValueError(

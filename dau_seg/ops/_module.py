@@ -150,9 +150,17 @@ class DAUConv2d(nn.Module):
                 f"input of size {list(input.shape[2:])} is smaller than the kernel of {self}: "
                 "add padding"
             )
-        tensors = input, self.weight, self._sampling_offset(), self.bias
-        settings = self.stride, self.groups, self.sigma, self.offset_grad, self.backend
-        return run(*tensors, (rows, columns), *settings)
+        offset, geometry = self._sampling_offset(), ((rows, columns), self.stride, self.groups)
+        return run(
+            input,
+            self.weight,
+            offset,
+            self.bias,
+            *geometry,
+            self.sigma,
+            self.offset_grad,
+            self.backend,
+        )
 
     def extra_repr(self) -> str:
         shown = [str(self.in_channels), str(self.out_channels)]

@@ -21,7 +21,7 @@ def instruction_set() -> str:
     name = os.environ.get("DAU_SEG_CPU") or supported[0]
     if name not in supported:
         raise ValueError(
-            f"DAU_SEG_CPU={name!r} is not available on this CPU. Unset it, or use one of {supported}."
+            f"DAU_SEG_CPU={name!r} cannot run on this CPU. Unset it, or use one of {supported}."
         )
     return name
 

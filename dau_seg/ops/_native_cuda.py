@@ -27,7 +27,7 @@ def _array(tensor: Tensor) -> tuple[int, int]:
 
 
 class _Call:
-    """The launches of one call. Every tensor is contiguous, and lives until its launch is queued."""
+    """The launches of one call. A tensor must be contiguous, and live until its launch."""
 
     def __init__(
         self, g: Geometry, sigma: float, weight: Tensor, offset: Tensor, stream: tuple[int, int]

@@ -188,7 +188,7 @@ def torchvision_alexnet():
     model = nn.Sequential()
     model.features = nn.Sequential(
         conv(3, 8, 11, 4), relu, pool, conv(8, 8, 5, padding=2), relu, pool,
-        conv(8, 8, 3, padding=1), relu, conv(8, 8, 3, padding=1), relu, conv(8, 8, 3, padding=1), relu, pool,
+        *(m for _ in range(3) for m in (conv(8, 8, 3, padding=1), relu)), pool,
     )  # fmt: skip
     model.classifier = nn.Sequential(
         nn.Flatten(), nn.Linear(288, 8), relu, nn.Identity(), nn.Linear(8, 8), relu, nn.Linear(8, 5)
@@ -217,7 +217,8 @@ def test_the_route_from_torchvision_to_a_dau_segmenter(data, tmp_path, refused):
             f"_base_ = 'dau_seg::voc2011_sbd/alexnet_torchvision_{kind}.py'\n"
             "dataset_options = dict(type='FolderDataset')\n"
             "train_dataloader = dict(batch_size=2, num_workers=0)\n"
-            "model = dict(backbone=dict(channels=(8,) * 7), decode_head=dict(in_channels=8, num_classes=3))"
+            "model = dict(backbone=dict(channels=(8,) * 7),"
+            " decode_head=dict(in_channels=8, num_classes=3))"
         )
     options = "--iters", 1, "--cfg-options", FROZEN, "--pretrained"
     refused(

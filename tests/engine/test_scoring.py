@@ -47,7 +47,8 @@ def test_tta_scores_at_the_masks_size(run, data, tmp_path):
     config = tmp_path / "tta.py"
     config.write_text(
         (run / "config.py").read_text()
-        + "\ntta_pipeline[1]['transforms'][0] = [dict(type='Resize', scale_factor=f) for f in (1.0, 1.2)]"
+        + "\ntta_pipeline[1]['transforms'][0] = "
+        + "[dict(type='Resize', scale_factor=f) for f in (1.0, 1.2)]"
     )
     assert (
         score(
@@ -84,7 +85,8 @@ def test_predict_gives_what_test_gives_and_goes_on_past_a_bad_file(
 @pytest.mark.parametrize("resize", [None, 0.7])
 def test_tiles_agree_with_the_whole_image(resize, run, tmp_path, monkeypatch):
     config = tmp_path / "resized.py"
-    step = f"\ntest_dataloader['dataset']['pipeline'].insert(1, dict(type='Resize', scale_factor={resize}))"
+    step = dict(type="Resize", scale_factor=resize)
+    step = f"\ntest_dataloader['dataset']['pipeline'].insert(1, {step})"
     config.write_text((run / "config.py").read_text() + (step if resize else ""))
     image = np.tile(scene(0)[0], (20, 17, 1))[:-3]
     whole = predict(run / "iter_40.pth", image, config=str(config))

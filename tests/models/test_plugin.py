@@ -24,11 +24,11 @@ def build(config):
     return build_model(ConfigDict(config))
 
 
-def stock(package, takes_conv_cfg):
+def stock(package, is_wanted):
     classes = {
         n: c for n, c in MODELS.module_dict.items() if f"mmseg.models.{package}" in c.__module__
     }
-    return sorted(name for name, kind in classes.items() if takes_conv_cfg(kind))
+    return sorted(name for name, kind in classes.items() if is_wanted(kind))
 
 
 def stage(branches, block="BASIC"):
@@ -45,8 +45,15 @@ def stage(branches, block="BASIC"):
 SMALL = dict(depth=50, stem_channels=8, base_channels=8)
 RESNET = dict(type="ResNet", depth=18, stem_channels=8, base_channels=8)
 BACKBONES = dict(
-    BiSeNetV1=dict(backbone_cfg=RESNET, context_channels=(16, 32, 64), spatial_channels=(8, 8, 8, 16), out_channels=32),
-    HRNet=dict(extra=dict(stage1=stage(1, "BOTTLENECK"), stage2=stage(2), stage3=stage(3), stage4=stage(4))),
+    BiSeNetV1=dict(
+        backbone_cfg=RESNET,
+        context_channels=(16, 32, 64),
+        spatial_channels=(8, 8, 8, 16),
+        out_channels=32,
+    ),
+    HRNet=dict(
+        extra=dict(stage1=stage(1, "BOTTLENECK"), stage2=stage(2), stage3=stage(3), stage4=stage(4))
+    ),
     ICNet=dict(backbone_cfg=SMALL | dict(type="ResNetV1c"), layer_channels=(64, 256)),
     MobileNetV2=dict(widen_factor=0.25),
     ResNet=SMALL | dict(strides=(1, 2, 1, 1), dilations=(1, 1, 2, 4)),
@@ -55,7 +62,7 @@ BACKBONES = dict(
     ResNeSt=SMALL,
     ResNeXt=SMALL | dict(groups=2),
     UNet=dict(base_channels=4),
-)  # fmt: skip
+)
 BACKBONE_NAMES = stock(
     "backbones",
     lambda kind: (
@@ -70,7 +77,8 @@ HEADS = dict(
     ANNHead=ONE | dict(in_channels=[16, 16], in_index=[2, 3], project_channels=8),
     DAHead=ONE | dict(pam_channels=4),
     DepthwiseSeparableASPPHead=ONE | dict(c1_in_channels=16, c1_channels=4),
-    DPTHead=ALL | dict(embed_dims=16, post_process_channels=[4, 8, 8, 8], input_transform="multiple_select"),
+    DPTHead=ALL
+    | dict(embed_dims=16, post_process_channels=[4, 8, 8, 8], input_transform="multiple_select"),
     EMAHead=ONE | dict(ema_channels=8, num_bases=4, num_stages=2),
     EncHead=ALL,
     FPNHead=ALL | dict(feature_strides=[4, 8, 16, 32]),
@@ -78,13 +86,11 @@ HEADS = dict(
     LightHamHead=ALL | dict(ham_channels=16),
     LRASPPHead=ALL | dict(input_transform="multiple_select", branch_channels=(4, 4, 4)),
     OCRHead=ONE | dict(ocr_channels=8),
-    PSAHead=ONE | dict(mask_size=(7, 7)),
     SegformerHead=ALL,
     SETRMLAHead=ALL | dict(channels=64, mla_channels=16),
     SETRUPHead=ONE | dict(in_index=0),
     UPerHead=ALL,
-    DDRHead=ONE,
-)  # fmt: skip
+)
 NOT_SWEPT = {
     "CCHead": "needs MMCV's compiled ops",
     "PSAHead": "needs MMCV's compiled ops",

@@ -65,7 +65,7 @@ def run_sanitized(tmp_path_factory):
             SANITIZED_MODULE=str(folder / f"_{module}.so"),
         )
         checks = [HERE / "sanitized_checks.py", "-k", module, "-x", "-s", "-p", "no:cacheprovider"]
-        run(sys.executable, "-m", "pytest", *checks, env=os.environ | environment)
+        print(run(sys.executable, "-m", "pytest", *checks, env=os.environ | environment))
 
     return check
 
