@@ -16,7 +16,9 @@ def say(text: str = "", *, error: bool = False) -> None:
     if error or is_main_process():
         # A file or class name must not be able to send escape codes to the terminal.
         plain = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-        print(plain, file=sys.stderr if error else sys.stdout, flush=True)
+        stream = sys.stderr if error else sys.stdout
+        encoding = stream.encoding or "utf-8"
+        print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def warn(text: str) -> None:

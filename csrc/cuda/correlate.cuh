@@ -47,6 +47,7 @@ template <bool kSingleTap>
 __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(CorrelateJob job) {
   __shared__ float windows[kStageFloats];
   __shared__ int places[kWarps][kCorrelatePlanesPerWarp][kTermsPerPlane];
+  __shared__ Index slots[kWarps][kCorrelatePlanesPerWarp][kTermsPerPlane];  // in partial_sums
   const Pass& pass = job.pass;
   const int lane = threadIdx.x % 32, warp = threadIdx.x / 32;
   Index share = blockIdx.x;
@@ -56,18 +57,14 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
   const int first_source = take(share, ceil_div(pass.source.planes, kStagePlanes)) * kStagePlanes;
   const int group = take(share, pass.target.groups);
 
-  // The index of this warp's term, or -1 past the layer's edge.
-  const auto term_index = [&](int j, int term) {
-    const int target = first_target + j * kWarps, source = first_source + term / kUnitsPerBlock;
-    const int k = first_unit + term % kUnitsPerBlock;
-    const bool exists =
-        target < pass.target.planes && source < pass.source.planes && k < pass.units;
-    return exists ? pass.first_term(group, target, source) + k : -1;
-  };
   if (lane < kCorrelatePlanesPerWarp * kTermsPerPlane) {
     const int j = lane / kTermsPerPlane, term = lane % kTermsPerPlane;
-    const Index index = term_index(j, term);
-    places[warp][j][term] = index < 0 ? kNoTerm : pass.table.terms[index].place;
+    const int target = first_target + j * kWarps, source = first_source + term / kUnitsPerBlock;
+    const int k = first_unit + term % kUnitsPerBlock;
+    const bool exists = target < pass.target.planes && source < pass.source.planes && k < pass.units;
+    const Index index = pass.first_term(group, target, source) + k;
+    places[warp][j][term] = exists ? pass.table.terms[index].place : kNoTerm;
+    slots[warp][j][term] = share * job.terms + index;
   }
 
   float sums[kCorrelatePlanesPerWarp][kTermsPerPlane][4] = {};
@@ -107,7 +104,7 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
       total += windows[lane * kThreads + warp * 32 + (lane + i) % 32];
     }
     if (places[warp][j][lane / 4] >= 0) {
-      job.partial_sums[(share * job.terms + term_index(j, lane / 4)) * 4 + lane % 4] = total;
+      job.partial_sums[slots[warp][j][lane / 4] * 4 + lane % 4] = total;
     }
     __syncthreads();  // the threads' sums are read
   }

@@ -17,6 +17,7 @@ from ..ops._geometry import blur_taps
 from ..ops._portable import blur
 
 _MAX_PATCH_VALUES = 14_000  # their covariance takes 0.8 GB
+_MAX_STEP_WORK = 3e10  # multiply-adds
 _ROWS_AT_ONCE = 4096
 STEPS = 300
 
@@ -38,7 +39,8 @@ class Grid:
                 for taps, step in zip(layer.kernel_size, layer.dilation, strict=True)
             ]  # fmt: skip
             self.size = len(self.axes[0]) * len(self.axes[1])
-            if channels * self.size <= _MAX_PATCH_VALUES:
+            values = channels * self.size
+            if values <= _MAX_PATCH_VALUES and layer.out_channels * values**2 <= _MAX_STEP_WORK:
                 break
 
     def shares(self, position: Tensor, axis: int) -> Tensor:

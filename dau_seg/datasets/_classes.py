@@ -12,7 +12,8 @@ VOID = 255
 VOID_COLOUR = (224, 224, 192)  # VOC's
 
 _GAP = r"[\s,;\"()\[\]]+"
-_COLOURED = re.compile(rf"(.+?){_GAP}([-+\d.]+){_GAP}([-+\d.]+){_GAP}([-+\d.]+)[\"\])]*")
+_NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
+_COLOURED = re.compile(rf"(.+?){(_GAP + _NUMBER) * 3}[\"\])]*")
 _HEADER = re.compile(
     rf"\"?(class|label|name)\w*({_GAP}name)?{_GAP}r(ed)?{_GAP}g(reen)?{_GAP}b(lue)?\"?"
 )

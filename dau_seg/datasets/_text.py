@@ -19,7 +19,7 @@ def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    if b"\0" in raw:
+    if raw.count(0) > len(raw) / 8:  # no mark, but the zeros of mostly Latin UTF-16
         return "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     return "utf-8"
 
@@ -36,6 +36,8 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
         raise InputError(
             f"{path}, line {line}: the text is neither UTF-8 nor UTF-16. Save it as UTF-8."
         ) from error
+    if "\0" in text:
+        raise InputError(f"{path}: holds a zero byte, so it is not plain text. Save it as UTF-8.")
     text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", text))
     lines = (re.sub(r"^[\s,;]+|[\s,;]+$", "", line) for line in text.splitlines())
     return [(n, line) for n, line in enumerate(lines, 1) if line and not line.startswith("# ")]

@@ -145,6 +145,13 @@ def dataset_configs(node: Any) -> Iterator[Any]:
         yield node
 
 
+def _share_dataset_options(cfg: Config) -> None:
+    shared = cfg.pop("dataset_options", None) or {}
+    for loader in filter(None, map(cfg.get, LOADERS)):
+        for dataset in dataset_configs(loader):
+            dataset.update(shared)
+
+
 def load_config(
     name: str, options: Mapping[str, Any] | None = None, data_root: str | None = None
 ) -> Config:
@@ -159,15 +166,13 @@ def load_config(
     if cfg.setdefault("dau_seg_format", CONFIG_FORMAT) > CONFIG_FORMAT:
         raise InputError(f"{path}: was written by a newer dau-seg. Upgrade to read it.")
     cfg.setdefault("default_scope", "mmseg")
+    _share_dataset_options(cfg)  # first the file's, so that the command line overrides them
     for key, value in (options or {}).items():
         _check_option(cfg, key)
         _set_option(cfg, key, value)
-    shared = dict(cfg.pop("dataset_options", None) or {})
     if data_root is not None:
-        shared["data_root"] = str(data_root)
-    for loader in filter(None, map(cfg.get, LOADERS)):
-        for dataset in dataset_configs(loader):
-            dataset.update(shared)
+        _set_option(cfg, "dataset_options.data_root", str(data_root))
+    _share_dataset_options(cfg)
     return cfg
 
 

@@ -37,6 +37,8 @@ class SafeCheckpointHook(CheckpointHook):
             runner.folder, f"iter_{step}.pth", save_optimizer=self.save_optimizer, meta=meta
         )
         write_text(runner.folder / "last_checkpoint", self.last_ckpt)
+        for path in runner.folder.glob(".iter_*.partial"):  # left by a kill during a save
+            path.unlink()
         if self.max_keep_ckpts > 0:
             for path in saved_steps(runner.folder)[: -self.max_keep_ckpts]:
                 path.unlink()

@@ -177,6 +177,8 @@ def test_other_ways_to_list_names(text, tmp_path):
         (b"sky 1 2 3\nroad 1 2 3\n", "line 2: the colour"),
         (b"sky 1 2 3\nroad 1 2 300\n", "line 2: 1 2 300 is no colour"),
         (b"My classes\nsky 1 2 3\nroad 4 5 6\n", "line 1: 'My classes' has no colour"),
+        (b"open sky\0\nroad\ncar\n", "zero byte"),
+        (b"sky,0E+00,0,0\nroad,1.28E+02,64,128\n", "is no colour"),
         (b"1 sky\n2 road\n", "numbered"),
     ],
 )

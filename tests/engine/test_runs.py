@@ -188,6 +188,12 @@ def test_a_mistyped_config_gets_a_suggestion(refused):
     refused(cli("train", "configs/camvid/alexnet_dua.py"), "camvid/alexnet_dau")
 
 
+def test_the_command_line_overrides_a_configs_dataset_options():
+    cfg = load_config("custom/alexnet_dau", {"val_dataloader.dataset.data_root": "elsewhere"})
+    roots = cfg.train_dataloader.dataset.data_root, cfg.val_dataloader.dataset.data_root
+    assert roots == ("data/custom", "elsewhere")
+
+
 def test_iters_scales_the_whole_schedule():
     cfg = load_config("cifar10/shallow_dau")
     rescale_schedule(cfg, 400)
