@@ -1,9 +1,10 @@
-# The network sees images fitted into 240x180. Scores are taken at the mask's own size.
+# The network sees images fitted into 320x240; scores are taken at the mask's own size.
+# The crop is as large as the test image, since a smaller one teaches the network its own borders.
 train_pipeline = [
     dict(type="LoadImage"),
     dict(type="LoadMask"),
-    dict(type="RandomResize", scale=(240, 180), ratio_range=(0.8, 1.4), keep_ratio=True),
-    dict(type="RandomCrop", crop_size=(160, 192)),
+    dict(type="RandomResize", scale=(320, 240), ratio_range=(1.0, 1.35), keep_ratio=True),
+    dict(type="RandomCrop", crop_size=(240, 320)),
     dict(type="RandomFlip", prob=0.5),
     dict(
         type="PhotoMetricDistortion",
@@ -16,7 +17,7 @@ train_pipeline = [
 ]
 test_pipeline = [
     dict(type="LoadImage"),
-    dict(type="Resize", scale=(240, 180), keep_ratio=True),
+    dict(type="Resize", scale=(320, 240), keep_ratio=True),
     dict(type="LoadMask"),
     dict(type="PackSegInputs"),
 ]
@@ -50,7 +51,7 @@ tta_pipeline = [
     dict(
         type="TestTimeAug",
         transforms=[
-            [dict(type="Resize", scale=(4 * n, 3 * n), keep_ratio=True) for n in (48, 60, 76)],
+            [dict(type="Resize", scale=(4 * n, 3 * n), keep_ratio=True) for n in (64, 80, 100)],
             [dict(type="RandomFlip", prob=prob) for prob in (0.0, 1.0)],
             [dict(type="LoadMask")],
             [dict(type="PackSegInputs")],
