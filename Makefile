@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard csrc/*.h csrc/*/*)
 
-.PHONY: install demo test lint format
+.PHONY: install demo test gpu lint format
 
 install: .venv/installed
 
@@ -17,6 +17,10 @@ demo: install
 
 test: lint
 	$(BIN)/pytest
+
+gpu: install
+	$(BIN)/pytest tests/ops --device cuda
+	$(BIN)/python benchmarks/layers.py --device cuda
 
 lint: install
 	$(BIN)/ruff check .

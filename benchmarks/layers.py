@@ -13,6 +13,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -108,16 +109,24 @@ def seconds(step: Callable[[], object]) -> float:
 
 
 def medians(steps: dict[str, Callable[[], None]], budget: float) -> dict[str, float]:
-    """Take turns for about ``budget`` seconds. One that is far behind sits out most rounds."""
-    times = {name: [seconds(step)] for name, step in steps.items()}
-    fastest = min(warm_up for (warm_up,) in times.values())
+    """Take turns for about ``budget`` seconds, after a round to warm up.
+
+    A portable step of over a second is timed once: it is too far behind for noise to matter.
+    """
+    first = {name: seconds(step) for name, step in steps.items()}
+    times: dict[str, list[float]] = {n: [] for n in steps if n != "portable" or first[n] < 1}
     rounds, deadline = 0, time.perf_counter() + budget
-    while rounds < 7 or time.perf_counter() < deadline:
-        for name, step in steps.items():
-            if rounds % 10 == 0 or name != "portable" or times[name][0] < 3 * fastest:
-                times[name].append(seconds(step))
+    while rounds < 9 or time.perf_counter() < deadline:
+        for name, values in times.items():
+            if name != "portable" or rounds % 4 == 0:
+                values.append(seconds(steps[name]))
         rounds += 1
-    return {name: statistics.median(values[1:]) for name, values in times.items()}
+    return first | {name: statistics.median(values) for name, values in times.items()}
+
+
+def return_freed_memory() -> None:
+    """Make the resident size follow what is allocated. This slows every later step."""
+    ctypes.CDLL(None).mallopt(-3, 1 << 16)  # M_MMAP_THRESHOLD
 
 
 def peak_megabytes(step: Callable[[], None], device: str) -> float:
@@ -140,7 +149,7 @@ def peak_megabytes(step: Callable[[], None], device: str) -> float:
 
 
 def measure_memory(arguments: argparse.Namespace) -> dict[str, dict[str, float]]:
-    """In a process of its own, where freed blocks go straight back to the system."""
+    """In a process of its own, so as not to disturb the timings."""
     if arguments.device == "cpu" and sys.platform != "linux":
         return {}
     command = [sys.executable, __file__, *sys.argv[1:], "--memory-only"]
@@ -192,13 +201,19 @@ def print_scaling(arguments: argparse.Namespace) -> None:
         step()
         torch.set_num_threads(threads)
 
-    times = medians({"one": alone, "all": step}, arguments.seconds)
-    print(f"\n{threads} threads over 1, {CASES[1].name}: {times['one'] / times['all']:.2f} times")
+    spin = partial(_native_cpu.library.spin, _native_cpu.instruction_set())
+    spins = {"spin one": partial(spin, 1, 10**7), "spin all": partial(spin, threads, 10**7)}
+    times = medians({"one": alone, "all": step, **spins}, 2 * arguments.seconds)
+    print(
+        f"\n{threads} threads over 1: {times['one'] / times['all']:.2f} times for {CASES[1].name}, "
+        f"{threads * times['spin one'] / times['spin all']:.2f} for the peak"
+    )
     sizes = {"small": (60, 80), "large": (200, 240)}
     steps = {k: prepare(Case(k, 2, 128, 128, size), "dau", "cpu") for k, size in sizes.items()}
     times = medians(steps, arguments.seconds)
     print(f"10 times the pixels: {times['large'] / times['small']:.1f} times the time", end="")
     if sys.platform == "linux":
+        return_freed_memory()
         small, large = (peak_megabytes(step, "cpu") for step in steps.values())
         print(f", {large / small:.1f} times the memory", end="")
     print()
@@ -219,7 +234,7 @@ def main() -> None:
     cases = [case for case in CASES if re.search(arguments.only, case.name)]
     if arguments.memory_only:
         if arguments.device == "cpu":
-            ctypes.CDLL(None).mallopt(-3, 1 << 16)  # M_MMAP_THRESHOLD
+            return_freed_memory()
         memory = {
             case.name: {
                 name: peak_megabytes(prepare(case, name, arguments.device), arguments.device)

@@ -11,7 +11,7 @@ from PIL import Image
 from ..datasets._masks import colour_labels
 from ..engine._checkpoint import Checkpoint
 from ..engine._metrics import headline
-from ..engine._predict import Network
+from ..engine._network import Network
 from ..engine._stored_config import stored_dataset
 from ..errors import InputError
 from ._comparison import Group, build_table, verdicts

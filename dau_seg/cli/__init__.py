@@ -5,6 +5,7 @@ when they run, so that ``--help`` answers at once.
 """
 
 import argparse
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -64,6 +65,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.name != "cv2":
             raise
         print(f"error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:  # from the toolbox's own logs and pictures
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
+            raise
+        print(f"error: {error}. Free some space, or use another folder.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

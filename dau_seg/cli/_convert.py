@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..convert import to_dau
     from ..engine._checkpoint import Checkpoint
     from ..engine._config import find_config
-    from ..engine._predict import Network
+    from ..engine._network import Network
     from ..engine._pretrained import is_whole_network, load_pretrained
     from ..ops._module import dau_layers
 

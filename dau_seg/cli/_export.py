@@ -17,7 +17,7 @@ def run(arguments: argparse.Namespace) -> None:
     from .._console import say
     from ..convert._export import export_onnx
     from ..engine._checkpoint import Checkpoint
-    from ..engine._predict import Network
+    from ..engine._network import Network
     from ..engine._stored_config import image_steps
 
     out = arguments.out or arguments.checkpoint.with_suffix(".onnx")

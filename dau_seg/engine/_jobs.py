@@ -4,6 +4,7 @@ import os
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from pprint import pformat
 from typing import Any
 
 from mmengine.config import Config
@@ -146,7 +147,7 @@ def train(cfg: Config) -> dict[str, Any] | None:
     start = _checkpoint_to_resume(cfg) or _checkpoint_to_start_from(cfg)
     trained_on = report.splits.get(getattr(datasets["train_dataloader"], "split", ""))
     provenance = dict(
-        recipe=digest((recipe, cfg.pretrained, cfg.get("load_from"))),
+        recipe=digest(pformat((recipe, cfg.pretrained, cfg.get("load_from")))),
         train_data=trained_on and trained_on.fingerprint,
     )
     if cfg.get("resume") and start:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dau_seg.engine import _predict, predict
+from dau_seg.engine import _network, predict
 
 from ..helpers import NAMES, cli, metrics, scene, score
 
@@ -90,7 +90,7 @@ def test_tiles_agree_with_the_whole_image(resize, run, tmp_path, monkeypatch):
     config.write_text((run / "config.py").read_text() + (step if resize else ""))
     image = np.tile(scene(0)[0], (20, 17, 1))[:-3]
     whole = predict(run / "iter_40.pth", image, config=str(config))
-    monkeypatch.setattr(_predict, "_TILE", 128)
-    monkeypatch.setattr(_predict, "_BAND_VALUES", 20_000)
+    monkeypatch.setattr(_network, "_TILE", 128)
+    monkeypatch.setattr(_network, "_BAND_VALUES", 20_000)
     assert len(np.unique(whole)) > 1
     assert (predict(run / "iter_40.pth", image, config=str(config)) == whole).mean() > 0.9995
