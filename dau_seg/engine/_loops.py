@@ -55,6 +55,7 @@ class TrainLoop(IterBasedTrainLoop):
             persistent_workers=False,
         )
         super().__init__(runner, loader, **settings)
+        del self.dataloader_iterator  # `run` makes its own, and this one may have started workers
         self._signal = 0
         self.metrics: dict[str, Any] = {}
 

@@ -1,7 +1,12 @@
 _base_ = "dau_seg::custom/alexnet_dilated.py"
 model = dict(
     data_preprocessor=dict(size=(32, 48), size_divisor=None),
-    backbone=dict(channels=(8,) * 7, dropout=0.1),
+    backbone=dict(
+        channels=(8,) * 7,
+        dropout=0.1,
+        conv_layers=("conv2", "conv3", "conv4", "conv5"),
+        dilations=None,
+    ),
     decode_head=dict(in_channels=8),
 )
 read = [dict(type="LoadImage"), dict(type="LoadMask")]

@@ -79,7 +79,11 @@ def test_a_signal_loses_nothing(number, run, data, tmp_path):
     while not saved_steps(tmp_path) and process.poll() is None:
         time.sleep(0.01)
     os.killpg(process.pid, number)
-    output = process.communicate(timeout=60)[0]
+    try:
+        output = process.communicate(timeout=60)[0]
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise
     if number != signal.SIGKILL:
         assert process.returncode == 128 + number
         assert "--resume" in output

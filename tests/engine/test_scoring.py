@@ -48,7 +48,8 @@ def test_tta_scores_at_the_masks_size(run, data, tmp_path):
     config.write_text(
         (run / "config.py").read_text()
         + "\ntta_pipeline[1]['transforms'][0] = "
-        + "[dict(type='Resize', scale_factor=f) for f in (1.0, 1.2)]"
+        + "[dict(type='Resize', scale_factor=f) for f in (1.0, 1.1)]"
+        + "\ndel tta_pipeline[1]['transforms'][1]"  # these scenes are not the same when mirrored
     )
     assert (
         score(
