@@ -37,6 +37,7 @@ class Case:
     spread: float = 4
     offset_grad: str = "exact"
     backward: bool = True
+    pruned: float = 0  # the share of units whose weight is zero
 
     def describe(self) -> str:
         return f"{self.batch}x{self.channels}x{self.size[0]}x{self.size[1]} to {self.filters}"
@@ -46,7 +47,7 @@ class Case:
         outputs = self.batch * self.filters * self.size[0] * self.size[1] / self.stride**2
         one_way = 3 if self.stride == 1 else 4
         each = 2 * one_way + 4 + (self.offset_grad == "gaussian") if self.backward else one_way
-        return outputs * self.channels / self.groups * self.units * each
+        return outputs * self.channels / self.groups * self.units * (1 - self.pruned) * each
 
 
 CASES = [
@@ -55,6 +56,7 @@ CASES = [
     Case("paper conv5, batch 20", 20, 384, 256, (32, 32)),
     Case("paper conv4, 500 px crop", 8, 384, 384, (63, 63)),
     Case("forward only", 8, 384, 384, (32, 32), backward=False),
+    Case("forward only, 40 % pruned", 8, 384, 384, (32, 32), backward=False, pruned=0.4),
     Case("gaussian offset gradient", 8, 384, 384, (32, 32), offset_grad="gaussian"),
     Case("1 unit", 8, 384, 384, (32, 32), units=1),
     Case("paper conv2, 4 units for 5x5", 8, 96, 256, (32, 32), kernel=5, dilation=1, units=4),
@@ -85,6 +87,7 @@ def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
             *shape, case.groups, units=case.units, offset_grad=case.offset_grad, backend=backend
         )
         nn.init.uniform_(layer.offset, -case.spread, case.spread)
+        layer.weight.data *= torch.rand_like(layer.weight) >= case.pruned
     layer.to(device)
     out_size = [-(-side // case.stride) for side in case.size]
     input = torch.randn(case.batch, case.channels, *case.size).to(device, memory_format=layout)

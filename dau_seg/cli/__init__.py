@@ -13,6 +13,7 @@ from importlib import import_module
 
 from .. import __version__
 from ..errors import InputError
+from ._warnings import toolbox_warnings_to_log
 
 __all__ = ["main"]
 
@@ -53,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.version:
             print(_version())
             return 0
-        return arguments.run(arguments) or 0
+        with toolbox_warnings_to_log():
+            return arguments.run(arguments) or 0
     except InputError as error:
         if os.environ.get("DAU_SEG_TRACEBACK"):
             raise

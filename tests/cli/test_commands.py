@@ -4,7 +4,7 @@ import sys
 
 from dau_seg import __version__
 
-from ..helpers import REPOSITORY, cli, metrics
+from ..helpers import REPOSITORY, cli, metrics, train
 
 
 def test_the_demo_runs_and_replaces_only_its_own_files(tmp_path, refused):
@@ -21,6 +21,16 @@ def test_version_tells_what_is_in_use(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert lines[0] == f"dau-seg {__version__}"
     assert [line.split(":")[0] for line in lines[2:]] == ["cpu", "cuda"]
+
+
+def test_the_toolboxs_warnings_go_to_the_log(data, tmp_path, capsys):
+    stock_loss = (
+        "model.decode_head.loss_decode=None",
+        "model.decode_head.loss_decode.type=CrossEntropyLoss",
+    )
+    assert train(data, tmp_path, "--iters", 1, "--cfg-options", *stock_loss) == 0
+    assert capsys.readouterr().err == ""
+    assert "avg_non_ignore" in next(tmp_path.glob("2*/*.log")).read_text()
 
 
 def tool(*words, **environment):

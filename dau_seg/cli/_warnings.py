@@ -1,0 +1,28 @@
+"""Where Python's warnings go while a command runs."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_TOOLBOX = {"mmseg", "mmcv", "mmengine"}
+
+
+def _show(message: Warning | str, category: type, filename: str, *unused: Any) -> None:
+    if _TOOLBOX.isdisjoint(Path(filename).parts[-5:]):
+        print(f"warning: {message}", file=sys.stderr)
+        return
+    from mmengine.logging import MMLogger
+
+    logger = MMLogger.get_current_instance()
+    if logger.log_file:  # without a run there is no log, and its notices concern nobody
+        logger.warning(str(message))
+
+
+@contextmanager
+def toolbox_warnings_to_log() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show  # type: ignore[assignment]
+        yield
