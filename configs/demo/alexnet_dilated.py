@@ -22,5 +22,5 @@ train_dataloader = dict(
     ),
 )
 optim_wrapper = dict(optimizer=dict(lr=0.003))
-param_scheduler = [dict(type="PolyLR", power=0.9, begin=0, end=700, by_epoch=False)]
-train_cfg = dict(max_iters=700, val_interval=175)
+param_scheduler = [dict(type="PolyLR", power=0.9, begin=0, end=500, by_epoch=False)]
+train_cfg = dict(max_iters=500, val_interval=125)

@@ -1,11 +1,11 @@
-# Section 4.2 of the paper. As in Caffe, the input has its mean removed and is not scaled.
+# Section 4.2 of the paper.
 _base_ = ["../_base_/datasets/imagenet.py", "../_base_/runtime.py"]
 model = dict(
     type="ImageClassifier",
     data_preprocessor=dict(
         type="ImgDataPreprocessor",
         mean=[123.675, 116.28, 103.53],
-        std=[1.0, 1.0, 1.0],
+        std=[58.395, 57.12, 57.375],
         bgr_to_rgb=True,
     ),
     backbone=dict(type="AlexNet", output_stride=32, norm="LRN", classifier=True),

@@ -1,10 +1,10 @@
-# The paper's segmenter. As in Caffe, the input has its mean removed and is not scaled.
+# The paper's segmenter.
 model = dict(
     type="EncoderDecoder",
     data_preprocessor=dict(
         type="SegDataPreProcessor",
         mean=[123.675, 116.28, 103.53],
-        std=[1.0, 1.0, 1.0],
+        std=[58.395, 57.12, 57.375],
         bgr_to_rgb=True,
         size_divisor=1,
     ),

@@ -1,7 +1,6 @@
 # Narrow and with batch norm, to train from scratch on a CPU.
 _base_ = "alexnet_fcn.py"
 model = dict(
-    data_preprocessor=dict(std=[58.395, 57.12, 57.375]),
     backbone=dict(channels=(48, 64, 96, 96, 64, 128, 128), norm="BN", dropout=0.0),
     decode_head=dict(
         in_channels=128,
