@@ -5,6 +5,7 @@ from collections import OrderedDict
 from pathlib import Path
 from typing import Any
 
+from .._entries import as_list
 from ..errors import InputError
 from ._arguments import add_checkpoint, check_not_input, positive
 
@@ -88,8 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = dict(units=arguments.units, layers=arguments.layers, sigma=arguments.sigma)
     model = to_dau(dense, calibration, **settings).cpu()
 
-    earlier = config["model"].get("dau_swap") or []
-    swaps = ([earlier] if isinstance(earlier, dict) else list(earlier)) + [
+    swaps = as_list(config["model"].get("dau_swap")) + [
         dict(layers=[name], units=layer.units, sigma=layer.sigma)
         for name, layer in dau_layers(model).items()
         if name not in dau_layers(network.model)

@@ -31,8 +31,8 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     from ..analysis._pruning import SWEEP_THRESHOLDS, count_units, prune
     from ..engine._checkpoint import Checkpoint
     from ..engine._config import load_config
-    from ..engine._jobs import score_checkpoints
     from ..engine._metrics import headline
+    from ..engine._scoring import score_checkpoints
 
     if arguments.config is None:
         raise InputError("--sweep needs a dataset. Add --config, such as the run's config.py.")

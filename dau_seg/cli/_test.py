@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
-    from ..engine import _checkpoint, _config, _jobs, _metrics, _process
+    from ..engine import _checkpoint, _config, _metrics, _process, _scoring
 
     cfg = _config.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
     checkpoint = _checkpoint.Checkpoint.open(arguments.checkpoint)
@@ -26,6 +26,6 @@ def run(arguments: argparse.Namespace) -> None:
     cfg.work_dir = arguments.work_dir or f"{run_folder}/test_{arguments.split or 'val'}"
     _process.join_peers(cfg, arguments.launcher)
     settings = {name: getattr(arguments, name) for name in ("split", "out", "show_dir", "tta")}
-    (metrics,) = _jobs.score_checkpoints(cfg, [checkpoint], **settings)
+    (metrics,) = _scoring.score_checkpoints(cfg, [checkpoint], **settings)
     say(_metrics.format_metrics(metrics))
     say(f"The scores are in {Path(cfg.work_dir, 'metrics.json')}.")

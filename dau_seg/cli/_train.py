@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._console import say
-    from ..engine import _amp, _config, _jobs, _loops, _metrics, _process
+    from ..engine import _amp, _config, _loops, _metrics, _process, _training
     from ..errors import InputError
 
     cfg = _config.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
         _amp.use_amp(cfg)
     _process.join_peers(cfg, arguments.launcher)
     try:
-        metrics = _jobs.train(cfg)
+        metrics = _training.train(cfg)
     except _loops.Interrupted as stop:
         say(f"{stop} To continue, run the same command with --resume.")
         return 128 + stop.signal_number

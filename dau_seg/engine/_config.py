@@ -11,6 +11,7 @@ from unittest import mock
 import mmseg
 from mmengine.config import Config
 
+from .._entries import as_list
 from ..errors import InputError, some
 
 CONFIG_FORMAT = 1
@@ -189,8 +190,7 @@ def rescale_schedule(cfg: Config, iters: int) -> None:
         if owner.get(key, 0) > 0:
             # A short run is not validated and saved at every other step.
             owner[key] = max(scaled(owner[key]), min(owner[key], 100))
-    schedulers = cfg.get("param_scheduler") or []
-    schedulers = [schedulers] if isinstance(schedulers, Mapping) else schedulers
+    schedulers = as_list(cfg.get("param_scheduler"))
     for scheduler in schedulers:
         for key in {"begin", "end", "T_max", "step_size", "total_steps"} & set(scheduler):
             scheduler[key] = scaled(scheduler[key])

@@ -15,6 +15,7 @@ from mmengine.registry import DefaultScope
 from mmseg.registry import DATASETS
 from torch.utils.data import Dataset
 
+from .._entries import as_list
 from ..errors import InputError
 from ._config import blame
 
@@ -32,8 +33,7 @@ def build_dataset(cfg: Config, loader: str) -> Any:
 def set_num_classes(model: Any, count: int) -> None:
     """Fill in each ``num_classes=None``, and refuse any other number than the data's."""
     for key in "", "decode_head", "auxiliary_head":
-        heads = model.get(key) or [] if key else model
-        for head in [heads] if isinstance(heads, dict) else heads:
+        for head in as_list(model.get(key) if key else model):
             if head.get("num_classes", count) not in (None, count):
                 name = ".".join(filter(None, ("model", key, "num_classes")))
                 raise InputError(

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._console import say
+from .._entries import as_list
 from ..errors import InputError
 from ._checkpoint import Checkpoint, conv_settings, misfits
 
@@ -116,8 +117,7 @@ def take_pretrained_init(config: Any) -> str | None:
     backbone = config.get("backbone") or {}
     names = [config.pop("pretrained", None), backbone.pop("pretrained", None)]
     for owner in config, backbone:
-        inits = owner.get("init_cfg") or []
-        inits = [inits] if isinstance(inits, Mapping) else inits
+        inits = as_list(owner.get("init_cfg"))
         if found := [init["checkpoint"] for init in inits if init["type"] == "Pretrained"]:
             names += found
             owner["init_cfg"] = [init for init in inits if init["type"] != "Pretrained"] or None

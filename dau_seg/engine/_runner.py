@@ -17,6 +17,7 @@ from mmengine.runner import BaseLoop
 from mmseg.registry import MODELS
 from torch import nn
 
+from .._entries import as_list
 from .._files import write_text
 from ..errors import InputError
 from ..models._swap import build_model
@@ -115,7 +116,7 @@ class Runner(mmengine.runner.Runner):
         return loader
 
     def _metrics(self, name: str) -> list[Any]:
-        listed = self.cfg[name] if isinstance(self.cfg[name], list) else [self.cfg[name]]
+        listed = as_list(self.cfg[name])
         others = [metric for metric in listed if metric["type"] != "IoUMetric"]
         if not hasattr(self.network, "decode_head"):
             return others

@@ -9,6 +9,7 @@ from mmengine.registry import DefaultScope
 from mmseg.registry import MODELS
 from torch import nn
 
+from .._entries import as_list
 from ..errors import InputError, some
 from ..ops._module import dau_layers
 from ._plugin import DAU
@@ -74,10 +75,10 @@ def _asking_for_dau(config: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[s
 def build_model(config: Mapping[str, Any]) -> nn.Module:
     """Build an mmseg model, and then apply its ``dau_swap``: one dict, or a list of them."""
     config = deepcopy(config)
-    swaps = config.pop("dau_swap", None) or []  # type: ignore[attr-defined]
+    swaps = as_list(config.pop("dau_swap", None))  # type: ignore[attr-defined]
     with DefaultScope.overwrite_default_scope("mmseg"):
         model = MODELS.build(config)
-    for swap in [swaps] if isinstance(swaps, Mapping) else swaps:
+    for swap in swaps:
         _swap(model, **swap)
     for path in _asking_for_dau(config):
         part = getattr(model, path[0], None)
