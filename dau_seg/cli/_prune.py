@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="the pruned checkpoint")
     parser.add_argument("--sweep", action="store_true", help="score the paper's six thresholds")
-    parser.add_argument("--config", help="for --sweep: the network and its dataset")
+    parser.add_argument("--config", help="for --sweep: use this config, not the stored one")
     add_data(parser)
 
 
@@ -30,13 +30,16 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     from .._console import say, score, table, track
     from ..analysis._pruning import SWEEP_THRESHOLDS, count_units, prune
     from ..engine._checkpoint import Checkpoint
-    from ..engine._config import load_config
+    from ..engine._config import load_config, with_options
     from ..engine._metrics import headline
     from ..engine._scoring import score_checkpoints
+    from ..engine._stored_config import safe_test_config
 
+    overrides = arguments.cfg_options, arguments.data_root
     if arguments.config is None:
-        raise InputError("--sweep needs a dataset. Add --config, such as the run's config.py.")
-    cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+        cfg = with_options(safe_test_config(checkpoint), *overrides)
+    else:
+        cfg = load_config(arguments.config, *overrides)
     versions = [Checkpoint(checkpoint.path, prune(checkpoint.content, t)) for t in SWEEP_THRESHOLDS]
     rows = []
     with tempfile.TemporaryDirectory() as cfg.work_dir:

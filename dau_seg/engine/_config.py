@@ -166,6 +166,11 @@ def load_config(
         raise InputError(f"{path}: has no `model`. Give a whole config, not a part of one.")
     if cfg.setdefault("dau_seg_format", CONFIG_FORMAT) > CONFIG_FORMAT:
         raise InputError(f"{path}: was written by a newer dau-seg. Upgrade to read it.")
+    return with_options(cfg, options, data_root)
+
+
+def with_options(cfg: Config, options: Mapping[str, Any] | None, data_root: str | None) -> Config:
+    """Apply ``--cfg-options`` and ``--data-root``."""
     cfg.setdefault("default_scope", "mmseg")
     _share_dataset_options(cfg)  # first the file's, so that the command line overrides them
     for key, value in (options or {}).items():

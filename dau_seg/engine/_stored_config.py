@@ -7,10 +7,14 @@ the files that their arguments name. A checkpoint may come from anywhere.
 from collections.abc import Mapping
 from typing import Any
 
+from mmengine.config import Config
 from mmengine.registry import MODELS as SHARED_MODELS
 from mmseg.registry import DATASETS, MODELS
 
+from .._entries import as_list
 from ..datasets._base import PairDataset
+from ..datasets._classes import VOID
+from ..datasets._classification import ClassFolderDataset
 from ..errors import InputError
 from ._checkpoint import Checkpoint
 from ._config import dataset_configs
@@ -26,8 +30,10 @@ _IMAGE_STEPS = {
     "AdjustGamma",
     "CLAHE",
     "Rerange",
+    "CenterCrop",
 }
-_FILE_STEPS = {"LoadImage", "LoadMask", "LoadImageFromFile", "LoadAnnotations", "PackSegInputs"}
+_PLAIN_STEPS = {"LoadImage", "LoadMask", "PackSegInputs", "PackClassInputs"}
+_FILE_STEPS = {*_PLAIN_STEPS, "LoadImageFromFile", "LoadAnnotations"}
 
 
 def _refusal(checkpoint: Checkpoint, kind: object) -> InputError:
@@ -56,16 +62,47 @@ def image_steps(config: Mapping[str, Any]) -> list[dict[str, Any]]:
     """What the test pipeline does to an image between reading and packing it."""
     loader = config.get("test_dataloader") or config.get("val_dataloader")
     steps = next(dataset_configs(loader)).get("pipeline", []) if loader else []
-    return [dict(step) for step in steps if step["type"] not in {*_FILE_STEPS, "PackClassInputs"}]
+    return [dict(step) for step in steps if step["type"] not in _FILE_STEPS]
+
+
+def _safe_step(checkpoint: Checkpoint, step: Mapping[str, Any]) -> dict[str, Any]:
+    if step["type"] not in _IMAGE_STEPS | _PLAIN_STEPS or "_scope_" in step:
+        raise _refusal(checkpoint, step["type"])
+    # CenterCrop would build whatever pad_cfg names.
+    return {key: value for key, value in step.items() if key != "pad_cfg"}
 
 
 def safe_image_steps(checkpoint: Checkpoint) -> list[dict[str, Any]]:
-    steps = image_steps(checkpoint.config)
-    for step in steps:
-        if step["type"] not in {*_IMAGE_STEPS, "CenterCrop"} or "_scope_" in step:
-            raise _refusal(checkpoint, step["type"])
-        step.pop("pad_cfg", None)  # CenterCrop would build whatever it names
-    return steps
+    return [_safe_step(checkpoint, step) for step in image_steps(checkpoint.config)]
+
+
+def safe_test_config(checkpoint: Checkpoint) -> Config:
+    """Enough of the stored config to score the checkpoint, if its dataset is one of dau-seg's."""
+    loader = checkpoint.config.get("test_dataloader")
+    if not loader:
+        raise InputError(f"{checkpoint.path}: its config has no test data. Give --config.")
+    dataset = dict(loader["dataset"])
+    kind = DATASETS.module_dict.get(str(dataset.get("type")), object)
+    if not issubclass(kind, PairDataset | ClassFolderDataset) or "_scope_" in dataset:
+        raise _refusal(checkpoint, dataset.get("type"))
+    dataset["pipeline"] = [_safe_step(checkpoint, step) for step in dataset.get("pipeline", ())]
+    is_segmenter = issubclass(kind, PairDataset)
+    stored = {m.get("type"): m for m in as_list(checkpoint.config.get("test_evaluator"))}
+    void = stored.get("IoUMetric", {}).get("ignore_index", VOID)
+    config = dict(
+        model=safe_model_config(checkpoint),
+        test_cfg=dict(type="TestLoop"),
+        test_dataloader=dict(
+            dataset=dataset,
+            batch_size=loader.get("batch_size", 1),
+            sampler=dict(type="DefaultSampler", shuffle=False),
+            collate_fn=dict(type="pseudo_collate" if is_segmenter else "default_collate"),
+        ),
+        test_evaluator=(
+            dict(type="IoUMetric", ignore_index=void) if is_segmenter else dict(type="TopKAccuracy")
+        ),
+    )
+    return Config(config, cfg_text="stored in a checkpoint", filename=str(checkpoint.path))
 
 
 def stored_dataset(checkpoint: Checkpoint, data_root: str, split: str) -> PairDataset:
