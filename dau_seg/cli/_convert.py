@@ -96,7 +96,10 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     config["model"]["dau_swap"] = swaps
     meta = {key: source.meta.get(key) for key in ("dataset_meta", "train_data")}
-    Checkpoint.of(arguments.out, model, config, **meta).save()
+    converted = Checkpoint.of(arguments.out, model, config, **meta)
+    # Layers that were DAU already stay pruned.
+    converted.content["pruned"] = source.content.get("pruned", {})
+    converted.save()
     say(f"Wrote {arguments.out}.")
     # A config file is a program, so it builds on the user's own, and never on the stored one.
     base = find_config(arguments.config) if arguments.config else source.path.with_name("config.py")

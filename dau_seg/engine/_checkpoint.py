@@ -1,5 +1,6 @@
 """The checkpoint format. A file holds tensors and plain data only, and opening one runs no code."""
 
+import hashlib
 import pickle
 import re
 from collections.abc import Mapping
@@ -113,6 +114,14 @@ class Checkpoint:
         # Of a foreign file, only the weights were read in full.
         kept = {key: content[key] for key in ("state_dict", "pruned") if key in content}
         return Checkpoint(path, kept | dict(meta=dict(dataset_meta=dict(classes=self.classes))))
+
+    def fingerprint(self) -> str:
+        """Tells weights apart by their content, wherever the file lies."""
+        hashed = hashlib.sha256()
+        for key, tensor in sorted(self.state.items()):
+            hashed.update(ascii(key).encode())
+            hashed.update(tensor.detach().reshape(-1).contiguous().view(torch.uint8).numpy().data)
+        return hashed.hexdigest()
 
     def save(self) -> None:
         with atomic_file(self.path) as file:

@@ -27,6 +27,21 @@ class SafeCheckpointHook(CheckpointHook):
     def save(self, runner: Any) -> None:
         self._save_checkpoint(runner)
 
+    def before_save_checkpoint(self, runner: Any, checkpoint: dict[str, Any]) -> None:
+        """mmengine keeps what ``save_best`` has found in its message hub, which we do not save."""
+        checkpoint["best"] = {
+            key: Path(value).name if key.startswith("best_ckpt") else value
+            for key, value in runner.message_hub.runtime_info.items()
+            if key.startswith(("best_ckpt", "best_score"))
+        }
+
+    def restore(self, runner: Any, checkpoint: Checkpoint) -> None:
+        for key, value in checkpoint.content.get("best", {}).items():
+            if key.startswith("best_ckpt"):
+                # The hook deletes this file once it is beaten, so it must be one of the run's own.
+                value = str(runner.folder / f"best_{Path(value).name.removeprefix('best_')}")
+            runner.message_hub.update_info(key, value)
+
     def _save_checkpoint_with_step(self, runner: Any, step: int, meta: dict[str, Any]) -> None:
         if not all(tensor.isfinite().all() for tensor in runner.network.parameters()):
             raise diverged(runner, "The weights are", step)

@@ -174,6 +174,7 @@ class Runner(mmengine.runner.Runner):
         if "optimizer" not in checkpoint.content:
             raise InputError(f"{checkpoint.path}: has no optimiser state. Use --pretrained.")
         self.train_loop._iter, self.history = checkpoint.meta["iter"], checkpoint.meta["history"]
+        self.checkpoint_hook.restore(self, checkpoint)
         self.optim_wrapper.load_state_dict(checkpoint.content["optimizer"])
         states = checkpoint.content["param_schedulers"]
         for scheduler, state in zip(self.param_schedulers or [], states, strict=True):

@@ -89,10 +89,7 @@ def train(cfg: Config) -> dict[str, Any] | None:
     recipe = _recipe(cfg.to_dict()) | dict(seed=None, steps=cfg.train_cfg.max_iters)
     start = _checkpoint_to_resume(cfg) or _checkpoint_to_start_from(cfg)
     trained_on = report.splits.get(getattr(datasets["train_dataloader"], "split", ""))
-    provenance = dict(
-        recipe=digest(pformat((recipe, cfg.pretrained, cfg.get("load_from")))),
-        train_data=trained_on and trained_on.fingerprint,
-    )
+    provenance = dict(train_data=trained_on and trained_on.fingerprint)
     if cfg.get("resume") and start:
         if start.meta["train_data"] != provenance["train_data"]:
             raise InputError(
@@ -100,6 +97,9 @@ def train(cfg: Config) -> dict[str, Any] | None:
                 "Restore the data, or start from that file with --pretrained."
             )
         provenance["recipe"] = start.meta["recipe"]
+    else:
+        origin = start and start.fingerprint(), cfg.get("pretrained_parts")
+        provenance["recipe"] = digest(pformat((recipe, *origin)))
     prepare_folder(Path(cfg.work_dir))
 
     runner = Runner.create(cfg, datasets, start)

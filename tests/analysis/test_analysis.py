@@ -8,7 +8,7 @@ from PIL import Image
 from dau_seg.engine import load_model
 from dau_seg.ops._module import dau_layers
 
-from ..helpers import TINY, cli, metrics, score, train
+from ..helpers import TINY, cli, metrics, score, train, write_class_folders
 
 
 def test_the_histograms_weigh_units_by_their_strength(tmp_path):
@@ -63,16 +63,38 @@ def test_pruned_units_stay_pruned(run, data, tmp_path):
         assert not torch.equal(tuned.weight, cut.weight)
 
 
-def test_the_sweep_scores_each_threshold(run, data, tmp_path, capsys):
+def test_pruned_units_stay_pruned_when_other_layers_are_converted(run, data, tmp_path):
+    pruned, converted = tmp_path / "pruned.pth", tmp_path / "converted.pth"
+    assert cli("prune", run / "iter_40.pth", "--threshold", 0.25, "--out", pruned) == 0
+    options = "--config", TINY, "--images", data / "images/train", "--layers", "backbone.fc6"
+    assert cli("convert", pruned, *options, "--units", 1, "--out", converted) == 0
+    assert train(data, tmp_path / "a", "--iters", 2, config=tmp_path / "converted.py") == 0
+    cut, tuned = (load_model(f).backbone.conv3.conv for f in (pruned, tmp_path / "a/iter_2.pth"))
+    assert torch.equal(tuned.weight == 0, cut.weight == 0)
+
+
+def sweep_rows(capsys):
+    lines = capsys.readouterr().out.splitlines()
+    return [line.replace("|", "").split() for line in lines if line.startswith("| 0")]
+
+
+@pytest.mark.parametrize("config", [(), ("--config", TINY)], ids=["stored", "named"])
+def test_the_sweep_scores_each_threshold(config, run, data, tmp_path, capsys):
     source, pruned = run / "iter_40.pth", tmp_path / "pruned.pth"
-    sweep = "--sweep", "--config", TINY, "--data-root", data
+    sweep = "--sweep", *config, "--data-root", data
     assert cli("prune", source, "--threshold", 0.25, "--out", pruned, *sweep) == 0
-    rows = [
-        line.replace("|", "").split()
-        for line in capsys.readouterr().out.splitlines()
-        if line.startswith("| 0")
-    ]
+    rows = sweep_rows(capsys)
     assert score(data, pruned, tmp_path) == 0
     assert [row[0] for row in rows] == ["0", "0.01", "0.02", "0.05", "0.1", "0.25"]
     assert rows[0][1:] == [f"{metrics(run)['mIoU']:.2f}", "512", "0.0"]
     assert rows[-1][1] == f"{metrics(tmp_path)['mIoU']:.2f}"
+
+
+def test_a_classifier_is_swept_with_the_settings_that_it_was_trained_with(tmp_path, capsys):
+    folders = write_class_folders(tmp_path / "classes")
+    options = "--cfg-options", "train_dataloader.batch_size=6", "model.backbone.conv_cfg.units=1"
+    assert train(folders, tmp_path, "--iters", 2, *options, config="cifar10/shallow_dau") == 0
+    moved = folders.rename(tmp_path / "moved")
+    assert cli("prune", tmp_path / "iter_2.pth", "--sweep", "--data-root", moved) == 0
+    units = 3 * 96 * 4 + 96 * 96 + 96 * 192
+    assert sweep_rows(capsys)[0] == ["0", f"{metrics(tmp_path)['top1']:.2f}", f"{units:,}", "0.0"]

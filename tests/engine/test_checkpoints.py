@@ -56,6 +56,27 @@ def test_a_stored_config_cannot_call_a_function(place, run, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.parametrize("place", ["dataset", "step", "loader"])
+def test_a_sweep_calls_nothing_that_a_stored_config_names(place, run, tmp_path):
+    call = dict(type="os.makedirs", name=str(tmp_path / "ran"))
+
+    def plant(content):
+        config = content["meta"]["config"]
+        loader = config["test_dataloader"]
+        if place == "dataset":
+            loader["dataset"] = call
+        elif place == "step":
+            loader["dataset"]["pipeline"].insert(1, call)
+        else:
+            loader.update(sampler=call, collate_fn=call)
+            evaluators = [call, dict(type="IoUMetric", output_dir=call["name"])]
+            config.update(custom_hooks=[call], visualizer=call, test_evaluator=evaluators)
+
+    status = cli("prune", altered(run, tmp_path / "bad.pth", plant), "--sweep")
+    assert status == (0 if place == "loader" else 2)
+    assert not (tmp_path / "ran").exists()
+
+
 def test_a_stored_config_imports_and_opens_nothing(run, tmp_path):
     def plant(content):
         content["meta"]["cfg"] = "raise SystemExit"
@@ -121,6 +142,17 @@ def test_fine_tuning_on_other_classes_keeps_all_but_the_classifier(run, own_data
     before, after = load_model(run / "iter_40.pth"), load_model(tmp_path / "iter_1.pth")
     assert torch.equal(after.backbone.conv3.conv.offset, before.backbone.conv3.conv.offset)
     assert not after.decode_head.conv_seg.weight.any()
+
+
+def test_runs_share_a_recipe_if_they_start_from_the_same_weights(run, data, tmp_path):
+    def recipe(name, source, copy):
+        (tmp_path / copy).write_bytes((run / source).read_bytes())
+        assert train(data, tmp_path / name, "--iters", 1, "--pretrained", tmp_path / copy) == 0
+        return metrics(tmp_path / name)["recipe"]
+
+    first = recipe("a", "iter_40.pth", "start.pth")
+    assert recipe("b", "iter_40.pth", "elsewhere.pth") == first
+    assert recipe("c", "iter_10.pth", "start.pth") != first
 
 
 @pytest.mark.parametrize(("classifier", "segmenter"), [("dau", "dau"), ("dense", "dilated")])

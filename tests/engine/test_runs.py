@@ -58,6 +58,17 @@ def test_a_resumed_run_ends_as_the_unbroken_one(step, workers, run, data, tmp_pa
     assert len(read) == (0 if workers else 2 * (40 - step))
 
 
+@pytest.mark.parametrize(("rule", "pick"), [("greater", max), ("less", min)])
+def test_the_best_checkpoint_is_that_of_the_whole_run(rule, pick, data, tmp_path):
+    best = "default_hooks.checkpoint.save_best=mIoU", f"default_hooks.checkpoint.rule={rule}"
+    options = "--resume", "--cfg-options", *best, "train_cfg.val_interval=5"
+    assert train(data, tmp_path / "a", *options, "train_cfg.max_iters=10") == 0
+    moved = (tmp_path / "a").rename(tmp_path / "b")
+    assert train(data, moved, *options) == 0
+    step, _ = pick(metrics(moved)["history"]["score"], key=lambda point: point[1])
+    assert [path.name for path in moved.glob("best_*")] == [f"best_mIoU_iter_{step}.pth"]
+
+
 def command(data, folder, *more):
     words = [REPOSITORY / "tools/train.py", TINY, "--data-root", data, "--work-dir", folder, *more]
     return list(map(str, words))
