@@ -131,7 +131,7 @@ def displacement_figure(layer: Layer, numbers: Mapping[str, Any]) -> Figure:
     radial.legend(frameon=False, fontsize=8)
     if moved := numbers["moved"]:
         moves.stairs(moved["units"], moved["edges"], fill=True)
-        moves.set(title=f"moved: {moved['mean']:.2f} px on average", xlabel="px", ylabel="units")
+        moves.set(title=f"moved (mean {moved['mean']:.2g} px)", xlabel="px", ylabel="units")
     else:
         moves.set_title("the file has no starting offsets")
         moves.axis("off")
@@ -141,17 +141,20 @@ def displacement_figure(layer: Layer, numbers: Mapping[str, Any]) -> Figure:
 def filter_figure(layer: Layer, rows: int = 8, columns: int = 16) -> Figure:
     """Some filters as the dense kernels that they stand for."""
     weight, offset = layer.weight[:rows, :columns], layer.offset[:rows, :columns]
-    layout = "a row for each output channel"
+    # One colour scale for each output channel, so that its weak inputs look weak.
+    layout = "a row and a scale for each output channel"
+    one_channel: tuple[int, ...] = (1, 2, 3)
     if weight.shape[1] == 1 and len(layer.weight) >= 2 * columns:
         count = min(rows, len(layer.weight) // columns) * columns
         weight = layer.weight[:count].reshape(-1, columns, weight.shape[2])
-        offset, layout = layer.offset[:count].reshape(*weight.shape, 2), "one for each channel"
+        offset = layer.offset[:count].reshape(*weight.shape, 2)
+        layout, one_channel = "a cell and a scale for each channel", (1, 3)
     taps = np.array(blur_taps(layer.sigma))
     pixels = np.arange(-math.ceil(layer.reach) - 1, math.ceil(layer.reach) + 2)
     around = pixels[:, None] + np.arange(len(taps)) - len(taps) // 2
     profiles = np.maximum(0, 1 - np.abs(offset[..., None, None] - around)) @ taps
     kernels = np.einsum("fck,fcky,fckx->fycx", weight, profiles[..., 0, :], profiles[..., 1, :])
-    kernels /= np.abs(kernels).max((1, 3), keepdims=True) + 1e-30
+    kernels /= np.abs(kernels).max(one_channel, keepdims=True) + 1e-30
     framed = np.pad(kernels, ((0, 0), (0, 1), (0, 0), (0, 1)), constant_values=np.nan)
     sheet = framed.reshape(len(framed) * (len(pixels) + 1), -1)[:-1, :-1]
     figure = Figure((max(7, 0.8 * weight.shape[1]), 0.8 * len(weight) + 0.7), layout="constrained")

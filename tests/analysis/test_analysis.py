@@ -5,7 +5,9 @@ import pytest
 import torch
 from PIL import Image
 
+from dau_seg.analysis._displacements import Layer, filter_figure
 from dau_seg.engine import load_model
+from dau_seg.ops import dau_conv2d
 from dau_seg.ops._module import dau_layers
 
 from ..helpers import TINY, cli, metrics, score, train, write_class_folders
@@ -25,6 +27,18 @@ def test_the_histograms_weigh_units_by_their_strength(tmp_path):
         [3, 4], abs=0.2
     )
     assert Image.open(tmp_path / "any_net.filters.png").width > 100
+
+
+def test_the_sheet_shows_the_operators_response_to_an_impulse():
+    weight, offset = torch.randn(1, 2, 3), torch.rand(1, 2, 3, 2) * 4 - 2
+    figure = filter_figure(Layer("conv", weight.numpy(), offset.numpy(), None, 0.5))
+    sheet = figure.axes[0].images[0].get_array()
+    side = len(sheet)
+    impulses = torch.zeros(2, 2, side, side)
+    impulses[:, :, side // 2, side // 2] = torch.eye(2)
+    kernels = dau_conv2d(impulses, weight, offset)[:, 0].flip(1, 2)
+    drawn = np.stack([sheet[:, :side], sheet[:, side + 1 :]])
+    assert np.allclose(drawn, kernels / kernels.abs().max(), atol=1e-5)
 
 
 def test_analyze_measures_how_far_the_offsets_moved(run, dense_run, data, tmp_path, refused):
