@@ -64,7 +64,9 @@ def find_layers(content: Mapping[str, Any], source: object) -> list[Layer]:
 
 def statistics(layer: Layer) -> dict[str, Any]:
     """Histograms of the share of |weight|, for the strongest 100, 90 and 75 % of the units."""
-    strength, offset = np.abs(layer.weight).ravel().astype(float), layer.offset.reshape(-1, 2)
+    # Pruned units would fill the weakest quarter, and make the three shares look alike.
+    alive = layer.weight != 0 if layer.weight.any() else np.ones(layer.weight.shape, bool)
+    strength, offset = np.abs(layer.weight[alive]).astype(float), layer.offset[alive]
     distance, order = np.linalg.norm(offset, axis=1), np.argsort(-strength)
     total = strength.sum() or 1
     plane = np.linspace(-layer.reach, layer.reach, _BINS + 1)
@@ -90,7 +92,7 @@ def statistics(layer: Layer) -> dict[str, Any]:
             "plane": by_place.round(8).tolist(),
         }
     if layer.start is not None:
-        moved = np.linalg.norm(offset - layer.start.reshape(-1, 2), axis=1).astype(float)
+        moved = np.linalg.norm(offset - layer.start[alive], axis=1).astype(float)
         counts, edges = np.histogram(moved, _BINS, (0, max(moved.max(), 1e-3)))
         result["moved"] = {
             "mean": float(moved.mean()),

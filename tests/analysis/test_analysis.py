@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
-from dau_seg.analysis._displacements import Layer, filter_figure
+from dau_seg.analysis._displacements import Layer, filter_figure, statistics
 from dau_seg.engine import load_model
 from dau_seg.ops import dau_conv2d
 from dau_seg.ops._module import dau_layers
@@ -27,6 +27,16 @@ def test_the_histograms_weigh_units_by_their_strength(tmp_path):
         [3, 4], abs=0.2
     )
     assert Image.open(tmp_path / "any_net.filters.png").width > 100
+
+
+def test_pruned_units_are_left_out_of_the_statistics():
+    weight, offset = np.array([[[-4.0, 3, 2, 1, 0, 0, 0, 0]]]), np.zeros((1, 1, 8, 2))
+    start = offset + np.array([1, 1, 1, 1, 9, 9, 9, 9])[:, None] * [0, 1]
+    found = statistics(Layer("conv", weight, offset, start, 0.5))
+    assert [group["units"] for group in found["strongest"].values()] == [4, 4, 3]
+    assert sum(found["strongest"]["75"]["distance"]) == pytest.approx(0.9)
+    assert found["moved"]["mean"] == 1
+    assert statistics(Layer("fresh", 0 * weight, offset, start, 0.5))["units"] == 8
 
 
 def test_the_sheet_shows_the_operators_response_to_an_impulse():
