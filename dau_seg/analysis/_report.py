@@ -111,9 +111,10 @@ def _displacements(group: Group, checkpoint: Checkpoint) -> str:
 
 def render_report(groups: Sequence[Group]) -> tuple[str, list[str]]:
     """The page, and what had to be left out of it."""
-    first = groups[0].runs[0].metrics
+    first, others = groups[0].runs[0].metrics, ", ".join(group.name for group in groups[1:])
+    title = f"{others} against {groups[0].name}" if others else groups[0].name
     parts = [
-        f"<h1>{escape(' against '.join(group.name for group in reversed(groups)))}</h1>",
+        f"<h1>{escape(title)}</h1>",
         *(f"<p>{escape(line)}</p>" for line in verdicts(groups)),
         f"<p>Scores are per cent, on {first['images']} images of the split "
         f"{escape(str(first['split']))}. After ± comes the standard deviation over seeds.</p>",

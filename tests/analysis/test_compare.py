@@ -22,13 +22,14 @@ def synthetic_runs(run, tmp_path):
     return lambda *args, **changes: list(write(*args, **changes))
 
 
-def test_seeds_become_a_mean_a_spread_and_a_verdict(synthetic_runs, capsys):
+def test_seeds_become_a_mean_a_spread_and_a_verdict(synthetic_runs, capsys, tmp_path):
     runs = (
         synthetic_runs("a", [40, 41, 42])
         + synthetic_runs("b", [40.5, 42, 43.5])
         + synthetic_runs("c", [50, 51, 52])
     )
-    assert cli("compare", *runs) == 0
+    assert cli("compare", *runs, "--out", tmp_path / "report.html") == 0
+    assert "<h1>b, c against a</h1>" in (tmp_path / "report.html").read_text()
     shown = capsys.readouterr().out
     assert re.search(
         r"mean IU\W+41.00 ± 1.00\W+42.00 ± 1.50\W+\+1.00\W+51.00 ± 1.00\W+\+10.00", shown
