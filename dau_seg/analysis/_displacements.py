@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Layer:
     start: np.ndarray | None  # the offsets before training, if known
     sigma: float
 
-    @property
+    @cached_property
     def reach(self) -> float:
         """The plots' radius, which a few stray units must not decide."""
         return max(1, math.ceil(2.1 * np.quantile(np.abs(self.offset), 0.999)) / 2)
