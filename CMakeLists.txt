@@ -27,8 +27,8 @@ endif()
 find_package(nanobind CONFIG REQUIRED)
 
 nanobind_add_module(_cpu NOMINSIZE
-  csrc/cpu/bindings.cpp csrc/cpu/correlate.cpp csrc/cpu/dau.cpp csrc/cpu/gather.cpp
-  csrc/cpu/plan.cpp)
+  csrc/cpu/bindings.cpp csrc/cpu/correlate.cpp csrc/cpu/dau.cpp csrc/cpu/depthwise.cpp
+  csrc/cpu/gather.cpp csrc/cpu/plan.cpp csrc/cpu/shared.cpp)
 install(TARGETS _cpu LIBRARY DESTINATION dau_seg/ops)
 
 find_package(OpenMP COMPONENTS CXX)
@@ -52,6 +52,16 @@ check_cxx_source_compiles("int main() { return __builtin_cpu_supports(\"avx512dq
 if(DAU_X86)
   add_kernels(AVX2 -mavx2 -mfma)
   add_kernels(AVX512 -mavx512f -mavx512dq -mfma)
+  check_cxx_source_compiles([[
+    int main() {
+      asm("vdpbf16ps %zmm0, %zmm1, %zmm2");
+      return __builtin_cpu_supports("avx512bf16");
+    }
+  ]] DAU_BFLOAT16)
+  if(DAU_BFLOAT16)
+    target_compile_definitions(kernels_AVX512 PRIVATE DAU_HAS_BFLOAT16)
+    target_compile_definitions(_cpu PRIVATE DAU_HAS_BFLOAT16)
+  endif()
 endif()
 
 include(csrc/cuda/module.cmake)

@@ -12,64 +12,18 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
+from layer_cases import CASES, Case
 from torch import nn
 
 from dau_seg.ops import DAUConv2d, _native_cpu
 
-
-@dataclass
-class Case:
-    name: str
-    batch: int
-    channels: int
-    filters: int
-    size: tuple[int, int]
-    kernel: int = 3
-    dilation: int = 2
-    units: int = 2
-    stride: int = 1
-    groups: int = 1
-    spread: float = 4
-    offset_grad: str = "exact"
-    backward: bool = True
-    pruned: float = 0  # the share of units whose weight is zero
-
-    def describe(self) -> str:
-        return f"{self.batch}x{self.channels}x{self.size[0]}x{self.size[1]} to {self.filters}"
-
-    def multiply_adds(self) -> float:
-        """The fewest that the units need: 3 an output forward, 3 back, 4 or 5 for parameters."""
-        outputs = self.batch * self.filters * self.size[0] * self.size[1] / self.stride**2
-        one_way = 3 if self.stride == 1 else 4
-        each = 2 * one_way + 4 + (self.offset_grad == "gaussian") if self.backward else one_way
-        return outputs * self.channels / self.groups * self.units * (1 - self.pruned) * each
-
-
-CASES = [
-    Case("paper conv3", 8, 256, 384, (32, 32)),
-    Case("paper conv4", 8, 384, 384, (32, 32)),
-    Case("paper conv5, batch 20", 20, 384, 256, (32, 32)),
-    Case("paper conv4, 500 px crop", 8, 384, 384, (63, 63)),
-    Case("forward only", 8, 384, 384, (32, 32), backward=False),
-    Case("forward only, 40 % pruned", 8, 384, 384, (32, 32), backward=False, pruned=0.4),
-    Case("gaussian offset gradient", 8, 384, 384, (32, 32), offset_grad="gaussian"),
-    Case("1 unit", 8, 384, 384, (32, 32), units=1),
-    Case("paper conv2, 4 units for 5x5", 8, 96, 256, (32, 32), kernel=5, dilation=1, units=4),
-    Case("batch 1", 1, 384, 384, (47, 63)),
-    Case("offsets over 16 px", 8, 384, 384, (32, 32), spread=16),
-    Case("ResNet stage 1", 8, 64, 64, (56, 56), dilation=1),
-    Case("ResNet stage 3", 16, 256, 256, (14, 14), dilation=1),
-    Case("ResNet stride 2", 8, 128, 256, (28, 28), dilation=1, stride=2),
-    Case("narrow conv4", 16, 96, 96, (20, 24)),
-    Case("depthwise", 8, 192, 192, (28, 28), dilation=1, groups=192),
-    Case("odd sizes", 3, 67, 101, (37, 53)),
-]
-CONTENDERS = ("dau", "dense", "dense_channels_last", "portable")
+CONTENDERS = ("dau", "dense", "dense_channels_last", "dau_channels_last")
+SLOW_CONTENDERS = ("portable", *["dcls"] * bool(find_spec("DCLS")))
 
 
 def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
@@ -77,14 +31,23 @@ def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
     torch.manual_seed(0)
     padding = case.dilation * (case.kernel // 2)
     shape = case.channels, case.filters, case.kernel, case.stride, padding, case.dilation
-    layout = torch.channels_last if contender == "dense_channels_last" else torch.contiguous_format
+    layout = torch.channels_last if contender.endswith("channels_last") else torch.contiguous_format
     layer: nn.Module
     if contender.startswith("dense"):
         layer = nn.Conv2d(*shape, case.groups).to(memory_format=layout)  # type: ignore
+    elif contender == "dcls":  # the peer: learned positions, drawn into a dense kernel
+        from DCLS.construct.modules import Dcls2d
+
+        side = 2 * int(case.spread) + 1
+        layer = Dcls2d(*shape[:2], case.units, case.stride, side // 2, side, case.groups)
     else:
-        backend = "native" if contender == "dau" else "portable"
         layer = DAUConv2d(
-            *shape, case.groups, units=case.units, offset_grad=case.offset_grad, backend=backend
+            *shape,
+            case.groups,
+            units=case.units,
+            offset_groups=1 if case.shared else None,
+            offset_grad=case.offset_grad,
+            backend="portable" if contender == "portable" else "native",
         )
         nn.init.uniform_(layer.offset, -case.spread, case.spread)
         layer.weight.data *= torch.rand_like(layer.weight) >= case.pruned
@@ -92,10 +55,13 @@ def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
     out_size = [-(-side // case.stride) for side in case.size]
     input = torch.randn(case.batch, case.channels, *case.size).to(device, memory_format=layout)
     grad = torch.randn(case.batch, case.filters, *out_size).to(device, memory_format=layout)
+    if case.autocast:  # as the layer before would leave them
+        input, grad = (t.to(torch.get_autocast_dtype(input.device.type)) for t in (input, grad))
     input.requires_grad_()
+    autocast = torch.autocast(input.device.type, enabled=case.autocast)
 
     def step() -> None:
-        with torch.set_grad_enabled(case.backward):
+        with torch.set_grad_enabled(case.backward), autocast:
             output = layer(input)
         if case.backward:
             torch.autograd.grad(output, [input, *layer.parameters()], grad)
@@ -114,14 +80,16 @@ def seconds(step: Callable[[], object]) -> float:
 def medians(steps: dict[str, Callable[[], None]], budget: float) -> dict[str, float]:
     """Take turns for about ``budget`` seconds, after a round to warm up.
 
-    A portable step of over a second is timed once: it is too far behind for noise to matter.
+    A slow contender's step of over a second is timed once: noise does not matter so far behind.
     """
     first = {name: seconds(step) for name, step in steps.items()}
-    times: dict[str, list[float]] = {n: [] for n in steps if n != "portable" or first[n] < 1}
+    times: dict[str, list[float]] = {
+        n: [] for n in steps if n not in SLOW_CONTENDERS or first[n] < 1
+    }
     rounds, deadline = 0, time.perf_counter() + budget
     while rounds < 9 or time.perf_counter() < deadline:
         for name, values in times.items():
-            if name != "portable" or rounds % 4 == 0:
+            if name not in SLOW_CONTENDERS or rounds % 4 == 0:
                 values.append(seconds(steps[name]))
         rounds += 1
     return first | {name: statistics.median(values) for name, values in times.items()}
@@ -171,13 +139,16 @@ def peak_rate(device: str) -> float:
 
 def print_table(cases: list[Case], arguments: argparse.Namespace) -> None:
     memory = {} if arguments.quick else measure_memory(arguments)
-    contenders = CONTENDERS[:3] if arguments.quick else CONTENDERS
+    slow = () if arguments.quick else SLOW_CONTENDERS
     peak = peak_rate(arguments.device)
     where = _native_cpu.instruction_set() if arguments.device == "cpu" else arguments.device
     print(f"{where}, {torch.get_num_threads()} threads, peak {peak / 1e9:.0f} G multiply-adds/s\n")
-    print("| Case | Shape | DAU ms | Dense ms | DAU / dense | Portable / dense | Of peak | MB |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    ratios = "DAU / dense | Channels-last | Portable | DCLS"
+    print(f"| Case | Shape | DAU ms | Dense ms | {ratios} | Of peak | MB |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|--:|--:|")
     for case in cases:
+        contenders = CONTENDERS + (slow if case.spread <= 4 or case.shared else ())
+        contenders = tuple(name for name in contenders if name != "dcls" or case.spread <= 4)
         steps = {name: prepare(case, name, arguments.device) for name in contenders}
         times = medians(steps, arguments.seconds)
         dense = min(("dense", "dense_channels_last"), key=times.__getitem__)
@@ -188,7 +159,8 @@ def print_table(cases: list[Case], arguments: argparse.Namespace) -> None:
             f"{times['dau'] * 1e3:.1f}",
             f"{times[dense] * 1e3:.1f}",
             f"{times['dau'] / times[dense]:.2f}",
-            f"{times['portable'] / times[dense]:.1f}" if "portable" in times else "",
+            f"{times['dau_channels_last'] / times[dense]:.2f}",
+            *(f"{times[n] / times[dense]:.1f}" if n in times else "" for n in ("portable", "dcls")),
             f"{case.multiply_adds() / times['dau'] / peak:.0%}",
             f"{used['dau']:.0f} / {used[dense]:.0f}" if used else "",
         ]
@@ -232,8 +204,6 @@ def main() -> None:
     parser.add_argument("--memory-only", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
-    torch.backends.cudnn.allow_tf32 = False
-    torch.backends.cudnn.benchmark = True
     cases = [case for case in CASES if re.search(arguments.only, case.name)]
     if arguments.memory_only:
         if arguments.device == "cpu":

@@ -24,6 +24,10 @@ const Kernels* find_kernels(const std::string& name) {
   throw nb::value_error(("this CPU cannot run the kernels named " + name).c_str());
 }
 
+Sharing sharing(const Layer& layer, int blocks, bool bfloat16) {
+  return {blocks, bfloat16 && multiplies_bfloat16(*layer.kernels)};
+}
+
 }  // namespace
 
 NB_MODULE(_cpu, module) {
@@ -75,6 +79,33 @@ NB_MODULE(_cpu, module) {
              const Out& grad_weight, const Out& grad_offset) {
             parameter_grad(layer, input.data(), grad_output.data(), derivative, grad_weight.data(),
                            grad_offset.data());
+          },
+          without_gil)
+      // With `blocks` 0, the layer is depthwise.
+      .def(
+          "sampled_forward",
+          [](const Layer& layer, int blocks, bool bfloat16, const In& input,
+             const std::optional<In>& bias, const Out& output, bool channels_last) {
+            const float* biases = bias ? bias->data() : nullptr;
+            if (blocks == 0) {
+              return depthwise_forward(layer, input.data(), biases, output.data(), channels_last);
+            }
+            shared_forward(layer, sharing(layer, blocks, bfloat16), input.data(), biases,
+                           output.data(), channels_last);
+          },
+          nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg().noconvert(), nb::arg(),
+          without_gil)
+      .def(
+          "sampled_backward",
+          [](const Layer& layer, int blocks, bool bfloat16, const In& input, const In& grad_output,
+             std::array<bool, 2> channels_last, const Taps& derivative, const Out& grad_input,
+             const Out& grad_weight, const Out& grad_offset) {
+            const auto wanted = [](const Out& out) { return out.size() ? out.data() : nullptr; };
+            const Gradients gradients{input.data(),        grad_output.data(), channels_last[0],
+                                      channels_last[1],    derivative,         wanted(grad_input),
+                                      wanted(grad_weight), wanted(grad_offset)};
+            if (blocks == 0) return depthwise_backward(layer, gradients);
+            shared_backward(layer, sharing(layer, blocks, bfloat16), gradients);
           },
           without_gil);
 

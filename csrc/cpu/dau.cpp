@@ -1,5 +1,6 @@
 // The three passes, put together from the blur, `gather` and `correlate`.
 #include "pass.h"
+#include "planes.h"
 
 namespace dau::cpu {
 namespace {
@@ -26,7 +27,7 @@ class PlaneFilter {
     parallel_for(planes_, layer_.threads, [&](Index plane, int thread) {
       float* phases = output + plane * side_.phases * area(side_.size);
       float* whole = side_.phases == 1 ? phases : whole_planes_[thread].reserve(area(size_));
-      filter(input + plane * area(size_), taps_y, taps_x, thread, whole);
+      filter_plane(layer_, input + plane * area(size_), taps_y, taps_x, scratch_[thread], whole);
       if (side_.phases == 1) return;
       std::fill_n(phases, side_.phases * area(side_.size), 0.f);
       pair_pixels([&](Index pixel, Index phased) { phases[phased] = whole[pixel]; });
@@ -43,18 +44,11 @@ class PlaneFilter {
       if (side_.phases > 1) {
         pair_pixels([&](Index pixel, Index phased) { whole[pixel] = phases[phased]; });
       }
-      filter(whole, taps, taps, thread, whole);
+      filter_plane(layer_, whole, taps, taps, scratch_[thread], whole);
     });
   }
 
  private:
-  void filter(const float* from, const Taps& taps_y, const Taps& taps_x, int thread, float* to) {
-    const int radius = int(taps_y.size() / 2), lanes = layer_.kernels->lanes;
-    float* scratch = scratch_[thread].reserve((size_.height + 2 * radius) *
-                                              ceil_div(size_.width, lanes) * lanes);
-    layer_.kernels->blur(from, size_, taps_y.data(), taps_x.data(), radius, scratch, to);
-  }
-
   // Calls visit(index in the plane, index in its phases) for every pixel.
   template <class Visit>
   void pair_pixels(Visit visit) const {
@@ -100,6 +94,14 @@ std::vector<const Kernels*> supported_kernels() {
   return supported;
 }
 
+bool multiplies_bfloat16([[maybe_unused]] const Kernels& kernels) {
+#ifdef DAU_HAS_BFLOAT16
+  return &kernels == &kAvx512Kernels && __builtin_cpu_supports("avx512bf16");
+#else
+  return false;
+#endif
+}
+
 void transpose(const Kernels& kernels, int threads, Index count, Size size, const float* source,
                float* target) {
   constexpr int kRows = 256;
@@ -107,8 +109,9 @@ void transpose(const Kernels& kernels, int threads, Index count, Size size, cons
   parallel_for(count * bands, threads, [&](Index task, int) {
     const Index start = task / bands * area(size);
     const int row = int(task % bands) * kRows;
-    kernels.transpose_rows(source + start, size, row, std::min(size.height, row + kRows),
-                           target + start);
+    kernels.transpose(source + start + Index{row} * size.width, size.width,
+                      {std::min(size.height - row, kRows), size.width}, target + start + row,
+                      size.height);
   });
 }
 

@@ -1,4 +1,4 @@
-// The DAU convolution on the CPU. All arrays are contiguous float32; images are NCHW.
+// The DAU convolution on the CPU. All arrays are contiguous float32; images are NCHW unless said.
 #pragma once
 
 #include <vector>
@@ -26,6 +26,8 @@ struct Layer {
 // What this CPU can run, fastest first.
 std::vector<const Kernels*> supported_kernels();
 
+bool multiplies_bfloat16(const Kernels& kernels);
+
 // Transposes `count` matrices, which converts images to or from channels-last.
 void transpose(const Kernels& kernels, int threads, Index count, Size size, const float* source,
                float* target);
@@ -39,5 +41,29 @@ void input_grad(const Layer& layer, const float* grad_output, float* grad_input)
 // with those taps, sampled at the offset.
 void parameter_grad(const Layer& layer, const float* input, const float* grad_output,
                     const Taps& derivative, float* grad_weight, float* grad_offset);
+
+// A backward pass that takes both memory formats. `grad_input` has the input's.
+struct Gradients {
+  const float *input, *grad_output;
+  bool input_is_channels_last, grad_is_channels_last;
+  Taps derivative;                   // as for `parameter_grad`
+  float* grad_input;                 // may be null
+  float *grad_weight, *grad_offset;  // both may be null
+};
+
+// For one input channel in each group.
+void depthwise_forward(const Layer& layer, const float* input, const float* bias, float* output,
+                       bool channels_last);
+void depthwise_backward(const Layer& layer, const Gradients& gradients);
+
+// The layer's offsets are [blocks, channels / groups, units, 2], and `groups` divides `blocks`.
+struct Sharing {
+  int blocks;
+  bool bfloat16;  // rounds the products' operands; only where `multiplies_bfloat16`
+};
+
+void shared_forward(const Layer& layer, Sharing sharing, const float* input, const float* bias,
+                    float* output, bool channels_last);
+void shared_backward(const Layer& layer, Sharing sharing, const Gradients& gradients);
 
 }  // namespace dau::cpu

@@ -19,6 +19,11 @@ void for_each_term(const Pass& pass, int group, int channel, int plane, Visit vi
       visit(0, shift, weight);
       continue;
     }
+    if (phases == 4 && pass.layer.shape.stride_y == 2) {  // the phase's parity names its one tap
+      const Tap tap = pass.tap(shift, ((plane / 2 - shift.dy) & 1) * 2 + ((plane - shift.dx) & 1));
+      visit(0, Shift{tap.dy, tap.dx, 0, 0}, weight * tap.share);
+      continue;
+    }
 #pragma GCC unroll 4
     for (int corner = 0; corner < 4; ++corner) {
       const Tap tap = pass.tap(shift, corner);

@@ -1,5 +1,7 @@
 // Compiled three times: with DAU_AVX512, with DAU_AVX2, and with neither.
+#include "matmul_kernels.h"
 #include "plane_kernels.h"
+#include "sample_kernels.h"
 #include "tile_kernels.h"
 
 namespace dau::cpu {
@@ -34,8 +36,27 @@ constexpr TileKernels kTiles[] = {
 
 constexpr Kernels named(const char* name) {
   constexpr int shapes = sizeof(kTiles) / sizeof(kTiles[0]);
-  return {name, kLanes,         shapes, kTiles, pack, unpack, add_shifted, correlate_shifted,
-          blur, transpose_rows, spin};
+  return {name,
+          kLanes,
+          shapes,
+          kTiles,
+          pack,
+          unpack,
+          add_shifted,
+          correlate_shifted,
+          blur,
+          transpose_matrix,
+          copy,
+          fill,
+          sample,
+          add_sample,
+          sum_taps,
+          scatter,
+          multiply<false>,
+          multiply<true>,
+          pair_rows,
+          pair_columns,
+          spin};
 }
 
 }  // namespace

@@ -72,6 +72,24 @@ struct TileKernels {
   void (*correlate_three)(const CorrelateJob&);
 };
 
+// A tile of outputs, stored without gaps, and the plane that it reads.
+struct View {
+  Size plane, stride, tile;
+  int top, left;
+};
+
+// c = a * b, or c += a * b. The rows of b and c are aligned, and padded to whole vectors.
+struct Product {
+  const float* a;
+  Index a_pitch;
+  const float* b;
+  Index b_pitch;
+  float* c;
+  Index c_pitch;
+  int rows, columns, depth;
+  bool accumulate;
+};
+
 struct Kernels {
   const char* name;
   int lanes;
@@ -94,8 +112,27 @@ struct Kernels {
   void (*blur)(const float* source, Size, const float* taps_y, const float* taps_x, int radius,
                float* scratch, float* target);
 
-  // Transposes the rows [begin, end) of a matrix; `begin` is a multiple of `lanes`.
-  void (*transpose_rows)(const float* source, Size, int begin, int end, float* target);
+  // Matrices of `size`, with their rows a pitch apart.
+  void (*transpose)(const float* source, Index source_pitch, Size size, float* target,
+                    Index target_pitch);
+  void (*copy)(const float* source, Index source_pitch, Size size, float* target,
+               Index target_pitch);
+  void (*fill)(float* target, Index count, float value);
+
+  // One unit between a plane and a tile. `sum_taps` adds the correlations of `grad` with the 2x2
+  // taps to `sums`, and also samples if `tile` is not null. `scatter` is `add_sample`'s adjoint.
+  void (*sample)(const float* plane, const View&, const Shift&, float* tile);
+  void (*add_sample)(const float* plane, const View&, const Shift&, float weight, float* tile);
+  void (*sum_taps)(const float* plane, const View&, const Shift&, const float* grad, float* sums,
+                   float* tile);
+  void (*scatter)(const float* tile, const View&, const Shift&, float weight, float* plane);
+
+  // The paired product takes two bfloat16 in each word, as `pair_columns` leaves its left operand
+  // and `pair_rows` its right one.
+  void (*multiply)(const Product&);
+  void (*multiply_paired)(const Product&);
+  void (*pair_rows)(float* matrix, Index pitch, Size);
+  void (*pair_columns)(float* matrix, Index pitch, Size);
 
   // Does `rounds * lanes * 12` multiply-adds on registers, to measure the machine's peak.
   float (*spin)(Index rounds, float factor);

@@ -79,23 +79,51 @@ void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float
   }
 }
 
-void transpose_rows(const float* source, Size size, int begin, int end, float* target) {
-  for (int y = begin; y < end; y += kLanes) {
-    const Mask rows = inside(y, end);
-    for (int x = 0; x < size.width; x += kLanes) {
-      const Mask columns = inside(x, size.width);
-      Vec block[kLanes];
-      DAU_UNROLL
-      for (int i = 0; i < kLanes; ++i) {
-        block[i] = y + i < end ? load(source + Index{y + i} * size.width + x, columns) : Vec{};
+DAU_INLINE void transpose_block(const float* from, Index from_pitch, int height, int width,
+                                float* to, Index to_pitch) {
+  const Mask rows = inside(0, height), columns = inside(0, width);
+  Vec block[kLanes];
+  DAU_UNROLL
+  for (int i = 0; i < kLanes; ++i, from = opaque(from + from_pitch)) {
+    block[i] = i < height ? load(from, columns) : Vec{};
+  }
+  transpose(block);
+  DAU_UNROLL
+  for (int i = 0; i < kLanes; ++i, to = const_cast<float*>(opaque(to + to_pitch))) {
+    if (i < width) store(to, rows, block[i]);
+  }
+}
+
+// Goes along the longer side, and fetches ahead the short rows, which the hardware would not.
+void transpose_matrix(const float* source, Index source_pitch, Size size, float* target,
+                      Index target_pitch) {
+  const bool is_tall = size.height > size.width;
+  const int along = larger(size.height, size.width), across = smaller(size.height, size.width);
+  const float* far = is_tall ? source : target;
+  const Index far_pitch = is_tall ? source_pitch : target_pitch;
+  for (int i = 0; i < along; i += kLanes) {
+    for (int j = 0; j < across; j += kLanes) {
+      for (int ahead = i + kLanes; ahead < smaller(along, i + 2 * kLanes); ++ahead) {
+        __builtin_prefetch(far + ahead * far_pitch + j, 0, 2);
       }
-      transpose(block);
-      DAU_UNROLL
-      for (int i = 0; i < kLanes; ++i) {
-        if (x + i < size.width) store(target + Index{x + i} * size.height + y, rows, block[i]);
-      }
+      const int y = is_tall ? i : j, x = is_tall ? j : i;
+      transpose_block(source + y * source_pitch + x, source_pitch, size.height - y, size.width - x,
+                      target + x * target_pitch + y, target_pitch);
     }
   }
+}
+
+void copy(const float* source, Index source_pitch, Size size, float* target, Index target_pitch) {
+  const int whole = size.width / kLanes * kLanes;
+  const Mask all = inside(0, kLanes), rest = inside(whole, size.width);
+  for (int y = 0; y < size.height; ++y, source += source_pitch, target += target_pitch) {
+    for (int x = 0; x < whole; x += kLanes) store(target + x, all, load(source + x, all));
+    if (whole < size.width) store(target + whole, rest, load(source + whole, rest));
+  }
+}
+
+void fill(float* target, Index count, float value) {
+  for (Index i = 0; i < count; ++i) target[i] = value;
 }
 
 // Calls visit(target index, mask, upper left, upper right, lower left, lower right) for every
@@ -191,8 +219,44 @@ void blur_with(const float* source, Size size, const float* __restrict taps_y,
   }
 }
 
+// In one pass, with the rows under the filter in registers. The target must not be the source.
+template <int kRadius>
+void blur_apart(const float* source, Size size, const float* taps_y, const float* taps_x,
+                float* target) {
+  constexpr int kTaps = 2 * kRadius + 1, kRows = 4 * kBandRows;
+  Vec down[kTaps], across[kTaps];
+  for (int t = 0; t < kTaps; ++t) down[t] = splat(taps_y[t]), across[t] = splat(taps_x[t]);
+  for (int band = 0; band < size.height; band += kRows) {
+    const int end = smaller(size.height, band + kRows) + kRadius;
+    for (int x = 0; x < size.width; x += kLanes) {
+      Mask masks[kTaps];
+      Vec rows[kTaps] = {};
+      DAU_UNROLL
+      for (int t = 0; t < kTaps; ++t) masks[t] = inside(x + t - kRadius, size.width);
+      for (int y = larger(0, band - kRadius); y < end; ++y) {
+        Vec newest{}, sum{};
+        if (y < size.height) {
+          const float* row = source + Index{y} * size.width + x - kRadius;
+          DAU_UNROLL
+          for (int t = 0; t < kTaps; ++t) newest += across[t] * load(row + t, masks[t]);
+        }
+        DAU_UNROLL
+        for (int t = 0; t < kTaps; ++t) {
+          rows[t] = t + 1 < kTaps ? rows[t + 1] : newest;
+          sum += down[t] * rows[t];
+        }
+        if (y - kRadius < band) continue;
+        store(target + Index{y - kRadius} * size.width + x, masks[kRadius], sum);
+      }
+    }
+  }
+}
+
 void blur(const float* source, Size size, const float* taps_y, const float* taps_x, int radius,
           float* scratch, float* target) {
+  if (source != target && (radius == 1 || radius == 2)) {
+    return (radius == 1 ? blur_apart<1> : blur_apart<2>)(source, size, taps_y, taps_x, target);
+  }
   const auto run = radius == 1 ? blur_with<3> : radius == 2 ? blur_with<5> : blur_with<0>;
   run(source, size, taps_y, taps_x, radius, scratch, target);
 }

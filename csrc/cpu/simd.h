@@ -23,6 +23,8 @@ constexpr int kLanes = 4;
 
 typedef float Vec __attribute__((vector_size(kLanes * sizeof(float)), may_alias));
 typedef float Quad __attribute__((vector_size(4 * sizeof(float)), may_alias, aligned(4)));
+typedef std::uint32_t Word __attribute__((may_alias));
+typedef std::uint32_t Bits __attribute__((vector_size(kLanes * sizeof(float))));
 
 DAU_INLINE int smaller(int a, int b) { return a < b ? a : b; }
 DAU_INLINE int larger(int a, int b) { return a > b ? a : b; }
@@ -50,6 +52,14 @@ DAU_INLINE Vec zip_high(Vec a, Vec b) {
   return _mm512_permutex2var_ps(
       a, _mm512_setr_epi32(8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31), b);
 }
+DAU_INLINE Vec evens(Vec a, Vec b) {
+  return _mm512_permutex2var_ps(
+      a, _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30), b);
+}
+DAU_INLINE Vec odds(Vec a, Vec b) {
+  return _mm512_permutex2var_ps(
+      a, _mm512_setr_epi32(1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31), b);
+}
 DAU_INLINE Quad fold(Vec value) {
   const __m256 half = _mm512_castps512_ps256(value) + _mm512_extractf32x8_ps(value, 1);
   return _mm256_castps256_ps128(half) + _mm256_extractf128_ps(half, 1);
@@ -71,6 +81,12 @@ DAU_INLINE Vec zip_low(Vec a, Vec b) {
 }
 DAU_INLINE Vec zip_high(Vec a, Vec b) {
   return _mm256_permute2f128_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b), 0x31);
+}
+DAU_INLINE Vec evens(Vec a, Vec b) {
+  return Vec(_mm256_permute4x64_pd(__m256d(_mm256_shuffle_ps(a, b, 0x88)), 0xd8));
+}
+DAU_INLINE Vec odds(Vec a, Vec b) {
+  return Vec(_mm256_permute4x64_pd(__m256d(_mm256_shuffle_ps(a, b, 0xdd)), 0xd8));
 }
 DAU_INLINE Quad fold(Vec value) {
   return _mm256_castps256_ps128(value) + _mm256_extractf128_ps(value, 1);
@@ -97,6 +113,8 @@ DAU_INLINE void store(float* to, Mask mask, Vec value) {
 }
 DAU_INLINE Vec zip_low(Vec a, Vec b) { return Vec{a[0], b[0], a[1], b[1]}; }
 DAU_INLINE Vec zip_high(Vec a, Vec b) { return Vec{a[2], b[2], a[3], b[3]}; }
+DAU_INLINE Vec evens(Vec a, Vec b) { return Vec{a[0], a[2], b[0], b[2]}; }
+DAU_INLINE Vec odds(Vec a, Vec b) { return Vec{a[1], a[3], b[1], b[3]}; }
 DAU_INLINE Quad fold(Vec value) { return value; }
 
 #endif

@@ -29,6 +29,12 @@ class Buffer {
     return data_.get();
   }
 
+  // For a matrix whose padding is multiplied along: leftovers could be slow subnormal numbers.
+  float* zeroed_once(Index count) {
+    if (count > capacity_) std::fill_n(reserve(count), count, 0.f);
+    return data_.get();
+  }
+
  private:
   static constexpr std::align_val_t kAlignment{64};
   struct Free {

@@ -24,9 +24,13 @@ NB_MODULE(_cuda, module) {
 
   nb::class_<Layer>(module, "Layer")
       .def("__init__",
-           [](Layer* self, std::array<int, 11> sizes, Address weight, Address offset, int device,
-              Address stream) {
-             new (self) Layer{dau::shape_of(sizes), floats(weight), floats(offset), device,
+           [](Layer* self, std::array<int, 11> sizes, Address weight, Address offset, Address halo,
+              int device, Address stream) {
+             new (self) Layer{dau::shape_of(sizes),
+                              floats(weight),
+                              floats(offset),
+                              static_cast<const int*>(memory(halo)),
+                              device,
                               memory(stream)};
            })
       .def("blur",
@@ -35,6 +39,14 @@ NB_MODULE(_cuda, module) {
              blur(layer, array(source), array(target), to_phases,
                   {sigma, radius, centre_tap, slope_axis});
            })
+      .def("sample", [](const Layer& layer, Typed planes,
+                        Typed samples) { sample(layer, array(planes), array(samples)); })
+      .def("sum_taps",
+           [](const Layer& layer, Typed planes, Typed grad, Address sums) {
+             sum_taps(layer, array(planes), array(grad), floats(sums));
+           })
+      .def("scatter", [](const Layer& layer, Typed grad,
+                         Typed planes) { scatter(layer, array(grad), array(planes)); })
       .def("table_bytes", [](const Layer& layer) { return table_bytes(layer.shape); })
       .def("make_terms",
            [](const Layer& layer, bool reversed, bool skip_pruned, Address table) {

@@ -9,10 +9,11 @@
 namespace dau::cuda {
 
 constexpr int kCorrelatePlanesPerWarp = 2, kCorrelatePlanes = kCorrelatePlanesPerWarp * kWarps;
-constexpr int kUnitsPerBlock = 2;
-constexpr int kTermsPerPlane = kStagePlanes * kUnitsPerBlock;
+constexpr int kTermsPerPlane = 8;
+template <class W>
+constexpr int kUnitsPerBlock = kTermsPerPlane / W::kStagePlanes;
 static_assert(kTermsPerPlane * 4 == 32, "a warp's threads each finish one sum");
-static_assert(32 * kThreads <= kStageFloats, "the threads' sums reuse the windows' memory");
+static_assert(32 * kThreads <= NarrowWindow::kStageFloats, "the sums reuse the windows' memory");
 
 struct CorrelateJob {
   Pass pass;
@@ -22,8 +23,8 @@ struct CorrelateJob {
   float* partial_sums;  // [shares, terms, 4]
 };
 
-template <bool kSingleTap>
-__device__ __forceinline__ void add_products(const WindowReader& read,
+template <bool kSingleTap, class W>
+__device__ __forceinline__ void add_products(const WindowReader<W>& read,
                                              const float (&fixed)[kTile][kTile], float (&sums)[4]) {
 #pragma unroll
   for (int y = 0; y < kTile + !kSingleTap; ++y) {
@@ -41,27 +42,30 @@ __device__ __forceinline__ void add_products(const WindowReader& read,
   }
 }
 
-// A block owns 16 target planes, 4 source planes and 2 units, and keeps their sums in registers
+// A block owns 16 target planes and 8 terms of each, and keeps their sums in registers
 // while it walks through its share of the patches.
-template <bool kSingleTap>
+template <bool kSingleTap, class W>
 __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(CorrelateJob job) {
-  __shared__ float windows[kStageFloats];
+  __shared__ float windows[W::kStageFloats];
+  if (*job.pass.halo != W::kHalo) return;
   __shared__ int places[kWarps][kCorrelatePlanesPerWarp][kTermsPerPlane];
   __shared__ Index slots[kWarps][kCorrelatePlanesPerWarp][kTermsPerPlane];  // in partial_sums
   const Pass& pass = job.pass;
   const int lane = threadIdx.x % 32, warp = threadIdx.x / 32;
   Index share = blockIdx.x;
-  const int first_unit = take(share, ceil_div(pass.units, kUnitsPerBlock)) * kUnitsPerBlock;
+  const int first_unit = take(share, ceil_div(pass.units, kUnitsPerBlock<W>)) * kUnitsPerBlock<W>;
   const int first_target =
       take(share, ceil_div(pass.target.planes, kCorrelatePlanes)) * kCorrelatePlanes + warp;
-  const int first_source = take(share, ceil_div(pass.source.planes, kStagePlanes)) * kStagePlanes;
+  const int first_source =
+      take(share, ceil_div(pass.source.planes, W::kStagePlanes)) * W::kStagePlanes;
   const int group = take(share, pass.target.groups);
 
   if (lane < kCorrelatePlanesPerWarp * kTermsPerPlane) {
     const int j = lane / kTermsPerPlane, term = lane % kTermsPerPlane;
-    const int target = first_target + j * kWarps, source = first_source + term / kUnitsPerBlock;
-    const int k = first_unit + term % kUnitsPerBlock;
-    const bool exists = target < pass.target.planes && source < pass.source.planes && k < pass.units;
+    const int target = first_target + j * kWarps, source = first_source + term / kUnitsPerBlock<W>;
+    const int k = first_unit + term % kUnitsPerBlock<W>;
+    const bool exists =
+        target < pass.target.planes && source < pass.source.planes && k < pass.units;
     const Index index = pass.first_term(group, target, source) + k;
     places[warp][j][term] = exists ? pass.table.terms[index].place : kNoTerm;
     slots[warp][j][term] = share * job.terms + index;
@@ -70,7 +74,7 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
   float sums[kCorrelatePlanesPerWarp][kTermsPerPlane][4] = {};
   for (Index pair = share; pair < patch_pairs(pass.target.size, pass.batch); pair += job.shares) {
     const Tile tile(pass, pair);
-    fill_windows(pass, tile, group, first_source, windows);
+    fill_windows<W>(pass, tile, group, first_source, windows);
     __syncthreads();  // the windows and the places are written
 #pragma unroll
     for (int j = 0; j < kCorrelatePlanesPerWarp; ++j) {
@@ -87,8 +91,8 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) correlate_kernel(Corre
       for (int term = 0; term < kTermsPerPlane; ++term) {
         const int place = places[warp][j][term];
         if (place < 0) continue;
-        add_products<kSingleTap>(WindowReader(windows, term / kUnitsPerBlock, tile, place), fixed,
-                                 sums[j][term]);
+        add_products<kSingleTap>(WindowReader<W>(windows, term / kUnitsPerBlock<W>, tile, place),
+                                 fixed, sums[j][term]);
       }
     }
     __syncthreads();  // the windows are read

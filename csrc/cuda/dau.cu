@@ -4,6 +4,7 @@
 #include "blur.cuh"
 #include "correlate.cuh"
 #include "gather.cuh"
+#include "sample.cuh"
 
 namespace dau::cuda {
 namespace {
@@ -14,16 +15,31 @@ constexpr Index kWantedBlocks = 2048;
 // With fewer target channels than this in a group, most warps would have nothing to do.
 bool is_tiled(int target_channels) { return target_channels >= kWarps / 2; }
 
+template <class W>
 Index correlate_blocks_per_share(const Shape& s) {
   if (!is_tiled(output_side(s).planes)) return ceil_div(term_count(s), kWarps);
-  return s.groups * ceil_div(input_side(s).planes, kStagePlanes) *
-         ceil_div(output_side(s).planes, kCorrelatePlanes) * ceil_div(s.units, kUnitsPerBlock);
+  return s.groups * ceil_div(input_side(s).planes, W::kStagePlanes) *
+         ceil_div(output_side(s).planes, kCorrelatePlanes) * ceil_div(s.units, kUnitsPerBlock<W>);
 }
 
 int share_count(const Shape& s) {
   // A share of fewer than four pairs would spend much of its time on adding up its threads.
   const Index most = ceil_div(patch_pairs(output_side(s).size, s.batch), 4);
-  return int(std::min(most, ceil_div(kWantedBlocks, correlate_blocks_per_share(s))));
+  return int(std::min(most, ceil_div(kWantedBlocks, correlate_blocks_per_share<NarrowWindow>(s))));
+}
+
+template <class W>
+void gather_tiles(const Layer& layer, const GatherJob& job) {
+  const Shape& s = layer.shape;
+  const Side& to = job.pass.target;
+  launch(has_single_taps(s) ? gather_kernel<true, W> : gather_kernel<false, W>,
+         patch_pairs(to.size, s.batch) * s.groups * ceil_div(to.planes, kGatherPlanes), layer, job);
+}
+
+template <class W>
+void correlate_tiles(const Layer& layer, const CorrelateJob& job) {
+  launch(has_single_taps(layer.shape) ? correlate_kernel<true, W> : correlate_kernel<false, W>,
+         correlate_blocks_per_share<W>(layer.shape) * job.shares, layer, job);
 }
 
 }  // namespace
@@ -46,12 +62,11 @@ void gather(const Layer& layer, bool reversed, void* table, Array source, const 
   const Shape& s = layer.shape;
   const Side from = reversed ? output_side(s, source) : input_side(s, source);
   const Side to = reversed ? input_side(s, target) : output_side(s, target);
-  const GatherJob job{{from, to, table_at(table, s), s.batch, s.units}, bias};
+  const GatherJob job{{from, to, table_at(table, s), s.batch, s.units, layer.halo}, bias};
   // The phases of one channel take different taps, so they do not count as readers of a window.
   if (is_tiled((reversed ? s.channels : s.filters) / s.groups)) {
-    launch(has_single_taps(s) ? gather_kernel<true> : gather_kernel<false>,
-           patch_pairs(to.size, s.batch) * s.groups * ceil_div(to.planes, kGatherPlanes), layer,
-           job);
+    gather_tiles<NarrowWindow>(layer, job);
+    gather_tiles<WideWindow>(layer, job);
   } else {
     launch(gather_direct_kernel, ceil_div(area(to.size) * to.planes * s.groups * s.batch, kThreads),
            layer, job);
@@ -63,17 +78,39 @@ Index partial_sum_count(const Shape& s) { return share_count(s) * term_count(s) 
 void correlate(const Layer& layer, void* table, Array source, Array grad, float* partial_sums,
                float* value, float* slope) {
   const Shape& s = layer.shape;
-  const Pass pass{input_side(s, source), output_side(s, grad), table_at(table, s), s.batch,
-                  s.units};
+  const Pass pass{input_side(s, source),
+                  output_side(s, grad),
+                  table_at(table, s),
+                  s.batch,
+                  s.units,
+                  layer.halo};
   const CorrelateJob job{pass, term_count(s), share_count(s), is_tiled(pass.target.planes),
                          partial_sums};
   if (job.tiled) {
-    launch(has_single_taps(s) ? correlate_kernel<true> : correlate_kernel<false>,
-           correlate_blocks_per_share(s) * job.shares, layer, job);
+    correlate_tiles<NarrowWindow>(layer, job);
+    correlate_tiles<WideWindow>(layer, job);
   }
   launch(correlate_direct_kernel, ceil_div(job.terms * job.shares, kWarps), layer, job);
   launch(finish_kernel, ceil_div(job.terms / phase_count(s), kThreads), layer,
          FinishJob{layer, partial_sums, job.shares, value, slope});
+}
+
+void sample(const Layer& layer, Array planes, Array samples) {
+  const Shape& s = layer.shape;
+  launch(sample_kernel,
+         s.batch * sample_rows(s) * ceil_div(area(output_side(s).size), kPixelsPerBlock), layer,
+         SampleJob{layer, planes, samples, nullptr});
+}
+
+void sum_taps(const Layer& layer, Array planes, Array grad, float* sums) {
+  launch(sum_taps_kernel, layer.shape.batch * sample_rows(layer.shape), layer,
+         SampleJob{layer, planes, grad, sums});
+}
+
+void scatter(const Layer& layer, Array grad, Array planes) {
+  const Shape& s = layer.shape;
+  launch(scatter_kernel, ceil_div(area({s.height, s.width}), kThreads) * s.batch * s.channels,
+         layer, SampleJob{layer, planes, grad, nullptr});
 }
 
 }  // namespace dau::cuda

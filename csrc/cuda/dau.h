@@ -21,6 +21,7 @@ struct Layer {
   Shape shape;
   const float* weight;  // [filters, channels / groups, units]
   const float* offset;  // [filters, channels / groups, units, 2]
+  const int* halo;      // in device memory: 8 or 16, the window that suits the offsets
   int device;
   void* stream;
 };
@@ -48,5 +49,13 @@ void gather(const Layer&, bool reversed, void* table, Array source, const float*
 Index partial_sum_count(const Shape&);
 void correlate(const Layer&, void* table, Array source, Array grad, float* partial_sums,
                float* value, float* slope);
+
+// Shared offsets and depthwise layers. The shape's `filters` count the sets of offsets, and the
+// samples are [batch, filters, channels / groups, units, out_height, out_width].
+void sample(const Layer&, Array planes, Array samples);
+// For each image and unit: the correlation of its samples with `grad`, and its two derivatives.
+void sum_taps(const Layer&, Array planes, Array grad, float* sums);
+// The adjoint of `sample`.
+void scatter(const Layer&, Array grad, Array planes);
 
 }  // namespace dau::cuda

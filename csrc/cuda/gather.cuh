@@ -14,8 +14,8 @@ struct GatherJob {
 };
 
 // Three multiply-adds an output: one along the row, shared by two outputs, and two down.
-template <bool kSingleTap>
-__device__ __forceinline__ void add_term(const Term& term, const WindowReader& read,
+template <bool kSingleTap, class W>
+__device__ __forceinline__ void add_term(const Term& term, const WindowReader<W>& read,
                                          float (&sums)[kTile][kTile]) {
 #pragma unroll
   for (int y = 0; y < kTile + !kSingleTap; ++y) {
@@ -53,9 +53,10 @@ __device__ __forceinline__ void add_far_term(const Term& term, const Side& sourc
   }
 }
 
-template <bool kSingleTap>
+template <bool kSingleTap, class W>
 __global__ void __launch_bounds__(kThreads, kBlocksPerSm) gather_kernel(GatherJob job) {
-  __shared__ float windows[kStageFloats];
+  __shared__ float windows[W::kStageFloats];
+  if (*job.pass.halo != W::kHalo) return;
   const Pass& pass = job.pass;
   Index pair = blockIdx.x;
   // Neighbouring blocks share their windows, which the L2 cache then serves.
@@ -65,11 +66,11 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) gather_kernel(GatherJo
   const Tile tile(pass, pair);
 
   float sums[kGatherPlanesPerWarp][kTile][kTile] = {};
-  for (int first = 0; first < pass.source.planes; first += kStagePlanes) {
+  for (int first = 0; first < pass.source.planes; first += W::kStagePlanes) {
     __syncthreads();  // the last stage is read
-    fill_windows(pass, tile, group, first, windows);
+    fill_windows<W>(pass, tile, group, first, windows);
     __syncthreads();  // the windows are written
-    const int planes = min(kStagePlanes, pass.source.planes - first);
+    const int planes = min(W::kStagePlanes, pass.source.planes - first);
 #pragma unroll
     for (int j = 0; j < kGatherPlanesPerWarp; ++j) {
       const int target = first_target + j * kWarps;
@@ -81,7 +82,7 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) gather_kernel(GatherJo
         for (int k = 0; k < pass.units; ++k, ++index) {
           const Term term = pass.table.terms[index];  // the same in the whole warp
           if (term.place >= 0) {
-            add_term<kSingleTap>(term, WindowReader(windows, plane, tile, term.place), sums[j]);
+            add_term<kSingleTap>(term, WindowReader<W>(windows, plane, tile, term.place), sums[j]);
           } else if (term.place == kBeyondHalo && tile.image < pass.batch) {
             const Step step = pass.table.steps[index];
             add_far_term(term, pass.source, pass.source.start(tile.image, group, first + plane),
@@ -108,7 +109,7 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) gather_kernel(GatherJo
   }
 }
 
-// One thread an output, for depthwise layers, whose windows would have no second reader.
+// One thread an output, for groups of very few filters, whose windows would have no second reader.
 __global__ void __launch_bounds__(kThreads, kBlocksPerSm) gather_direct_kernel(GatherJob job) {
   const Pass& pass = job.pass;
   Index image = global_thread();

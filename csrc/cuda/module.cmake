@@ -15,19 +15,30 @@ endif()
 execute_process(COMMAND ${CUDAToolkit_NVCC_EXECUTABLE} --list-gpu-code OUTPUT_VARIABLE known)
 set(targets "")
 set(names "")
+set(built "")
 foreach(architecture IN LISTS DAU_CUDA_ARCHITECTURES)
   if(known MATCHES "sm_${architecture}(\n|$)")
     list(APPEND targets -gencode=arch=compute_${architecture},code=sm_${architecture})
     string(APPEND names "sm_${architecture} ")
-    set(newest ${architecture})
+    list(APPEND built ${architecture})
   endif()
+endforeach()
+if(NOT built)
+  message(WARNING "dau-seg: nvcc knows none of ${DAU_CUDA_ARCHITECTURES}. GPU tensors will take "
+                  "the portable backend.")
+  return()
+endif()
+# The driver compiles PTX for any later GPU: the oldest serves one that lies between ours.
+list(GET built 0 -1 ends)
+list(REMOVE_DUPLICATES ends)
+foreach(architecture IN LISTS ends)
+  list(APPEND targets -gencode=arch=compute_${architecture},code=compute_${architecture})
 endforeach()
 
 set(object ${CMAKE_CURRENT_BINARY_DIR}/dau_cuda.o)
 execute_process(
   COMMAND ${CUDAToolkit_NVCC_EXECUTABLE} -c ${CMAKE_CURRENT_LIST_DIR}/dau.cu -o ${object}
           -std=c++17 -O3 --threads 0 -Xcompiler=-fPIC,-fvisibility=hidden ${targets}
-          -gencode=arch=compute_${newest},code=compute_${newest}
   RESULT_VARIABLE failed
   ERROR_VARIABLE complaint)
 if(failed)

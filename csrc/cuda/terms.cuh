@@ -5,14 +5,14 @@
 
 namespace dau::cuda {
 
-// A window covers the whole-pixel shifts from -kHalo to kHalo - 1.
-constexpr int kHalo = 8;
+// A window covers the whole-pixel shifts from -halo to halo - 1.
+constexpr int kNarrowHalo = 8, kWideHalo = 16;
 constexpr int kNoTerm = -1, kBeyondHalo = -2;
 
 // With h(p) = source[p] + ratio * source[p + one column], a term adds
 // upper * h(p) + lower * h(p + one row).
 struct alignas(16) Term {
-  int place;  // (dy + kHalo) * 256 + dx + kHalo, or one of the two marks
+  int place;  // (dy + halo) * 256 + dx + halo, or one of the two marks
   float ratio, upper, lower;
 };
 
@@ -78,10 +78,10 @@ __global__ void __launch_bounds__(kThreads, kBlocksPerSm) terms_kernel(TermsJob 
       !(job.skip_pruned && weight == 0 && shift.fy == shift.fy) &&
       keep_phase(s.stride_y, phase / s.stride_x, job.reversed, shift.dy, shift.fy, weight) &&
       keep_phase(s.stride_x, phase % s.stride_x, job.reversed, shift.dx, shift.fx, weight);
-  const bool is_near =
-      shift.dy >= -kHalo && shift.dy < kHalo && shift.dx >= -kHalo && shift.dx < kHalo;
+  const int halo = *job.layer.halo;
+  const bool is_near = shift.dy >= -halo && shift.dy < halo && shift.dx >= -halo && shift.dx < halo;
   const int place = !exists   ? kNoTerm
-                    : is_near ? (shift.dy + kHalo) * 256 + shift.dx + kHalo
+                    : is_near ? (shift.dy + halo) * 256 + shift.dx + halo
                               : kBeyondHalo;
   const float left = weight * (1 - shift.fx);
   job.table.terms[index] = {place, shift.fx / (1 - shift.fx), left * (1 - shift.fy),

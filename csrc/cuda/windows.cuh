@@ -8,20 +8,29 @@
 
 namespace dau::cuda {
 
-constexpr int kTile = 4, kPatch = 16, kWindow = kPatch + 2 * kHalo;
-constexpr int kStagePlanes = 4;
+constexpr int kTile = 4, kPatch = 16;
 
-// Every fourth row starts one bank further on, and a pair's second window 16 banks further. Then
-// a warp's 32 threads read 32 different banks, whatever the shift.
-constexpr int kWindowFloats = kWindow * kWindow + 16;
-constexpr int kStageFloats = kStagePlanes * 2 * kWindowFloats;
-DAU_ANYWHERE int window_row(int y) { return y * kWindow + int(unsigned(y) / kTile); }
+// The host does not know which halo the device chose. It launches a kernel for each, and the
+// wrong one returns at once.
+template <int kHaloPixels>
+struct Window {
+  static constexpr int kHalo = kHaloPixels, kSide = kPatch + 2 * kHalo;
+  static constexpr int kStagePlanes = 32 / kHalo;
+
+  // Every fourth row starts one bank further on, and a pair's second window 16 banks further.
+  // Then a warp's 32 threads read 32 different banks, whatever the shift.
+  static constexpr int kFloats = kSide * kSide + 16, kStageFloats = kStagePlanes * 2 * kFloats;
+  static __device__ int row(int y) { return y * kSide + int(unsigned(y) / kTile); }
+};
+using NarrowWindow = Window<kNarrowHalo>;
+using WideWindow = Window<kWideHalo>;
 
 // A pass between two sides, with its terms.
 struct Pass {
   Side source, target;
   Table table;
   int batch, units;
+  const int* halo;
 
   __device__ Index first_term(int group, int target_plane, int source_plane) const {
     return ((Index{group} * target.planes + target_plane) * source.planes + source_plane) * units;
@@ -49,33 +58,36 @@ struct Tile {
 };
 
 // Each half of a warp fills its own patch's windows, 16 neighbouring pixels at a time.
+template <class W>
 __device__ inline void fill_windows(const Pass& pass, const Tile& tile, int group, int first_plane,
                                     float* windows) {
-  const int top = tile.top - tile.row - kHalo, left = tile.left - tile.column - kHalo;
+  const int top = tile.top - tile.row - W::kHalo, left = tile.left - tile.column - W::kHalo;
+  constexpr int kRuns = W::kSide / 16;
   const int planes = tile.image < pass.batch ? pass.source.planes - first_plane : 0;
   const Index start = pass.source.start(tile.image, group, first_plane);
 #pragma unroll 1
-  for (int y = threadIdx.x / 32; y < kWindow; y += kWarps) {
-    float* row = windows + tile.half * kWindowFloats + window_row(y);
+  for (int y = threadIdx.x / 32; y < W::kSide; y += kWarps) {
+    float* row = windows + tile.half * W::kFloats + W::row(y);
 #pragma unroll
-    for (int i = 0; i < 2 * kStagePlanes; ++i) {  // eight loads in flight
-      const int plane = i / 2, x = threadIdx.x % 16 + i % 2 * 16;
+    for (int i = 0; i < kRuns * W::kStagePlanes; ++i) {  // all these loads are in flight at once
+      const int plane = i / kRuns, x = threadIdx.x % 16 + i % kRuns * 16;
       const Index from = start + plane * area(pass.source.size);
-      row[2 * plane * kWindowFloats + x] =
+      row[2 * plane * W::kFloats + x] =
           plane < planes ? pass.source.read(from, top + y, left + x) : 0.f;
     }
   }
 }
 
 // Reads the 5x5 source pixels under a tile, for a term within the halo.
+template <class W>
 struct WindowReader {
   const float* corner;
   int row;
 
   __device__ WindowReader(const float* windows, int plane, const Tile& tile, int place)
-      : corner(windows + (2 * plane + tile.half) * kWindowFloats + tile.column + (place & 255)),
+      : corner(windows + (2 * plane + tile.half) * W::kFloats + tile.column + (place & 255)),
         row(tile.row + (place >> 8)) {}
-  __device__ float operator()(int y, int x) const { return corner[window_row(row + y) + x]; }
+  __device__ float operator()(int y, int x) const { return corner[W::row(row + y) + x]; }
 };
 
 }  // namespace dau::cuda

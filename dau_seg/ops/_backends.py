@@ -1,4 +1,4 @@
-"""Chooses the backend for a tensor. Each has ``forward``, ``input_grad`` and ``parameter_grad``."""
+"""Chooses the backend for a tensor. Each has ``forward`` and ``backward``."""
 
 import warnings
 from functools import cache
@@ -6,7 +6,8 @@ from types import ModuleType
 
 import torch
 
-from . import _native_cpu, _native_cuda, _portable
+from . import _native_cpu, _native_cuda, _portable, _race
+from ._geometry import Call
 from ._self_check import self_check
 
 BACKENDS = ("auto", "native", "portable")
@@ -49,12 +50,15 @@ def choose(backend: str, device: torch.device, dtype: torch.dtype) -> ModuleType
         _warn_once(f"Using the portable backend, which is the slow one: {problem}")
         return _portable
     if backend == "auto" and native is _native_cuda and (fault := self_check(native, device)):
-        _warn_once(
-            f"Using the portable backend, which is the slow one: the CUDA kernels failed their "
-            f"check on {device} ({fault}). Please report it, with `dau-seg --version`."
-        )
+        _warn_once(f"Using the portable backend on {device}, which is the slow one: {fault}")
         return _portable
     return native
+
+
+def kernels_for(backend: str, input: torch.Tensor, call: Call) -> ModuleType:
+    kernels = choose(backend, input.device, input.dtype)
+    has_rival = backend == "auto" and kernels is _native_cuda and not call.is_sampled
+    return _race if has_rival and input.is_cuda and _race.is_allowed() else kernels
 
 
 def describe() -> str:

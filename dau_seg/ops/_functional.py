@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import _library
+from ._autograd import Settings, convolve
 from ._backends import BACKENDS
 
 _HALF_DTYPES = (torch.float16, torch.bfloat16)
@@ -60,8 +60,13 @@ def _check_tensors(
             f"weight {list(weight.shape)} with groups={groups} expects "
             f"{weight.shape[1] * groups} channels, but input has {input.shape[1]}"
         )
-    if offset.shape != (*weight.shape, 2):
-        raise ValueError(f"offset must be {[*weight.shape, 2]}, got {list(offset.shape)}")
+    filters, rows = weight.shape[0], offset.shape[0] if offset.dim() else 0
+    divides = rows == filters or (0 < rows < filters and filters % rows == 0)
+    if offset.shape[1:] != (*weight.shape[1:], 2) or not divides:
+        raise ValueError(
+            f"offset must be [G, {weight.shape[1]}, {weight.shape[2]}, 2] with G a divisor of the "
+            f"{filters} filters, got {list(offset.shape)}"
+        )
     if bias is not None and bias.shape != weight.shape[:1]:
         raise ValueError(f"bias must be [{weight.shape[0]}], got {list(bias.shape)}")
 
@@ -77,6 +82,7 @@ def run(
     sigma: float,
     offset_grad: str,
     backend: str,
+    reach: float = 0.0,
 ) -> Tensor:
     """The operator, with as many outputs as an input larger by ``size_change`` would have."""
     check_settings(sigma, offset_grad, backend)
@@ -88,9 +94,11 @@ def run(
     if not torch.jit.is_tracing():  # a trace would warn about every comparison of sizes
         _check_tensors(input, weight, offset, bias, groups)
     gaussian = offset_grad == "gaussian"
-    return _library.conv2d(
-        input, weight, offset, bias, size_change, stride, groups, float(sigma), gaussian, backend
-    )
+    settings = Settings(size_change, stride, groups, float(sigma), gaussian, backend, float(reach))
+    return convolve(input, weight, offset, bias, settings)
+
+
+torch.fx.wrap("run")  # its checks cannot be traced
 
 
 def dau_conv2d(
@@ -110,13 +118,14 @@ def dau_conv2d(
     With ``B`` the input blurred channel by channel, and zero outside the image::
 
         out[n, f, y, x] = bias[f] + sum over c, k of
-            weight[f, c, k] * bilinear(B[n, c], stride * (y, x) + offset[f, c, k])
+            weight[f, c, k] * bilinear(B[n, c], stride * (y, x) + offset[f // (F / G), c, k])
 
     Args:
         input: ``[N, C, H, W]``. If it is float16 or bfloat16, the others may be float32.
         weight: ``[F, C/groups, K]``, for ``K`` units.
-        offset: ``[F, C/groups, K, 2]``, as (dy, dx) in input pixels, of any size.
-            Positive reads below and to the right.
+        offset: ``[G, C/groups, K, 2]``, as (dy, dx) in input pixels, of any size. Positive reads
+            below and to the right. ``G = F`` is the paper's layer. With a smaller divisor of
+            ``F``, filters share their offsets, and the layer becomes a matrix multiply.
         bias: ``[F]``.
         sigma: The blur's standard deviation in pixels; 0 for none.
         stride: One integer, or one for each of y and x.

@@ -2,13 +2,17 @@
 
 import math
 from itertools import pairwise
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
 
+from ._autograd import clamp_offset
 from ._functional import check_settings, pair, run
 from ._geometry import blur_taps
+from ._placement import Placement, extend
+
+_PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
 
 
 def blur_gain(sigma: float) -> float:
@@ -27,6 +31,10 @@ class DAUConv2d(nn.Module):
     Give the offsets their own learning rate: see :func:`parameter_groups`.
 
     Args:
+        padding_mode: As in ``nn.Conv2d``. It extends the image as far as the kernel, or
+            ``max_offset``, and the blur reach. A unit that moves further reads zeros there.
+        offset_groups: How many sets of offsets the filters share. None is the paper's layer, with
+            a set for each filter; 1 is the fastest.
         units: Units for each pair of input and output channels.
         sigma: The blur's standard deviation in pixels; 0 for none.
         max_offset: Offsets are read as if clamped to this many pixels along each axis.
@@ -34,8 +42,8 @@ class DAUConv2d(nn.Module):
 
     Attributes:
         weight: ``[out_channels, in_channels/groups, units]``.
-        offset: ``[out_channels, in_channels/groups, units, 2]``, as (dy, dx) from the centre
-            of the replaced kernel.
+        offset: ``[offset_groups or out_channels, in_channels/groups, units, 2]``, as (dy, dx)
+            from the centre of the replaced kernel.
         bias: ``[out_channels]`` or None.
 
     Example:
@@ -47,7 +55,9 @@ class DAUConv2d(nn.Module):
     # Wrappers such as MMCV's ConvModule copy these from their conv.
     transposed = False
     output_padding = (0, 0)
+    # Layers that were pickled whole may lack these.
     padding_mode = "zeros"
+    offset_groups: int | None = None
 
     def __init__(
         self,
@@ -59,8 +69,10 @@ class DAUConv2d(nn.Module):
         dilation: int | tuple[int, int] = 1,
         groups: int = 1,
         bias: bool = True,
+        padding_mode: str = "zeros",
         *,
         units: int = 2,
+        offset_groups: int | None = None,
         sigma: float = 0.5,
         max_offset: float | None = None,
         offset_grad: str = "exact",
@@ -79,6 +91,16 @@ class DAUConv2d(nn.Module):
             )
         if max_offset is not None and not max_offset > 0:
             raise ValueError(f"max_offset must be positive or None, got {max_offset!r}")
+        if offset_groups is not None and not (
+            type(offset_groups) is int and offset_groups > 0 and out_channels % offset_groups == 0
+        ):
+            raise ValueError(
+                f"offset_groups must be None or a divisor of out_channels ({out_channels}), got "
+                f"{offset_groups!r}"
+            )
+        if padding_mode not in _PADDING_MODES:
+            raise ValueError(f"padding_mode must be one of {_PADDING_MODES}, got {padding_mode!r}")
+        self.padding_mode, self.offset_groups = padding_mode, offset_groups
         self.in_channels, self.out_channels, self.groups = in_channels, out_channels, groups
         self.kernel_size = pair("kernel_size", kernel_size)
         self.stride = pair("stride", stride)
@@ -95,7 +117,7 @@ class DAUConv2d(nn.Module):
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
 
         self.weight = parameter(out_channels, in_channels // groups, units)
-        self.offset = parameter(out_channels, in_channels // groups, units, 2)
+        self.offset = parameter(offset_groups or out_channels, in_channels // groups, units, 2)
         self.bias: nn.Parameter | None
         self.register_parameter("bias", parameter(out_channels) if bias else None)
         self.reset_parameters()
@@ -109,82 +131,88 @@ class DAUConv2d(nn.Module):
         if self.bias is not None:
             bound = 1 / math.sqrt(inputs * math.prod(self.kernel_size))
             self.bias.uniform_(-bound, bound)
-        for axis, extent in enumerate(self._extent()):
+        for axis, extent in enumerate(Placement.of(self).extent):
             reach = min(extent / 2, self.max_offset or math.inf)
             self.offset[..., axis].uniform_(-reach, reach)
 
-    def _extent(self) -> tuple[int, int]:
-        """The distance between the replaced kernel's first and last taps."""
-        (height, width), (step_y, step_x) = self.kernel_size, self.dilation
-        return (height - 1) * step_y, (width - 1) * step_x
-
-    def _margins(self) -> list[tuple[int, int]]:
-        """The zeros that ``nn.Conv2d`` would put before and after each axis."""
-        if isinstance(self.padding, str):
-            totals = self._extent() if self.padding == "same" else (0, 0)
-            return [(total // 2, total - total // 2) for total in totals]
-        return [(pixels, pixels) for pixels in self.padding]
-
-    def _size_change(self) -> tuple[int, int]:
-        rows, columns = (sum(m) - e for m, e in zip(self._margins(), self._extent(), strict=True))
-        return rows, columns
-
-    def _sampling_offset(self) -> Tensor:
-        """The offsets as the operator takes them: clamped, and from pixel stride * (y, x)."""
-        offset: Tensor = self.offset
-        if self.max_offset is not None:
-            offset = _Clamp.apply(offset, self.max_offset)
-        dy, dx = (e / 2 - m[0] for m, e in zip(self._margins(), self._extent(), strict=True))
-        if dy or dx:
-            offset = offset.to(torch.promote_types(offset.dtype, torch.float32))
-            offset = torch.stack([offset[..., 0] + dy, offset[..., 1] + dx], -1)
-        return offset
-
     def forward(self, input: Tensor) -> Tensor:
-        if input.dim() == 3:
-            return self.forward(input.unsqueeze(0)).squeeze(0)
-        rows, columns = self._size_change()
-        checkable = input.dim() == 4 and not torch.jit.is_tracing()
-        if checkable and (input.shape[2] + rows < 1 or input.shape[3] + columns < 1):
-            raise ValueError(
-                f"input of size {list(input.shape[2:])} is smaller than the kernel of {self}: "
-                "add padding"
-            )
-        offset, geometry = self._sampling_offset(), ((rows, columns), self.stride, self.groups)
-        return run(
-            input,
-            self.weight,
-            offset,
-            self.bias,
-            *geometry,
-            self.sigma,
-            self.offset_grad,
-            self.backend,
+        return self._conv_forward(input, self.weight, self.bias)
+
+    def _conv_forward(
+        self, input: Tensor, weight: Tensor, bias: Tensor | None, offset: Tensor | None = None
+    ) -> Tensor:
+        """Under ``nn.Conv2d``'s name, by which MMCV folds a batch norm into the weights."""
+        geometry = tuple(Placement.of(self)), self.padding_mode, self.stride, self.groups
+        settings = self.max_offset, self.sigma, self.offset_grad, self.backend
+        offset = self.offset if offset is None else offset
+        return _convolve(input, weight, offset, bias, *geometry, *settings)
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise NotImplementedError(
+            "torch.jit.script does not support DAUConv2d. Use torch.jit.trace, torch.export or "
+            "torch.compile."
         )
 
     def extra_repr(self) -> str:
         shown = [str(self.in_channels), str(self.out_channels)]
-        defaults = dict(padding=(0, 0), dilation=(1, 1), groups=1, max_offset=None)
-        defaults |= dict(offset_grad="exact", backend="auto")
+        defaults = dict(padding=(0, 0), dilation=(1, 1), groups=1, padding_mode="zeros")
+        defaults |= dict(offset_groups=None, max_offset=None, offset_grad="exact", backend="auto")
         for name in ("kernel_size", "stride", "units", "sigma", *defaults):
             if getattr(self, name) != defaults.get(name):
                 shown.append(f"{name}={getattr(self, name)!r}")
         return ", ".join(shown + ["bias=False"] * (self.bias is None))
 
 
-class _Clamp(torch.autograd.Function):
-    """``clamp``, except that an offset beyond the limit still gets a gradient that leads back."""
+def _shifted(offset: Tensor, max_offset: float | None, placement: Placement) -> Tensor:
+    if max_offset is not None:
+        offset = clamp_offset(offset, max_offset)
+    dy, dx = placement.centre
+    if dy or dx:
+        offset = offset.to(torch.promote_types(offset.dtype, torch.float32))
+        offset = torch.stack([offset[..., 0] + dy, offset[..., 1] + dx], -1)
+    return offset
 
-    @staticmethod
-    def forward(ctx: Any, offset: Tensor, limit: float) -> Tensor:
-        clamped = torch.where(offset.isfinite(), offset.clamp(-limit, limit), offset)
-        ctx.save_for_backward(offset - clamped)
-        return clamped
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        (excess,) = ctx.saved_tensors
-        return torch.where(grad * excess < 0, 0, grad), None
+def sampling_offset(layer: DAUConv2d) -> Tensor:
+    """A zero-padded layer's offsets as the operator takes them: from pixel stride * (y, x)."""
+    return _shifted(layer.offset, layer.max_offset, Placement.of(layer))
+
+
+def _convolve(
+    input: Tensor,
+    weight: Tensor,
+    offset: Tensor,
+    bias: Tensor | None,
+    kernel: tuple[Any, ...],
+    padding_mode: str,
+    stride: tuple[int, int],
+    groups: int,
+    max_offset: float | None,
+    sigma: float,
+    offset_grad: str,
+    backend: str,
+) -> Tensor:
+    is_single, placement = input.dim() == 3, Placement(*kernel)
+    input = input.unsqueeze(0) if is_single else input
+    rows, columns = placement.size_change
+    checkable = input.dim() == 4 and not torch.jit.is_tracing()
+    if checkable and (input.shape[2] + rows < 1 or input.shape[3] + columns < 1):
+        raise ValueError(
+            f"input of size {list(input.shape[2:])} is smaller than the kernel, which spans "
+            f"{[side + 1 for side in placement.extent]}: add padding"
+        )
+    if padding_mode != "zeros":
+        beyond = max(0, (max_offset or 0) - min(placement.extent) / 2)
+        extra = math.ceil(beyond) + len(blur_taps(sigma)) // 2
+        input, placement = extend(input, placement, extra, padding_mode)
+    reach = max_offset + max(abs(shift) for shift in placement.centre) if max_offset else 0
+    tensors = input, weight, _shifted(offset, max_offset, placement), bias
+    settings = sigma, offset_grad, backend, reach if reach < math.inf else 0
+    output = run(*tensors, placement.size_change, stride, groups, *settings)
+    return output.squeeze(0) if is_single else output
+
+
+torch.fx.wrap("_convolve")  # one node, as a conv is
 
 
 def dau_layers(model: nn.Module) -> dict[str, DAUConv2d]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._compiled import load_compiled
-from ._geometry import Geometry, blur_taps, derivative_taps, is_channels_last
+from ._geometry import Call, Gradients, blur_taps, derivative_taps, is_channels_last
 
 library, load_error = load_compiled("_cpu")
 
@@ -53,39 +53,59 @@ def _empty(shape: tuple[int, ...]) -> Tensor:
     return torch.empty(shape, dtype=torch.float32, device="cpu")
 
 
-def _layer(g: Geometry, sigma: float, weight: Tensor, offset: Tensor) -> Any:
+def _layer(call: Call, weight: Tensor, offset: Tensor) -> Any:
     settings = instruction_set(), torch.get_num_threads(), library.Route[_route]
-    return library.Layer(g, _array(weight), _array(offset), blur_taps(sigma), *settings)
+    arrays = _array(weight), offset.detach().float().contiguous()
+    return library.Layer(call.geometry, *arrays, blur_taps(call.sigma), *settings)
+
+
+def _sharing(call: Call, input: Tensor) -> tuple[int, bool]:
+    return 0 if call.is_depthwise else call.blocks, input.dtype == torch.bfloat16
+
+
+def _as_stored(image: Tensor) -> Tensor:
+    """The image's memory, in whichever of the two formats it has."""
+    values = image.detach().float()
+    return values.permute(0, 2, 3, 1) if is_channels_last(image) else values.contiguous()
+
+
+def _empty_like(image: Tensor, shape: tuple[int, ...]) -> Tensor:
+    layout = torch.channels_last if is_channels_last(image) else torch.contiguous_format
+    return torch.empty(shape, dtype=torch.float32, device="cpu", memory_format=layout)
 
 
 def forward(
-    g: Geometry, sigma: float, input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None
+    call: Call, input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None
 ) -> Tensor:
-    output = _empty(g.output_shape)
-    layer = _layer(g, sigma, weight, offset)
-    layer.forward(_array(input), None if bias is None else _array(bias), output)
+    layer, shape = _layer(call, weight, offset), call.geometry.output_shape
+    bias = None if bias is None else _array(bias)
+    if call.is_sampled:
+        output = _empty_like(input, shape)
+        arrays = _as_stored(input), bias, _as_stored(output)
+        layer.sampled_forward(*_sharing(call, input), *arrays, is_channels_last(input))
+        return output
+    output = _empty(shape)
+    layer.forward(_array(input), bias, output)
     return _in_layout_of(input, output)
 
 
-def input_grad(
-    g: Geometry, sigma: float, grad_output: Tensor, weight: Tensor, offset: Tensor
-) -> Tensor:
-    grad = _empty(g.input_shape)
-    _layer(g, sigma, weight, offset).input_grad(_array(grad_output), grad)
-    return _in_layout_of(grad_output, grad)
-
-
-def parameter_grad(
-    g: Geometry,
-    sigma: float,
-    gaussian: bool,
-    input: Tensor,
-    grad_output: Tensor,
-    weight: Tensor,
-    offset: Tensor,
-) -> tuple[Tensor, Tensor]:
-    grads = _empty(weight.shape), _empty(offset.shape)
-    derivative = derivative_taps(sigma) if gaussian else ()
-    layer = _layer(g, sigma, weight, offset)
-    layer.parameter_grad(_array(input), _array(grad_output), derivative, *grads)
-    return grads
+def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
+    layer = _layer(call, weight, offset)
+    derivative = derivative_taps(call.sigma) if call.gaussian else ()
+    grads = [_empty(t.shape if call.wants_parameters else (0,)) for t in (weight, offset)]
+    if call.is_sampled:
+        grad_input = _empty_like(input, input.shape) if call.wants_input else _empty((0,))
+        images = _as_stored(input), _as_stored(grad), tuple(map(is_channels_last, (input, grad)))
+        results = _as_stored(grad_input), *grads
+        layer.sampled_backward(*_sharing(call, input), *images, derivative, *results)
+        return grad_input, grads[0], grads[1]
+    grad = _array(grad)
+    # The parameters go first: their scratch memory is free again before grad_input is allocated.
+    if call.wants_parameters:
+        layer.parameter_grad(_array(input), grad, derivative, *grads)
+    if not call.wants_input:
+        return None, grads[0], grads[1]
+    grad_input = _empty(input.shape)
+    layer.input_grad(grad, grad_input)
+    del grad
+    return _in_layout_of(input, grad_input), grads[0], grads[1]

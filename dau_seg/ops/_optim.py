@@ -3,10 +3,24 @@
 from typing import Any
 
 from torch import nn
+from torch.nn.utils import parametrize
 
 from ._module import dau_layers
 
 SGD_OFFSET_LR_MULT = 500.0
+
+
+def offset_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """The parameters behind the model's offsets by name, parametrized or pruned ones too."""
+    found: dict[str, nn.Parameter] = {}
+    for name, layer in dau_layers(model).items():
+        if parametrize.is_parametrized(layer, "offset"):
+            owner = layer.get_submodule("parametrizations.offset")
+            found |= owner.named_parameters(f"{name}.parametrizations.offset".lstrip("."), False)
+        else:
+            own = layer.named_parameters(name, recurse=False)
+            found |= {key: p for key, p in own if key.rpartition(".")[2].startswith("offset")}
+    return found
 
 
 def parameter_groups(
@@ -31,7 +45,7 @@ def parameter_groups(
         >>> [(group["lr"], group["weight_decay"]) for group in optimizer.param_groups]
         [(0.01, 0.0005), (5.0, 0.0)]
     """
-    is_offset = {id(layer.offset) for layer in dau_layers(model).values()}
+    is_offset = set(map(id, offset_parameters(model).values()))
     offsets = [p for p in model.parameters() if id(p) in is_offset]
     others = [p for p in model.parameters() if id(p) not in is_offset]
     return [

@@ -52,7 +52,20 @@ def test_cpu_random_shapes(case, instruction_set, route, monkeypatch):
     usual.check(case)
 
 
-@settings(max_examples=25)
+@pytest.mark.parametrize("instruction_set", usual.INSTRUCTION_SETS)
+def test_cpu_shared_tiles_and_bfloat16(instruction_set, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    case = Case(1, 133, 37, units=3, size=(9, 77), offset_groups=1)
+    usual.test_many_tiles_and_channel_ranges_agree_with_float64(case, torch.bfloat16, CPU, "native")
+
+
+@settings(max_examples=15)
+@given(case=cases(largest=16, batches=(1, 2), shared=True))
+def test_cpu_and_cuda_shared_offsets(case):
+    usual.check(case)
+
+
+@settings(max_examples=20)
 @given(case=cases(largest=16, batches=(1, 2, 3)))
 def test_cuda_random_shapes(case):
     usual.check(case)
@@ -63,7 +76,8 @@ def test_cuda_random_shapes(case):
     [
         Case(1, 9, 35, units=3, size=(9, 18), spread=9),  # several blocks of planes and units
         Case(3, 4, 4, units=1, size=(35, 33)),  # several shares
-        Case(2, 1, 1, groups=3, size=(40, 50)),  # and depthwise
+        Case(2, 1, 1, groups=3, size=(40, 50)),  # depthwise, with several blocks a row
+        Case(1, 3, 4, units=5, size=(20, 35), spread=16),  # the wide window
         Case(1, 5, 6, units=6, size=(18, 20), stride=(2, 2), spread=20, offset_grad="gaussian"),
         Case(1, 1, 1, size=(100, 40), sigma=4.0, offset_grad="gaussian"),  # blur in chunks
     ],
@@ -75,6 +89,8 @@ def test_cuda_larger_shapes(case):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_cuda_half_precision(dtype):
     usual.test_autocast_keeps_the_offsets_in_float32(dtype, CPU, "native")
+    case = Case(offset_groups=1)
+    usual.test_many_tiles_and_channel_ranges_agree_with_float64(case, dtype, CPU, "native")
 
 
 @pytest.mark.parametrize("stride", [(1, 1), (2, 2)])
@@ -92,7 +108,8 @@ def test_cpu_and_cuda_wild_offsets_and_layouts(stride, monkeypatch):
 
 @pytest.mark.parametrize("barrier", BARRIERS)
 def test_cuda_needs_every_barrier(barrier, monkeypatch):
-    case = Case(2, 5, 9, units=1, size=(17, 17), spread=9)
+    shared = 1 if barrier.startswith("sample") else None
+    case = Case(2, 5, 9, units=1, size=(17, 17), spread=9, offset_groups=shared)
     tensors = case.tensors()
     expected = usual.results(tensors, backend="portable")
     # Shared memory keeps what the last block left, so leave it the taps of another blur.

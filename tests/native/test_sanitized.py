@@ -44,6 +44,7 @@ def run_sanitized(tmp_path_factory):
         "-fvisibility=hidden",
         "-DNB_DOMAIN=sanitized",
         "-fno-strict-aliasing",
+        "-DDAU_HAS_BFLOAT16",
     ]
     common += [f"-I{path}" for path in includes]
 
@@ -72,7 +73,7 @@ def run_sanitized(tmp_path_factory):
 
 def test_cpu_kernels_under_address_sanitizer(run_sanitized):
     cpu = CSRC / "cpu"
-    drivers = ("dau", "gather", "correlate", "plan")
+    drivers = ("dau", "gather", "correlate", "plan", "depthwise", "shared")
     run_sanitized(
         "cpu",
         [cpu / "kernels.cpp", *SANITIZE, "-DDAU_AVX512", "-mavx512f", "-mavx512dq", "-mfma"],

@@ -38,12 +38,15 @@ class Case:
     sigma: float = 0.5
     offset_grad: str = "exact"
     seed: int = 0
+    offset_groups: int | None = None
 
     def tensors(self):
         """input, weight, offset, bias, grad_output"""
         rng = np.random.default_rng(self.seed)
         shape = (self.filters * self.groups, self.channels, self.units)
-        offset = rng.uniform(-self.spread, self.spread, (*shape, 2))
+        offset = rng.uniform(
+            -self.spread, self.spread, (self.offset_groups or shape[0], *shape[1:], 2)
+        )
         kind = rng.random(offset.shape)
         offset = np.where(kind < 0.1, offset.round(), np.where(kind > 0.95, offset * 9, offset))
         weight = rng.normal(size=shape) * (rng.random(shape) > 0.1)
@@ -72,8 +75,9 @@ def reference(tensors, *, sigma, stride, groups, offset_grad):
     grad_blurred, grad_weight, grad_offset = map(np.zeros_like, (input, weight, offset))
     filters, channels, _ = weight.shape
     for f, c, k in np.ndindex(weight.shape):
+        own = f // (filters // len(offset))
         source = f // (filters // groups) * channels + c
-        y, x = (np.arange(grad.shape[2 + i]) * stride[i] + offset[f, c, k, i] for i in (0, 1))
+        y, x = (np.arange(grad.shape[2 + i]) * stride[i] + offset[own, c, k, i] for i in (0, 1))
         image = blurred[:, source]
         sample = _sample(image, y, x)
         output[:, f] += weight[f, c, k] * sample
@@ -87,7 +91,7 @@ def reference(tensors, *, sigma, stride, groups, offset_grad):
                 _sample(image, np.floor(y) + 1, x) - _sample(image, np.floor(y), x),
                 _sample(image, y, np.floor(x) + 1) - _sample(image, y, np.floor(x)),
             ]
-        grad_offset[f, c, k] = [weight[f, c, k] * (s * grad[:, f]).sum() for s in slope]
+        grad_offset[own, c, k] += [weight[f, c, k] * (s * grad[:, f]).sum() for s in slope]
     results = output, _filtered(grad_blurred, sigma), grad_weight, grad_offset, grad.sum((0, 2, 3))
     return [torch.from_numpy(result) for result in results]
 
@@ -101,13 +105,16 @@ def assert_all_close(actual, expected, tolerance=2e-5):
 
 
 @st.composite
-def cases(draw, largest=24, batches=(1, 2, 5, 17)):
+def cases(draw, largest=24, batches=(1, 2, 5, 17), shared=False):
     sigma = draw(st.sampled_from([0.5, 0.0, 0.3, 1.3]))
+    filters, groups = draw(st.sampled_from([1, 2, 3, 4, 5, 6, 19])), draw(st.integers(1, 3))
+    divisors = [n for n in range(1, filters * groups) if filters * groups % n == 0]
     return Case(
+        offset_groups=draw(st.sampled_from(divisors or [None])) if shared else None,
         batch=draw(st.sampled_from(batches)),
         channels=draw(st.integers(1, 5)),
-        filters=draw(st.integers(1, 5)),
-        groups=draw(st.integers(1, 3)),
+        filters=filters if shared else min(filters, 5),
+        groups=groups,
         units=draw(st.sampled_from([2, 1, 3, 6])),
         size=(draw(st.integers(1, largest)), draw(st.integers(1, largest + 12))),
         stride=draw(st.sampled_from([(1, 1), (1, 1), (2, 2), (1, 2), (3, 1), (4, 3)])),

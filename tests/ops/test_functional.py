@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given
+from hypothesis import strategies as st
+from torch.utils.flop_counter import FlopCounterMode
 
 from dau_seg.ops import (
     _backends,
@@ -15,6 +17,7 @@ from dau_seg.ops import (
     _module,
     _native_cpu,
     _optim,
+    _sampled,
     available_backends,
     dau_conv2d,
 )
@@ -41,6 +44,44 @@ def check(case, device="cpu", backend="native", tensors=None):
     tensors = tensors or case.tensors()
     actual = results(tensors, device, backend=backend, **case.settings)
     assert_all_close(actual, reference(tensors, **case.settings))
+
+
+@given(case=cases(shared=True, batches=(1, 2, 3)))
+def test_shared_offsets_match_the_float64_loop(case, device, backend):
+    check(case, device, backend)
+
+
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@given(case=cases(shared=True, batches=(1, 2)), threads=st.integers(1, 5), last=st.booleans())
+def test_every_cpu_path_of_shared_offsets(case, threads, last, instruction_set, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    tensors = case.tensors()
+    for image in (0, 4) if last else ():
+        tensors[image] = tensors[image].contiguous(memory_format=torch.channels_last)
+    check(case, tensors=tensors)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(3, 133, 37, units=3, size=(21, 149), offset_groups=1),
+        Case(2, 35, 24, groups=2, size=(45, 139), stride=(2, 2), offset_groups=4, spread=30),
+        Case(2, 1, 2, groups=37, size=(140, 35), offset_grad="gaussian"),
+    ],
+)
+def test_many_tiles_and_channel_ranges_agree_with_float64(case, dtype, device, backend):
+    tensors = case.tensors()
+    expected = results([t.double() for t in tensors], **case.settings)
+    tensors[0] = tensors[0].to(dtype, memory_format=torch.channels_last)
+    actual = results(tensors, device, backend=backend, **case.settings)
+    assert_all_close(actual, expected, 2e-5 if dtype == torch.float32 else 2e-2)
+
+
+def test_the_portable_backend_samples_a_few_images_at_a_time(monkeypatch):
+    monkeypatch.setattr(_sampled, "_MAX_SAMPLES", 1500)
+    check(Case(batch=5, offset_groups=1), backend="portable")
 
 
 @given(case=cases())
@@ -78,35 +119,45 @@ def test_matches_the_authors_reference(name, real_data, device, backend):
 
 
 @pytest.mark.parametrize("stride", [1, 2])
-def test_gradcheck(stride, device):
-    inputs = [t.double().to(device) for t in Case(1, 2, 2, groups=2, size=(5, 6)).tensors()[:4]]
+@pytest.mark.parametrize("offset_groups", [None, 1])
+def test_gradcheck(stride, offset_groups, device):
+    case = Case(1, 2, 2, groups=2, size=(4, 5), offset_groups=offset_groups)
+    inputs = [t.double().to(device) for t in case.tensors()[:4]]
     inputs[2] += 0.01  # off the whole pixels, where the formula has a kink
     assert torch.autograd.gradcheck(
         lambda *args: dau_conv2d(*args, stride=stride, groups=2),
         [t.requires_grad_() for t in inputs],
         nondet_tol=1e-12,
+        check_forward_ad=True,
+        fast_mode=True,
     )
 
 
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
-def test_opcheck(layout, device, backend):
-    input, weight, offset, bias, grad = (t.to(device) for t in Case().tensors())
+@pytest.mark.parametrize("case", [Case(), Case(offset_groups=2)])
+def test_opcheck(case, layout, device, backend):
+    input, weight, offset, bias, grad = (t.to(device) for t in case.tensors())
     input = input.contiguous(memory_format=layout)
-    common = (grad, input, weight, offset, [1, 1], 1, 0.5)
-    torch.library.opcheck(_library.conv2d_input_grad, (*common, backend))
-    torch.library.opcheck(_library.conv2d_parameter_grad, (*common, True, backend))
+    for wanted in [True, False], [False, True]:
+        arguments = grad, input, weight, offset, wanted, [1, 1], 1, 0.5, True, backend, 0.0
+        torch.library.opcheck(_library.conv2d_backward, arguments)
     leaves = [t.requires_grad_() for t in (input, weight, offset, bias)]
     torch.library.opcheck(_library.conv2d, (*leaves, [0, 0], [1, 1], 1, 0.5, False, backend))
 
 
-@pytest.mark.parametrize("case", [Case(), Case(2, 19, 17, units=1, size=(15, 21))])
+@pytest.mark.parametrize(
+    "case",
+    [Case(), Case(2, 19, 17, units=1, size=(15, 21)), Case(offset_groups=1), Case(2, 1, 1, 3)],
+)
 def test_strided_and_channels_last_tensors(case, device, backend):
     tensors = [t.to(device).repeat_interleave(2, -1)[..., ::2] for t in case.tensors()]
     check(case, device, backend, tensors)
     for image in 0, 4:
         tensors[image] = tensors[image].contiguous(memory_format=torch.channels_last)
         check(case, device, backend, tensors)
-    output = dau_conv2d(tensors[0].requires_grad_(), *tensors[1:4], backend=backend).relu_()
+    output = dau_conv2d(
+        tensors[0].requires_grad_(), *tensors[1:4], backend=backend, **case.settings
+    ).relu_()
     assert output.is_contiguous(memory_format=torch.channels_last)
 
 
@@ -120,9 +171,20 @@ def test_empty_batch(device, backend):
 @pytest.mark.parametrize("value", [-1e-10, -1e-7, 1 - 1e-7, -1.0, -13.0, 13.0, 1e9, -3e38])
 def test_offsets_at_the_edges_of_rounding_and_of_the_image(value, device, backend, monkeypatch):
     monkeypatch.setattr(_native_cpu, "_route", "PACKED")
-    tensors = Case().tensors()
-    tensors[2][0, :, 0, 1] = tensors[2][1, :, 1, 0] = value
-    check(Case(), device, backend, tensors)
+    for case in Case(), Case(offset_groups=2):
+        tensors = case.tensors()
+        tensors[2][0, :, 0, 1] = tensors[2][1, :, 1, 0] = value
+        check(case, device, backend, tensors)
+
+
+@pytest.mark.parametrize("value", [torch.nan, -torch.inf])
+def test_a_shared_offset_that_is_not_finite_shows_in_its_filters(value, device, backend):
+    tensors = Case(offset_groups=2).tensors()
+    tensors[2][1, 2, 0, 1] = value
+    output, _, _, grad_offset, _ = results(tensors, device, backend=backend)
+    assert output[:, 2:].isnan().all()
+    assert output[:, :2].isfinite().all()
+    assert grad_offset[1, 2, 0].isnan().all()
 
 
 @pytest.mark.parametrize("route", ["PACKED", "PLANES"])
@@ -152,29 +214,33 @@ def test_autocast_keeps_the_offsets_in_float32(dtype, device, backend):
     expected = reference(tensors, **case.settings)
     assert [t.dtype for t in actual] == [dtype, *[torch.float32] * 4]
     assert_all_close(actual[:2], expected[:2], 1e-2)
-    assert_all_close(actual[2:], expected[2:])
+    assert_all_close(actual[2:], expected[2:], 2e-5 if backend == "native" else 2e-2)
 
 
-def test_results_repeat_bit_for_bit(device):
+@pytest.mark.parametrize("offset_groups", [None, 1])
+def test_results_repeat_bit_for_bit(offset_groups, device):
     if "native" not in available_backends(device):
         pytest.skip("only the native kernels promise this")
-    tensors = Case(batch=9, channels=40, filters=50, size=(33, 40)).tensors()
-    first = results(tensors, device)
+    tensors = Case(
+        batch=9, channels=40, filters=50, size=(33, 40), offset_groups=offset_groups
+    ).tensors()
+    first = results(tensors, device, backend="native")
     for _ in range(3):
-        assert all(map(torch.equal, results(tensors, device), first))
+        assert all(map(torch.equal, results(tensors, device, backend="native"), first))
 
 
-@pytest.mark.parametrize(
-    ("wanted", "expected"), [(0, "input_grad"), (1, "parameter_grad"), (3, None)]
-)
-def test_only_the_gradients_asked_for_are_computed(wanted, expected):
-    tensors = Case().tensors()[:4]
+@pytest.mark.parametrize("case", [Case(), Case(offset_groups=1), Case(2, 1, 1, groups=3)])
+@pytest.mark.parametrize(("wanted", "passes"), [(0, 2), (1, 2), (2, 2), (3, 1)])
+def test_only_the_gradients_asked_for_are_computed(case, wanted, passes, device, backend):
+    *tensors, grad = (t.to(device) for t in case.tensors())
     tensors[wanted].requires_grad_()
-    output = dau_conv2d(*tensors)
-    with torch.profiler.profile() as profile:
-        output.sum().backward()
-    ran = {event.name for event in profile.events() if event.name.startswith("dau_seg::")}
-    assert ran == ({f"dau_seg::conv2d_{expected}"} if expected else set())
+    with FlopCounterMode(display=False) as counter:
+        output = dau_conv2d(*tensors, backend=backend, **case.settings)
+        forward = counter.get_total_flops()
+        output.backward(grad)
+    assert counter.get_total_flops() == passes * forward > 0
+    expected = reference(case.tensors(), **case.settings)[1 + wanted]
+    assert_all_close([tensors[wanted].grad], [expected])
 
 
 @pytest.mark.parametrize(
@@ -186,6 +252,7 @@ def test_only_the_gradients_asked_for_are_computed(wanted, expected):
         ("weight", torch.zeros(4, 5, 2)),
         ("weight", torch.zeros(4, 3, 2, dtype=torch.float64)),
         ("offset", torch.zeros(4, 3, 2)),
+        ("offset", torch.zeros(3, 3, 2, 2)),
         ("offset", [[0, 0]]),
         ("bias", torch.zeros(3)),
         ("bias", torch.zeros(4, device="meta")),

@@ -15,7 +15,14 @@ def copy_of(conv):
     """A DAU layer with one unblurred unit on each of the conv's taps."""
     (height, width), (step_y, step_x) = conv.kernel_size, conv.dilation
     geometry = conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups
-    layer = DAUConv2d(conv.in_channels, conv.out_channels, *geometry, units=height * width, sigma=0)
+    layer = DAUConv2d(
+        conv.in_channels,
+        conv.out_channels,
+        *geometry,
+        units=height * width,
+        sigma=0,
+        padding_mode=conv.padding_mode,
+    )
     rows = (torch.arange(height) - (height - 1) / 2) * step_y
     columns = (torch.arange(width) - (width - 1) / 2) * step_x
     offset = torch.cartesian_prod(rows, columns).expand_as(layer.offset)

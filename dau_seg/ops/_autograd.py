@@ -1,0 +1,173 @@
+"""Derivatives of the operator: backward, forward-mode, and under ``torch.func``."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from . import _library
+from ._geometry import offset_blocks
+
+
+class Settings(NamedTuple):
+    """The operator's arguments after its tensors."""
+
+    size_change: tuple[int, int]
+    stride: tuple[int, int]
+    groups: int
+    sigma: float
+    gaussian: bool
+    backend: str
+    reach: float  # no offset is larger; 0 if unknown
+
+
+def _operators(weight: Tensor, offset: Tensor, settings: Settings) -> tuple[Any, Any]:
+    if torch.jit.is_tracing():  # sizes are tensors then, and the tag plays no part
+        return _library.conv2d, _library.conv2d_backward
+    filters, channels, _ = weight.shape
+    blocks = offset_blocks(weight.shape, offset.shape[0], settings.groups)
+    if settings.reach or settings.backend == "native" or channels == 1 or blocks < filters:
+        return _library.queued_conv2d, _library.queued_conv2d_backward
+    return _library.conv2d, _library.conv2d_backward
+
+
+def _is_recording() -> bool:
+    """A graph cannot hold a ``Function`` with a ``jvp``, and a bare operator has no tangents."""
+    recording = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return recording and forward_ad._current_level < 0
+
+
+def _no_second_derivative(*unused: Any) -> Any:
+    raise NotImplementedError(
+        "Second derivatives of dau_conv2d are not supported. Detach its gradients, or use finite "
+        "differences."
+    )
+
+
+class _Gradients(torch.autograd.Function):
+    generate_vmap_rule = True
+    backward = jvp = staticmethod(_no_second_derivative)  # type: ignore[assignment]
+
+    @staticmethod
+    def forward(grad: Tensor, input: Tensor, weight: Tensor, offset: Tensor, run: Any) -> Any:
+        return run(grad, input, weight, offset)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None: ...
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    input, weight, offset, bias, *settings = inputs
+    ctx.settings = settings[0].settings if len(settings) == 1 else Settings(*settings)
+    ctx.bias_dtype = None if bias is None else bias.dtype
+    # The blur is cheap to repeat, and the layer before usually keeps the input alive anyway.
+    ctx.save_for_backward(input, weight, offset)
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    needs, (input, weight, offset) = ctx.needs_input_grad, ctx.saved_tensors
+    settings = ctx.settings._replace(gaussian=ctx.settings.gaussian and needs[2])
+    operator, wanted = _operators(weight, offset, settings)[1], [needs[0], needs[1] or needs[2]]
+    grads: list[Tensor | None] = [None] * len(needs)
+    if any(wanted):
+        results = _Gradients.apply(
+            grad, input, weight, offset, lambda *tensors: operator(*tensors, wanted, *settings[1:])
+        )
+        grads[:3] = [result if needs[i] else None for i, result in enumerate(results)]
+    if ctx.bias_dtype is not None and needs[3]:
+        grads[3] = grad.sum((0, 2, 3), dtype=ctx.bias_dtype)
+    return tuple(grads)
+
+
+for _operator in _library.conv2d, _library.queued_conv2d:
+    _operator.register_autograd(_backward, setup_context=_save)
+
+
+class _Opaque:
+    """``torch.func`` would take a tuple of settings apart."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+
+def _as_differences(weight: Tensor, offset: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor]:
+    """An offset's derivative is the difference of two samples a pixel apart: 4 units for each."""
+    scale = weight.unsqueeze(-1) * tangent.repeat_interleave(len(weight) // len(offset), 0)
+    (y, x), (top, left) = offset.unbind(-1), offset.floor().unbind(-1)
+    places = [(top + 1, x), (top, x), (y, left + 1), (y, left)]
+    weights = [sign * scale[..., axis] for axis in (0, 1) for sign in (1, -1)]
+    return torch.cat(weights, 2), torch.cat([torch.stack(place, -1) for place in places], 2)
+
+
+class _Convolution(torch.autograd.Function):
+    generate_vmap_rule = True
+    backward = staticmethod(_backward)
+
+    @staticmethod
+    def forward(input: Tensor, weight: Tensor, offset: Tensor, bias: Any, given: _Opaque) -> Tensor:
+        operator = _operators(weight, offset, given.settings)[0]
+        return operator(input, weight, offset, bias, *given.settings)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _save(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[:3])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        (input, weight, offset), settings = ctx.saved_tensors, ctx.settings
+        differences = _as_differences(weight, offset, tangents[2])
+        return (
+            convolve(tangents[0], weight, offset, tangents[3], settings)
+            + convolve(input, tangents[1], offset, None, settings)
+            + convolve(input, *differences, None, settings._replace(reach=0.0))
+        )
+
+
+def convolve(
+    input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, settings: Settings
+) -> Tensor:
+    if _is_recording():
+        return _operators(weight, offset, settings)[0](input, weight, offset, bias, *settings)
+    return _Convolution.apply(input, weight, offset, bias, _Opaque(settings))
+
+
+def _clamped(offset: Tensor, limit: float) -> Tensor:
+    return torch.where(offset.isfinite(), offset.clamp(-limit, limit), offset)
+
+
+class _Clamp(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(offset: Tensor, limit: float) -> Tensor:
+        return _clamped(offset, limit)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        offset, clamped = ctx.saved_tensors
+        return torch.where(grad * (offset - clamped) < 0, 0, grad), None
+
+
+class _ClampWithTangent(_Clamp):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+        ctx.save_for_forward(inputs[0], output)
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, unused: None) -> Tensor:
+        offset, clamped = ctx.saved_tensors
+        return tangent * (offset == clamped)
+
+
+def clamp_offset(offset: Tensor, limit: float) -> Tensor:
+    """``clamp``, except that an offset beyond the limit still gets a gradient that leads back."""
+    if torch.jit.is_tracing():  # a saved trace can hold no Python
+        return _clamped(offset, limit)
+    return (_Clamp if _is_recording() else _ClampWithTangent).apply(offset, limit)
