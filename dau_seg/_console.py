@@ -8,14 +8,24 @@ from typing import TypeVar
 
 from mmengine.dist import is_main_process
 from prettytable import PrettyTable
+from rich.console import Console
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
 
 Item = TypeVar("Item")
 
 
+def _printable(text: str) -> str:
+    """A file or class name must not be able to send escape codes to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
 def say(text: str = "", *, error: bool = False) -> None:
     if error or is_main_process():
-        # A file or class name must not be able to send escape codes to the terminal.
-        plain = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+        clear_progress()
+        plain = _printable(text)
         stream = sys.stderr if error else sys.stdout
         encoding = stream.encoding or "utf-8"
         print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
@@ -48,6 +58,7 @@ class Progress:
         self._live = sys.stdout.isatty()
         self._start = self._shown = time.monotonic()
         self._done, self._visible, self._silent = done, False, silent or not is_main_process()
+        self._display: Live | None = None
 
     def advance(self, note: str = "") -> None:
         self._done += 1
@@ -56,15 +67,34 @@ class Progress:
         if self._silent or not (due or (done == self._total and (self._visible or note))):
             return
         self._shown, self._visible = now, True
-        left = (now - self._start) / max(1, done - self._first) * (self._total - done)
-        bar = ("#" * (20 * done // self._total)).ljust(20, ".")
-        line = f"{self._label} [{bar}] {done}/{self._total}  {timedelta(seconds=round(left))} left"
-        line = f"{line}  {note}".rstrip()
-        print(f"\r{line}\x1b[K" if self._live else line + "\n", end="", flush=True)
+        left = (now - self._start) / max(1, done - self._first) * max(0, self._total - done)
+        status = f"{done}/{self._total}  {timedelta(seconds=round(left))} left  {note}".rstrip()
+        if not self._live:
+            return say(f"{self._label} {status}")
+        if self._display is None:
+            clear_progress()
+            # Without a thread to refresh it, since loaders fork.
+            self._display = Live(console=Console(), auto_refresh=False, transient=True)
+            self._display.start()
+            _drawn.add(self)
+        row = Table.grid(padding=(0, 1))
+        bar = ProgressBar(self._total, done, width=24)
+        row.add_row(Text(_printable(self._label)), bar, Text(_printable(status), no_wrap=True))
+        self._display.update(row, refresh=True)
 
     def clear(self) -> None:
-        if self._live and self._visible:
-            print("\r\x1b[K", end="", flush=True)
+        if self._display is not None:
+            self._display.stop()
+            self._display = None
+            _drawn.discard(self)
+
+
+_drawn: set[Progress] = set()  # one at a time
+
+
+def clear_progress() -> None:
+    for progress in list(_drawn):
+        progress.clear()
 
 
 def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:

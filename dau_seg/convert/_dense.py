@@ -1,54 +1,29 @@
-"""Converts a network layer by layer."""
+"""From a dense network to a DAU one."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from copy import deepcopy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .._console import Progress, say
+from .._console import say, warn
 from ..errors import InputError, some
 from ..models import AlexNet
-from ..models._plugin import Units, is_stem, units_for
-from ..models._swap import conv_arguments, replace_module, select_convs, swappable_convs
-from ..ops import DAUConv2d
-from ._fit import STEPS, Grid, Moments, fit
+from ..models.internal import (
+    Units,
+    is_stem,
+    replace_module,
+    select_convs,
+    swappable_convs,
+    units_for,
+)
+from ._distill import distill
+from ._layers import Form, exact_layer, fit_layers
+from ._probes import Sample, as_samples, call_order, eval_copy, run, spread
 
-
-class _Seen(Exception):
-    """Ends a forward pass once the layer of interest has had its last input."""
-
-
-def _run(model: nn.Module, batch: Any) -> None:
-    if isinstance(batch, Mapping):
-        model(**batch)
-    else:  # a loader's (images, labels) gives its images
-        model(batch if isinstance(batch, Tensor) else batch[0])
-
-
-def _inputs_of(model: nn.Module, conv: nn.Module, batch: Any, calls: int) -> list[Tensor]:
-    inputs: list[Tensor] = []
-
-    def keep(module: nn.Module, arguments: tuple[Tensor, ...]) -> None:
-        inputs.append(arguments[0].clone())
-        if len(inputs) == calls:
-            raise _Seen
-
-    with conv.register_forward_pre_hook(keep), suppress(_Seen):
-        _run(model, batch)
-    return inputs
-
-
-def _call_order(model: nn.Module, convs: Mapping[str, nn.Module], batch: Any) -> list[str]:
-    names, order = {conv: name for name, conv in convs.items()}, []
-    hooks = [c.register_forward_pre_hook(lambda m, _: order.append(names[m])) for c in names]
-    _run(model, batch)
-    for hook in hooks:
-        hook.remove()
-    return order
+_HELD_OUT = 8  # one sample in so many
+_LEAST_AGREEMENT, _LEAST_EXPLAINED = 0.9, 0.8
 
 
 def default_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
@@ -61,78 +36,124 @@ def default_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
     return inner or convs
 
 
-def paper_units(conv: nn.Conv2d) -> int:
+def _form(conv: Any, units: Units | None, sigma: float | None, offset_groups: int | None) -> Form:
     taps = math.prod(conv.kernel_size)
-    return 2 if taps <= 9 else 4 if taps <= 25 else 6
+    papers = 2 if taps <= 9 else 4 if taps <= 25 else 6
+    count = papers if units is None else units_for(units, conv.kernel_size)
+    if count not in ("exact", "auto") and not (isinstance(count, int) and count > 0):
+        raise InputError(f"units is {count!r}. Give a positive number, 'exact' or 'auto'.")
+    if count == "exact" and sigma:
+        raise InputError(f"units='exact' has no blur, but sigma is {sigma}. Leave it out.")
+    default_sigma = 0.0 if isinstance(count, str) else 0.5
+    return Form(count, default_sigma if sigma is None else sigma, offset_groups)
+
+
+def _report(dense: nn.Module, converted: nn.Module, samples: list[Sample], verbose: bool) -> None:
+    pairs = [list(zip(run(converted, s), run(dense, s), strict=True)) for s in samples]
+    errors = [float((a - w).float().square().mean() / spread(w)) for p in pairs for a, w in p]
+    if not errors:
+        warn("The conversion is unchecked: there was no second image, or no output to compare.")
+        return
+    explained = 1 - sum(errors) / len(errors)
+    text, is_low = f"{100 * explained:.1f} % of the outputs' variance", explained < _LEAST_EXPLAINED
+    first = pairs[0][0][1]
+    if len(pairs[0]) == 1 and first.dim() in (2, 4) and first.shape[1] > 1:  # class scores
+        same = [(a.argmax(1) == w.argmax(1)).float().mean() for ((a, w),) in pairs]
+        agreement = float(sum(same)) / len(same)
+        text = f"{100 * agreement:.1f} % of the top-scoring classes and {text}"
+        is_low |= agreement < _LEAST_AGREEMENT
+    text = f"On {len(samples)} images that were not fitted on, the two networks agree in {text}."
+    if is_low or math.isnan(explained):
+        warn(f"THE CONVERSION LOST MUCH. {text} Use more units, 'auto' or 'exact', or fine-tune.")
+    elif verbose:
+        say(text)
 
 
 @torch.no_grad()
+def convert_layers(
+    model: nn.Module,
+    forms: Mapping[str, Form],
+    samples: list[Sample],
+    distill_steps: int | None = None,
+    verbose: bool = True,
+    hidden_prefix: str = "",
+) -> nn.Module:
+    """A copy of the model, with these convs converted."""
+
+    def tell(name: str, text: str) -> None:
+        if verbose:
+            say(f"{name.removeprefix(hidden_prefix)}: {text}")
+
+    dense, converted = eval_copy(model), eval_copy(model)
+    convs: dict[str, Any] = {name: dense.get_submodule(name) for name in forms}
+    inexact = {name: form for name, form in forms.items() if not form.is_exact(convs[name])}
+    if inexact and not samples:
+        raise InputError("calibration is empty. Give a few dozen images, or use units='exact'.")
+    held_out = samples[len(samples) - max(len(samples) // _HELD_OUT, len(samples) > 1) :]
+    fitted_on, is_exact = samples[: len(samples) - len(held_out)], True
+    if inexact:
+        order = call_order(dense, inexact, samples[0])
+        if idle := set(inexact) - set(order):
+            raise InputError(f"layers: {some(sorted(idle))} did not run on the calibration data.")
+        is_exact = fit_layers(dense, converted, inexact, order, fitted_on, tell, verbose)
+    for name in [name for name in forms if name not in inexact]:
+        layer = exact_layer(name, convs[name], forms[name].offset_groups)
+        replace_module(converted, converted.get_submodule(name), layer)
+        tell(name, f"{layer.units} units are exact")
+    if not is_exact and distill_steps != 0:
+        distill(dense, converted, list(inexact), fitted_on, distill_steps, verbose)
+    if held_out or not is_exact:
+        _report(dense, converted, held_out, verbose)
+    modes = {name: module.training for name, module in model.named_modules()}
+    for name, module in converted.named_modules():
+        module.training = modes[name]
+    return converted
+
+
 def to_dau(
     model: nn.Module,
-    calibration: Iterable[Any],
+    calibration: Iterable[Any] | None = None,
     *,
     units: Units | None = 2,
     layers: Sequence[str] | None = None,
-    sigma: float = 0.5,
+    sigma: float | None = None,
+    offset_groups: int | None = None,
+    distill_steps: int | None = None,
     verbose: bool = True,
 ) -> nn.Module:
-    """A copy of ``model`` with DAU layers fitted to reproduce its dense convs' outputs.
+    """A copy of ``model`` with DAU layers that reproduce its dense convs.
 
-    Each layer is fitted on the inputs that it gets in the converted network, so it also makes up
-    for the errors of the layers before it.
+    Unless they are exact, the layers are fitted one by one, and then the whole copy is distilled
+    against the original. The last eighth of the images is kept back, to check the result on.
 
     Args:
         model: Any module. It is left as it is.
         calibration: Input batches: tensors, ``(images, labels)`` pairs, or dicts of keyword
-            arguments. A few dozen images are enough.
-        units: One number, one for each kernel size (``{"3x3": 2, "5x5": 4}``), or None for the
+            arguments. A few dozen images are enough, and ``units="exact"`` needs none.
+        units: One number, or one for each kernel size (``{"3x3": 2, "5x5": 4}``). ``"exact"`` is
+            one on each tap. ``"auto"`` is the fewest that keep the outputs close. None is the
             paper's: 2 up to 3x3, 4 up to 5x5 and 6 above.
         layers: Names of convs or of modules that hold them, with ``*`` as a wildcard. The default
             is every conv larger than 1x1, but not the stem or our AlexNet's fc6.
-        sigma: The new layers' blur.
-        verbose: Show progress, and the variance that each layer explains on the calibration data.
+        sigma: The new layers' blur: by default 0.5, and none for ``"exact"`` and ``"auto"``.
+        offset_groups: As in ``DAUConv2d``.
+        distill_steps: By default up to 800, and fewer for a large network. With 0, only the
+            converted layers differ from the original's.
+        verbose: Show progress, what each layer kept, and how well the two networks agree.
     """
-    batches = [calibration] if isinstance(calibration, Tensor) else list(calibration)
-    if not batches:
-        raise InputError("calibration is empty. Give a few dozen images, in batches.")
+    samples = as_samples(calibration)
     # Inside a container, a model that is itself one conv can be replaced like any other.
     is_bare = isinstance(model, nn.Conv2d)
-    dense, converted = (
-        nn.Sequential(m) if is_bare else m for m in (deepcopy(model), deepcopy(model))
-    )
-    modes = {name: module.training for name, module in converted.named_modules()}
-    dense.eval()
-    converted.eval()
-    convs = default_convs(dense) if layers is None or is_bare else select_convs(dense, layers)
-    order = _call_order(dense, convs, batches[0])
-    if layers is not None and (idle := set(convs) - set(order)):
-        raise InputError(f"layers: {some(sorted(idle))} did not run on the calibration data.")
-    if not order:
+    whole = nn.Sequential(model) if is_bare else model
+    convs = default_convs(whole) if layers is None or is_bare else select_convs(whole, layers)
+    if layers is None and samples and units != "exact":
+        with torch.no_grad():
+            running = call_order(eval_copy(whole), convs, samples[0])
+        convs = {name: conv for name, conv in convs.items() if name in running}
+    if not convs:
         raise InputError(
             "The model runs no dense conv larger than 1x1, so nothing can be converted."
         )
-
-    for name in dict.fromkeys(order):
-        conv, twin = convs[name], converted.get_submodule(name)
-        count = paper_units(conv) if units is None else units_for(units, conv.kernel_size)  # type: ignore[arg-type]
-        layer = DAUConv2d(
-            *conv_arguments(conv), units=count, sigma=sigma, device=conv.weight.device
-        )
-        progress = Progress(name, len(batches) + STEPS, silent=not verbose)
-        moments = Moments(layer, Grid(layer))
-        for batch in batches:
-            originals = _inputs_of(dense, conv, batch, order.count(name))
-            inputs = _inputs_of(converted, twin, batch, order.count(name))
-            for original, input in zip(originals, inputs, strict=True):
-                moments.add(input, conv(original))
-            progress.advance()
-        explained = fit(layer, conv, moments, progress.advance)
-        del moments
-        layer.to(conv.weight.dtype).requires_grad_(conv.weight.requires_grad)
-        replace_module(converted, twin, layer)
-        if verbose:
-            progress.clear()
-            say(f"{name}: {count} units explain {100 * explained:.1f} % of the variance")
-    for name, module in converted.named_modules():
-        module.training = modes[name]
+    forms = {name: _form(conv, units, sigma, offset_groups) for name, conv in convs.items()}
+    converted = convert_layers(whole, forms, samples, distill_steps, verbose)
     return converted.get_submodule("0") if is_bare else converted

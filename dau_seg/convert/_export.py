@@ -2,11 +2,14 @@
 
 import io
 import json
+import math
+import statistics
+import timeit
 import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +18,18 @@ from torch.nn import functional as F
 from .._files import atomic_file
 from ..errors import InputError
 from ..models import AlignedFCNHead
-from ..models._heads import upsample_aligned
-from ..models._swap import replace_module
-from ..ops._module import dau_layers
-from ._kernels import DrawnConv
+from ..models.internal import replace_module, upsample_aligned
+from ..ops.internal import dau_layers
+from ._standard import StandardConv
 
 TOLERANCE = 1e-4
+
+
+class Exported(NamedTuple):
+    error: float  # onnxruntime's largest, on an image of another size
+    megabytes: float
+    milliseconds: float  # for one image of the size that was given
+    drawn_over_dense: float  # the per-filter layers' weights, over those of the convs they replace
 
 
 class Logits(nn.Module):
@@ -42,9 +51,9 @@ class Logits(nn.Module):
 
 
 def export_onnx(
-    model: nn.Module, path: Path, size: tuple[int, int], metadata: Mapping[str, Any]
-) -> float:
-    """Write the model, and return onnxruntime's largest error on an image of another size."""
+    model: nn.Module, path: Path, shape: tuple[int, int, int], metadata: Mapping[str, Any]
+) -> Exported:
+    """Write the model, once it has passed a check. ``shape`` is an image's [bands, H, W]."""
     try:
         import onnx
         import onnxruntime
@@ -53,8 +62,15 @@ def export_onnx(
             f"Export needs {error.name}. Run `pip install onnx onnxruntime`."
         ) from error
     original, drawn = Logits(model).eval(), Logits(deepcopy(model)).eval()
-    for layer in dau_layers(drawn).values():
-        replace_module(drawn, layer, DrawnConv(layer))
+    (bands, *size), drawn_weights, dense_weights = shape, 0, 0
+    for name, layer in dau_layers(drawn).items():
+        if layer.padding_mode != "zeros":
+            raise InputError(f"{name}: padding_mode={layer.padding_mode!r} cannot be exported.")
+        standard = StandardConv(layer)
+        replace_module(drawn, layer, standard)
+        if standard.kernel is not None and layer.weight.shape[1] > 1:
+            drawn_weights += sum(p.numel() for p in standard.parameters())
+            dense_weights += math.prod((*layer.weight.shape[:2], *layer.kernel_size))
     is_segmenter = hasattr(model, "decode_head")
     axes = {0: "batch", 2: "height", 3: "width"} if is_segmenter else {0: "batch"}
     generator = torch.Generator().manual_seed(0)
@@ -63,7 +79,7 @@ def export_onnx(
         warnings.simplefilter("ignore")  # about tracing, whose outcome is checked below
         torch.onnx.export(
             drawn,
-            (torch.randn(1, 3, *size, generator=generator),),
+            (torch.randn(1, bands, *size, generator=generator),),
             exported,  # type: ignore[arg-type]
             input_names=["image"],
             output_names=["logits"],
@@ -76,8 +92,10 @@ def export_onnx(
     content = graph.SerializeToString()
 
     other = (size[0] - 27, size[1] + 13) if is_segmenter else size
-    image = torch.randn(2, 3, *other, generator=generator)
-    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    image = torch.randn(2, bands, *other, generator=generator)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
     with torch.no_grad():
         expected = original(image)
     actual = torch.from_numpy(session.run(None, {"image": image.numpy()})[0])
@@ -91,4 +109,7 @@ def export_onnx(
         )
     with atomic_file(path) as file:
         file.write(content)
-    return error_found
+    feed = {"image": torch.randn(1, *shape, generator=generator).numpy()}
+    seconds = statistics.median(timeit.repeat(lambda: session.run(None, feed), number=1, repeat=5))
+    growth = drawn_weights / max(1, dense_weights)
+    return Exported(error_found, len(content) / 1e6, 1e3 * seconds, growth)

@@ -1,11 +1,14 @@
 """The networks. Importing registers them, and the conv type ``"DAU"``, with MMCV and mmseg."""
 
 from .. import _toolbox  # noqa: F401
+from . import _swap  # noqa: F401
 from ._alexnet import AlexNet
 from ._classifier import ImageClassifier, ShallowNet
 from ._heads import AlignedFCNHead, DAUContextHead
 from ._loss import LabelledCrossEntropy
+from ._muon import MuonAdamW
 from ._plugin import DAU
+from ._unet import UNetEncoder, UNetHead
 
 __all__ = [
     "DAU",
@@ -14,5 +17,8 @@ __all__ = [
     "DAUContextHead",
     "ImageClassifier",
     "LabelledCrossEntropy",
+    "MuonAdamW",
     "ShallowNet",
+    "UNetEncoder",
+    "UNetHead",
 ]

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..errors import InputError
+from ..ops.internal import without_autocast
 
 LAYERS = ("conv1", "conv2", "conv3", "conv4", "conv5", "fc6", "fc7")
 _KERNELS = (11, 5, 3, 3, 3, 6, 1)
@@ -29,7 +30,7 @@ def local_response_norm(x: Tensor) -> Tensor:
     channel = torch.arange(int(x.shape[1]), device=x.device)  # a constant to ONNX export
     neighbours = ((channel[:, None] - channel).abs() <= 2).float() * (1e-4 / 5)
     x = x.to(torch.promote_types(x.dtype, torch.float32))
-    with torch.autocast(x.device.type, enabled=False):  # a square can overflow float16
+    with without_autocast(x):  # a square can overflow float16
         kernel = neighbours.to(x.dtype)[..., None, None]
         root = F.conv2d(x * x, kernel, torch.ones_like(channel, dtype=x.dtype)).rsqrt()
     return x * (root * root.sqrt())
@@ -53,6 +54,7 @@ class AlexNet(BaseModule):
         norm: "LRN" after conv1 and conv2, "BN" after every layer, or None.
         dropout: After fc6 and fc7.
         classifier: Pad only conv2 to conv5, so that 227x227 pixels give one output cell.
+        in_channels: The image's bands.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class AlexNet(BaseModule):
         dropout: float = 0.5,
         classifier: bool = False,
         init_cfg: Any = None,
+        in_channels: int = 3,
     ) -> None:
         super().__init__(init_cfg)
         units, dilations = units or {}, dilations or {}
@@ -88,7 +91,7 @@ class AlexNet(BaseModule):
         self.register_buffer("output_stride", torch.tensor(output_stride))
 
         for name, inputs, width, kernel in zip(
-            LAYERS, (3, *channels), channels, _KERNELS, strict=False
+            LAYERS, (in_channels, *channels), channels, _KERNELS, strict=False
         ):
             dilation = dilations.get(name, _magnification(name, output_stride))
             unpadded = classifier and name in ("conv1", "fc6")

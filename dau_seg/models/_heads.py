@@ -9,6 +9,8 @@ from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
+from ..ops.internal import without_autocast
+
 
 def _interpolation(cells: int, pixels: int, device: torch.device) -> Tensor:
     """The [pixels, cells] matrix that spreads cell i around pixel stride * i."""
@@ -16,7 +18,7 @@ def _interpolation(cells: int, pixels: int, device: torch.device) -> Tensor:
     # It is worked out in tensors, so that an exported graph takes any image size.
     pixel = torch.arange(pixels, dtype=torch.float32, device=device)
     cell = torch.arange(cells, dtype=torch.float32, device=device)
-    strides = torch.tensor([2.0**power for power in range(8)], device=device)
+    strides = (2 ** torch.arange(8, dtype=torch.float32, device=device)).round()
     stride = torch.where(pixel[-1] < strides * (cell[-1] + 1), strides, strides[-1]).amin(0)
     position = torch.minimum(pixel / stride, cell[-1])
     return (1 - (position[:, None] - cell).abs()).clamp(min=0)
@@ -31,21 +33,28 @@ def upsample_aligned(logits: Tensor, height: int, width: int) -> Tensor:
     logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
     rows = _interpolation(logits.shape[2], height, logits.device).to(logits.dtype)
     columns = _interpolation(logits.shape[3], width, logits.device).to(logits.dtype)
-    with torch.autocast(logits.device.type, enabled=False):
+    with without_autocast(logits):
         return rows @ (logits.contiguous() @ columns.T)
 
 
 @MODELS.register_module()
 class AlignedFCNHead(BaseDecodeHead):
-    """The paper's head: a zero-initialised 1x1 classifier, then bilinear upsampling."""
+    """The paper's head: a zero-initialised 1x1 classifier, then bilinear upsampling.
 
-    def __init__(self, in_channels: int, *, num_classes: int, **kwargs: Any) -> None:
+    Args:
+        loss_stride: Take the loss at every so many pixels along each axis; a power of two.
+    """
+
+    def __init__(
+        self, in_channels: int, *, num_classes: int, loss_stride: int = 1, **kwargs: Any
+    ) -> None:
         defaults = dict(
             dropout_ratio=0,
             loss_decode=dict(type="LabelledCrossEntropy"),
             init_cfg=dict(type="Constant", val=0, override=dict(name="conv_seg")),
         )
         super().__init__(in_channels, in_channels, num_classes=num_classes, **defaults | kwargs)
+        self.loss_stride = loss_stride
 
     def forward(self, inputs: tuple[Tensor, ...]) -> Tensor:
         return self.cls_seg(self._transform_inputs(inputs))
@@ -53,6 +62,7 @@ class AlignedFCNHead(BaseDecodeHead):
     def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
         # mmseg's version would resize again, and rank the classes of every pixel for its log.
         labels = self._stack_batch_gt(batch_data_samples)
+        labels = labels[..., :: self.loss_stride, :: self.loss_stride]
         logits = upsample_aligned(seg_logits, *labels.shape[2:])
         weight = self.sampler.sample(logits, labels) if self.sampler else None
         several = isinstance(self.loss_decode, nn.ModuleList)

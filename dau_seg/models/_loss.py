@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from mmseg.registry import MODELS
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from ..errors import InputError
+from ..ops.internal import without_autocast
 
 
 @MODELS.register_module()
@@ -20,6 +20,7 @@ class LabelledCrossEntropy(nn.Module):
         class_weight: One weight for each class.
         balance: Also weighs each class by ``(its share of the batch + 0.01) ** -balance``,
             which favours rare classes and needs no statistics of the dataset.
+        overlap_weight: Adds this many times one minus the soft mean IU of the batch's classes.
     """
 
     loss_name = "loss_ce"
@@ -29,33 +30,44 @@ class LabelledCrossEntropy(nn.Module):
         class_weight: Sequence[float] | None = None,
         balance: float = 0.0,
         loss_weight: float = 1.0,
+        overlap_weight: float = 0.0,
     ) -> None:
         super().__init__()
         self.class_weight, self.balance, self.loss_weight = class_weight, balance, loss_weight
+        self.overlap_weight = overlap_weight
+        # A buffer moves to the device once. Copying it there each step would make the host wait.
+        self._weights: Tensor
+        self.register_buffer("_weights", torch.tensor(class_weight or [1.0]), persistent=False)
 
     def forward(
         self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = 255
     ) -> Tensor:
-        logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
         classes = logits.shape[1]
-        class_weight = logits.new_tensor(self.class_weight or [1.0] * classes)
-        if len(class_weight) != classes:
+        if self.class_weight and len(self.class_weight) != classes:
             raise InputError(
-                f"class_weight has {len(class_weight)} values for {classes} classes. "
+                f"class_weight has {len(self.class_weight)} values for {classes} classes. "
                 "Give one for each class."
             )
-        counts = (
-            labels.masked_fill(labels == ignore_index, classes)
-            .flatten()
-            .bincount(minlength=classes)
-        )
-        counts = counts[:classes]
-        class_weight *= (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
-        reduction = "sum" if weight is None else "none"
-        loss = F.cross_entropy(
-            logits, labels, class_weight, ignore_index=ignore_index, reduction=reduction
-        )
-        if weight is not None:
-            loss = (loss * weight).sum()
+        # Only gathers, scatters and plain sums: torch's own reductions of this loss, and
+        # `bincount`, either wait for the host or are refused by CUDA's deterministic mode.
+        wide = torch.promote_types(logits.dtype, torch.float32)
+        scores = logits.to(wide).log_softmax(1).flatten(2)
+        labelled = (labels != ignore_index).flatten(1)
+        index = labels.flatten(1).long() * labelled
+        own, counted = scores.gather(1, index.unsqueeze(1))[:, 0], labelled.to(wide)
+
+        def by_class(values: Tensor) -> Tensor:
+            return values.new_zeros(len(values), classes).scatter_add(1, index, values).sum(0)
+
+        counts = by_class(counted)
+        class_weight = self._weights * (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
+        shares = class_weight[index] * counted * (1 if weight is None else weight.flatten(1))
         total = (class_weight * counts).sum()
-        return self.loss_weight * loss / torch.where(total > 0, total, 1)
+        loss = -(own * shares).sum() / torch.where(total > 0, total, 1)
+        if self.overlap_weight:
+            with without_autocast(logits):
+                guesses = (scores.exp() @ counted.unsqueeze(2)).sum((0, 2))
+            hits, present = by_class(own.exp() * counted), counts > 0
+            missed = (1 - hits / (guesses + counts - hits + 1)) * present
+            loss = loss + self.overlap_weight * missed.sum() / present.sum().clamp(min=1)
+        return self.loss_weight * loss

@@ -7,20 +7,19 @@ from typing import Any
 import torch
 from mmengine.analysis.complexity_analysis import _DEFAULT_SUPPORTED_FLOP_OPS
 from mmengine.registry import MODELS
-from torch import nn
+from torch import Tensor, nn
 
 from ..errors import InputError
 from ..ops import DAUConv2d
-from ..ops._functional import pair
-from ..ops._module import blur_gain
+from ..ops.internal import OPERATOR_NAMES, Placement, blur_gain, multiply_adds, pair
 
-Units = int | Mapping[int | str, int]
+Units = int | str | Mapping[int | str, int | str]
 Size = int | tuple[int, int]
 
 _MAX_STEM_CHANNELS = 4
 
 
-def units_for(units: Units, kernel_size: Size) -> int:
+def units_for(units: Units, kernel_size: Size) -> int | str:
     """Look a kernel up in ``{"3x3": 2, "5x5": 4, "default": 6}``; 3 may stand for "3x3"."""
     if not isinstance(units, Mapping):
         return units
@@ -39,6 +38,12 @@ def is_stem(in_channels: int, groups: int) -> bool:
     return in_channels <= _MAX_STEM_CHANNELS and groups == 1
 
 
+def tap_offsets(conv: Any) -> Tensor:
+    """``[taps, 2]``: where a kernel's taps lie, from its centre and in reading order."""
+    axes = zip(conv.kernel_size, conv.dilation, Placement.of(conv).extent, strict=True)
+    return torch.cartesian_prod(*(torch.arange(n) * step - extent / 2 for n, step, extent in axes))
+
+
 @MODELS.register_module()
 class DAU(DAUConv2d):
     """What ``conv_cfg=dict(type="DAU")`` builds: a ``DAUConv2d``, or ``nn.Conv2d`` for a 1x1.
@@ -47,12 +52,14 @@ class DAU(DAUConv2d):
 
     Args:
         units: One number, or one for each kernel size: ``{"3x3": 2, "5x5": 4, "default": 6}``.
+            ``"exact"`` is one unit on each tap and no blur, which loads dense weights as they are.
         dense_stem: Keep the convs that read the image (up to 4 channels) dense.
         spread: Scales the area over which the offsets start, which is the replaced kernel's.
-        kwargs: ``sigma``, ``max_offset``, ``offset_grad`` and ``backend`` of ``DAUConv2d``.
+        kwargs: ``offset_groups``, ``sigma`` and the other keywords of ``DAUConv2d``.
     """
 
     _abbr_ = "dau"
+    is_exact = _has_left_taps = False
 
     def __new__(
         cls,
@@ -72,7 +79,8 @@ class DAU(DAUConv2d):
             dense_stem and is_stem(in_channels, groups)
         ):
             geometry = kernel_size, stride, padding or 0, dilation, groups
-            return nn.Conv2d(in_channels, out_channels or in_channels, *geometry, bias)
+            mode = kwargs.get("padding_mode", "zeros")
+            return nn.Conv2d(in_channels, out_channels or in_channels, *geometry, bias, mode)
         return super().__new__(cls)
 
     def __init__(
@@ -95,13 +103,30 @@ class DAU(DAUConv2d):
             padding = "same" if out_channels is None else 0
         geometry = kernel_size, stride, padding, dilation, groups
         count = units_for(units, kernel_size)
+        is_exact = count == "exact"
+        if is_exact:
+            if kwargs.setdefault("sigma", 0.0) or spread != 1:
+                raise InputError("units='exact' has no blur and no spread. Remove those keys.")
+            count = math.prod(pair("kernel_size", kernel_size))
+        if isinstance(count, str):
+            raise InputError(
+                f"units is {count!r}. Give a number or 'exact'; `dau-seg convert` can choose "
+                "the numbers, and writes a config with them."
+            )
         super().__init__(
             in_channels, out_channels or in_channels, *geometry, bias, units=count, **kwargs
         )
+        self.is_exact = is_exact
+        if is_exact and tap_offsets(self).abs().max() > (self.max_offset or math.inf):
+            raise InputError("units='exact' puts units beyond max_offset. Raise or remove it.")
         with torch.no_grad():
             # As ConvModule and mmseg's backbones start their convs, with the blur allowed for.
-            nn.init.kaiming_normal_(self.weight, mode="fan_out").mul_(blur_gain(self.sigma))
-            self.offset.mul_(spread)
+            nn.init.kaiming_normal_(self.weight, mode="fan_out")
+            if is_exact:
+                self.offset.copy_(tap_offsets(self))
+            else:
+                self.weight.mul_(blur_gain(self.sigma))
+                self.offset.mul_(spread)
             if self.bias is not None:
                 self.bias.zero_()
 
@@ -111,12 +136,51 @@ class DAU(DAUConv2d):
         The constructor has drawn them. Doing so here would undo an ``init_cfg``.
         """
 
+    def _is_about_to_leave_taps(self) -> bool:
+        is_learning = isinstance(self.offset, nn.Parameter) and self.offset.requires_grad
+        is_eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+        if not (self.is_exact and is_learning and is_eager and torch.is_grad_enabled()):
+            return False
+        if not self._has_left_taps:  # so the host waits in the first steps only
+            self._has_left_taps = bool((self.offset != tap_offsets(self).to(self.offset)).any())
+        return not self._has_left_taps
+
+    def forward(self, input: Tensor) -> Tensor:
+        output = super().forward(input)
+        if not self._is_about_to_leave_taps():
+            return output
+        # On a whole pixel the operator's slope is the one to the right. Both sides often lead
+        # down, so that alone would trap units there: the first step takes the mean of the two.
+        left, right = (
+            self._conv_forward(input.detach(), self.weight.detach(), None, self.offset - nudge)
+            for nudge in (2**-10, 0)
+        )
+        change = (left - right) / 2
+        return output + (change - change.detach())
+
+    def adapt_dense(self, state_dict: dict[str, Any], prefix: str) -> bool:
+        """Rewrite a dense conv's weights, if the layer is exact. Returns whether any are left."""
+        weight = state_dict.get(f"{prefix}weight")
+        is_dense = getattr(weight, "shape", None) == (*self.weight.shape[:2], *self.kernel_size)
+        if is_dense and self.is_exact:
+            state_dict[f"{prefix}weight"] = state_dict[f"{prefix}weight"].flatten(2)
+            state_dict[f"{prefix}offset"] = tap_offsets(self).expand_as(self.offset)
+        return is_dense and not self.is_exact
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # mmengine would only log this, and go on with random weights. Our commands have a hook.
+        if self.adapt_dense(state_dict, prefix) and not self._load_state_dict_pre_hooks:
+            raise InputError(
+                f"{prefix}weight: is dense, and the layer has {self.units} units. Set "
+                "units='exact', train with `dau-seg train`, or run `dau-seg convert` first."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
 
 def _multiply_adds(inputs: list[Any], outputs: list[Any]) -> int:
-    """Four taps a unit, as mmengine counts a dense conv's taps. The blur is left out."""
-    _, channels, units = inputs[1].type().sizes()
-    return math.prod(outputs[0].type().sizes()) * channels * units * 4
+    return multiply_adds(*(value.type().sizes() for value in (outputs[0], *inputs[1:3])))
 
 
-# mmengine's counter takes no registrations. This adds our operator and alters no other.
-_DEFAULT_SUPPORTED_FLOP_OPS.setdefault("dau_seg::conv2d", _multiply_adds)
+# mmengine's counter takes no registrations. This adds our operators and alters no other.
+for _name in OPERATOR_NAMES:
+    _DEFAULT_SUPPORTED_FLOP_OPS.setdefault(_name, _multiply_adds)

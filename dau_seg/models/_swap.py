@@ -1,17 +1,18 @@
 """Building a model from its config, with convs swapped for DAU layers by name."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from fnmatch import fnmatchcase
 from typing import Any
 
+from mmengine.config import ConfigDict
 from mmengine.registry import DefaultScope
 from mmseg.registry import MODELS
 from torch import nn
 
-from .._entries import as_list
+from .._entries import as_list, nested, type_name
 from ..errors import InputError, some
-from ..ops._module import dau_layers
+from ..ops.internal import dau_layers
 from ._plugin import DAU
 
 
@@ -41,7 +42,8 @@ def select_convs(model: nn.Module, patterns: str | Sequence[str]) -> dict[str, n
     return {name: conv for name, conv in convs.items() if name in chosen}
 
 
-def conv_arguments(conv: nn.Conv2d) -> tuple[Any, ...]:
+def conv_arguments(conv: Any) -> tuple[Any, ...]:
+    """What ``nn.Conv2d`` and ``DAUConv2d`` both take, from either."""
     geometry = conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups
     return conv.in_channels, conv.out_channels, *geometry, conv.bias is not None
 
@@ -61,26 +63,35 @@ def _swap(model: nn.Module, layers: str | Sequence[str], **settings: Any) -> Non
             replace_module(model, conv, layer.requires_grad_(conv.weight.requires_grad))
 
 
-def _asking_for_dau(config: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
-    if isinstance(config, Mapping):
-        if config.get("type") == "DAU":
-            yield path
-        for key, value in config.items():
-            yield from _asking_for_dau(value, (*path, str(key)))
-    elif isinstance(config, list | tuple):
-        for index, value in enumerate(config):
-            yield from _asking_for_dau(value, (*path, str(index)))
+@MODELS.register_module(name="DAUSwap")
+def build_swapped(dau_swap: Any, base_type: Any = "EncoderDecoder", **config: Any) -> nn.Module:
+    """Build a model of ``base_type`` from the other keys, and swap the convs that are named.
 
-
-def build_model(config: Mapping[str, Any]) -> nn.Module:
-    """Build an mmseg model, and then apply its ``dau_swap``: one dict, or a list of them."""
-    config = deepcopy(config)
-    swaps = as_list(config.pop("dau_swap", None))  # type: ignore[attr-defined]
-    with DefaultScope.overwrite_default_scope("mmseg"):
-        model = MODELS.build(config)
-    for swap in swaps:
+    Args:
+        dau_swap: ``layers`` and the keys of ``conv_cfg``, or a list of such dicts.
+    """
+    model = MODELS.build(ConfigDict(config, type=base_type))
+    for swap in as_list(dau_swap):
         _swap(model, **swap)
-    for path in _asking_for_dau(config):
+    return model
+
+
+def name_swap(config: Any) -> None:
+    """Spell out the type that ``dau_swap`` needs, so that mmseg's own tools build the model too."""
+    if not config.get("dau_swap") and type_name(config) != "DAUSwap":
+        config.pop("dau_swap", None)
+    elif type_name(config) != "DAUSwap":
+        config.update(type="DAUSwap", base_type=config["type"])
+
+
+def build_model(config: Mapping[str, Any], scope: str | None = "mmseg") -> nn.Module:
+    """Build an mmseg model, and refuse it if DAU was asked for in vain."""
+    config = deepcopy(config)
+    name_swap(config)
+    paths = [path for path, entry in nested(config) if type_name(entry) == "DAU"]
+    with DefaultScope.overwrite_default_scope(scope):
+        model = MODELS.build(config)
+    for path in paths:
         part = getattr(model, path[0], None)
         if not dau_layers(part if isinstance(part, nn.Module) else model):
             raise InputError(
@@ -89,3 +100,25 @@ def build_model(config: Mapping[str, Any]) -> nn.Module:
                 f"instead, with model.dau_swap=dict(layers=['{path[0]}'], units=2)."
             )
     return model
+
+
+def describe_swap(model: nn.Module) -> str:
+    """How many spatial convs are DAU layers, and how to swap the backbone's others."""
+    layers = dau_layers(model)
+    dense = [
+        name
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Conv2d) and module.kernel_size != (1, 1)
+    ]
+    if not layers:
+        return ""
+    text = f"{len(layers)} of {len(layers) + len(dense)} spatial convs are DAU layers"
+    own, kept = ([n for n in names if n.startswith("backbone.")] for names in (layers, dense))
+    if len(own) + len(kept) < len(layers) + len(dense):
+        text += f", {len(own)} of {len(own) + len(kept)} in the backbone"
+    if swappable := [name for name in swappable_convs(model) if name in kept]:
+        text += (
+            f". The backbone kept {some(swappable, 3)} dense; to swap them, add "
+            "model.dau_swap=dict(layers=['backbone'], units=2)"
+        )
+    return text + "."

@@ -1,0 +1,160 @@
+"""Replaces a network's convs with DAU layers, in the order in which they run."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._console import Progress
+from .._entries import evenly
+from ..errors import InputError
+from ..models import DAU
+from ..models.internal import conv_arguments, replace_module
+from ..ops import DAUConv2d
+from ._fit import Fit, Units
+from ._moments import Grid, Moments
+from ._probes import Sample, run, sensitivities, watching, work_of
+
+_PASSES_WORK = 3e12  # multiply-adds for running the networks, over all waves
+_WAVE_FLOATS = 1 << 27  # covariances held at once
+# For units="auto": the share of the outputs' variance that all layers together may lose before
+# the distillation.
+_TOLERANCE = 0.4
+
+
+class Form(NamedTuple):
+    """What a conv is to become."""
+
+    units: int | str
+    sigma: float
+    offset_groups: int | None
+
+    def is_exact(self, conv: nn.Conv2d) -> bool:
+        taps = math.prod(conv.kernel_size)
+        return self.units == "exact" or (self.units == taps and not self.sigma)
+
+
+def _layer(name: str, conv: nn.Conv2d, units: Any, sigma: float, sets: int | None) -> DAUConv2d:
+    kind = DAU if units == "exact" else DAUConv2d
+    try:
+        with torch.random.fork_rng([]):
+            layer = kind(*conv_arguments(conv), units=units, sigma=sigma, offset_groups=sets)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}.") from error
+    return layer.to(conv.weight).requires_grad_(conv.weight.requires_grad)
+
+
+def exact_layer(name: str, conv: nn.Conv2d, offset_groups: int | None) -> DAUConv2d:
+    layer = _layer(name, conv, "exact", 0.0, offset_groups)
+    bias = {} if conv.bias is None else {"bias": conv.bias}
+    layer.load_state_dict({"weight": conv.weight, **bias})
+    return layer
+
+
+class _Seen(Exception):
+    """Ends a forward pass once the layers of interest have run."""
+
+
+def _record(model: nn.Module, calls: list[str], sample: Sample, side: int) -> list[Tensor]:
+    """The inputs (side 0) or outputs (side 1) of these calls."""
+    seen: list[Tensor] = []
+
+    def keep(name: str, *tensors: Tensor) -> None:
+        seen.append(tensors[side].clone())
+        if len(seen) == len(calls):
+            raise _Seen
+
+    with watching(model, set(calls), keep), suppress(_Seen):
+        run(model, sample)
+    return seen
+
+
+def _waves(dense: nn.Module, names: list[str], samples: list[Sample]) -> Iterator[list[str]]:
+    """Layers that are fitted from one pass over the images: each alone, if there is the time."""
+    passes = max(1, int(_PASSES_WORK / (2 * work_of(dense, samples[0]) * len(samples))))
+    wave: list[str] = []
+    floats = 0
+    for name in names:
+        conv: nn.Conv2d = dense.get_submodule(name)  # type: ignore[assignment]
+        own = conv.groups * Grid(conv).values ** 2
+        if wave and (len(wave) * passes >= len(names) or floats + own > _WAVE_FLOATS):
+            yield wave
+            wave, floats = [], 0
+        wave.append(name)
+        floats += own
+    yield wave
+
+
+def _fewest_units(fit: Fit, sets: int, sensitivity: Tensor | None, allowed: float) -> Units | None:
+    """None if no fewer than the taps will do."""
+    moments = fit.moments
+    if sensitivity is None:
+        sensitivity = 1 / moments.variance.sum()
+    place = cache(lambda count: fit.place(count, sets))
+    # What the layers before have lost, and no kernel can win back, is not this layer's doing.
+    floor = moments.errors(fit.best)
+
+    def suffices(count: int) -> bool:
+        return float(((fit.errors(place(count)) - floor) * sensitivity).sum()) <= allowed
+
+    counts = range(1, math.prod(moments.conv.kernel_size))
+    found = bisect_left(counts, True, key=suffices)
+    return place(counts[found]) if found < len(counts) else None
+
+
+def fit_layers(
+    dense: nn.Module,
+    converted: nn.Module,
+    forms: Mapping[str, Form],
+    order: list[str],
+    samples: list[Sample],
+    tell: Callable[[str, str], None],
+    verbose: bool,
+) -> bool:
+    """Swap the layers of ``converted``, and return whether all came out exact.
+
+    Each is fitted on the inputs that it gets there, so it makes up for the errors before it.
+    """
+    names, is_exact = [name for name in dict.fromkeys(order) if name in forms], True
+    automatic = [name for name in names if forms[name].units == "auto"]
+    sensitivity = sensitivities(dense, automatic, evenly(samples, 4)) if automatic else {}
+    images = sum(len(s) if isinstance(s, Tensor) else 1 for s in samples)
+    progress = Progress("fit", len(names) * (len(samples) + 1), silent=not verbose)
+    for wave in _waves(dense, names, samples):
+        convs: dict[str, nn.Conv2d] = {n: dense.get_submodule(n) for n in wave}  # type: ignore[misc]
+        moments = {name: Moments(conv, forms[name].sigma, images) for name, conv in convs.items()}
+        calls = [name for name in order if name in wave]
+        for sample in samples:
+            pairs = _record(converted, calls, sample, 0), _record(dense, calls, sample, 1)
+            for name, input, wanted in zip(calls, *pairs, strict=True):
+                moments[name].add(input, wanted)
+            for _ in wave:
+                progress.advance()
+        for name, conv in convs.items():
+            if not moments[name].xx.isfinite().all():
+                raise InputError(
+                    f"{name}: its inputs are not finite. Check the weights and images."
+                )
+            fit, (count, sigma, groups) = Fit(moments.pop(name)), forms[name]
+            sets = _layer(name, conv, 1, sigma, groups).offset.shape[0]
+            if isinstance(count, int):
+                units: Units | None = fit.place(count, sets)
+            else:
+                units = _fewest_units(fit, sets, sensitivity.get(name), _TOLERANCE / len(automatic))
+            if units is None:
+                layer, kept = exact_layer(name, conv, groups), "are exact"
+            else:
+                layer, is_exact = _layer(name, conv, units.weight.shape[2], sigma, groups), False
+                share = fit.assign(fit.polish(units), layer)
+                kept = f"explain {100 * share:.1f} % of the variance"
+            del fit
+            replace_module(converted, converted.get_submodule(name), layer)
+            progress.advance()
+            tell(name, f"{layer.units} units {kept}")
+    progress.clear()
+    return is_exact
