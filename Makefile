@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard csrc/*.h csrc/*/*)
 
-.PHONY: install demo test gpu lint format
+.PHONY: install demo test test-slow gpu lint format
 
 install: .venv/installed
 
@@ -16,11 +16,13 @@ demo: install
 	$(BIN)/dau-seg demo
 
 test: lint
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+test-slow: install
+	$(BIN)/pytest -m slow
 
 gpu: install
-	$(BIN)/pytest tests/ops --device cuda
-	$(BIN)/python benchmarks/layers.py --device cuda
+	$(BIN)/python benchmarks/gpu_report.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -5,19 +5,18 @@ The configs take turns within one run, and each figure is a median. Run nothing 
 
 import argparse
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 
 import torch
 
 from dau_seg.cli._arguments import add_data
-from dau_seg.engine._amp import use_amp
-from dau_seg.engine._config import load_config
-from dau_seg.engine._data import build_dataset, set_num_classes
-from dau_seg.engine._process import keep_freed_memory
-from dau_seg.engine._runner import Runner
+from dau_seg.engine.configs import load_config
+from dau_seg.engine.runs import prepare_run, use_amp
 
 
 def prepare(name: str, arguments: argparse.Namespace, folder: str) -> tuple[Callable, int]:
@@ -26,13 +25,12 @@ def prepare(name: str, arguments: argparse.Namespace, folder: str) -> tuple[Call
     cfg.work_dir, cfg.train_dataloader.num_workers = folder, 0
     if arguments.amp:
         use_amp(cfg)
-    dataset = build_dataset(cfg, "train_dataloader")
-    set_num_classes(cfg.model, len(dataset.metainfo["classes"]))
-    for index in range(min(len(dataset), 500)):
-        dataset[index]  # fills the cache, as the first epoch does
-    runner = Runner.create(cfg, {"train_dataloader": dataset}, None)
+    with redirect_stdout(sys.stderr):
+        runner, datasets, _ = prepare_run(cfg)
+    for index in range(min(len(datasets["train_dataloader"]), 500)):
+        datasets["train_dataloader"][index]  # fills the cache, as the first epoch does
     optimizer, batches = (
-        runner.build_optim_wrapper(cfg.optim_wrapper),
+        runner.build_optim_wrapper(runner.optim_wrapper),
         iter(runner.train_dataloader),
     )
     runner.model.init_weights()
@@ -55,7 +53,6 @@ def main() -> None:
     parser.add_argument("--amp", action="store_true")
     parser.add_argument("--profile", action="store_true", help="also list the costliest operators")
     arguments = parser.parse_args()
-    keep_freed_memory()
     with tempfile.TemporaryDirectory() as folder:
         build = partial(prepare, arguments=arguments, folder=folder)
         steps, parameters = zip(*map(build, arguments.configs), strict=True)

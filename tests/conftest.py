@@ -1,3 +1,10 @@
+import os
+import sys
+
+# Runs must repeat bit for bit, which only a CPU promises. `--device cuda` is for tests/ops.
+if not any(word.startswith("--device") for word in sys.argv):
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -16,8 +23,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    default = "cuda" if torch.cuda.is_available() else "cpu"
-    parser.addoption("--device", default=default, help="where the operator's tests run")
+    parser.addoption("--device", default="cpu", help="where the operator's tests run")
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ model = dict(
     decode_head=dict(
         in_index=-1,
         channels=64,
-        num_classes=None,
+        num_classes=11,
         norm_cfg=dict(type="BN"),
         loss_decode=dict(type="LabelledCrossEntropy", balance=0.5),
     ),

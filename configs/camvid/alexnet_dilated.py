@@ -9,5 +9,6 @@ model = dict(
         conv_layers=("conv2", "conv3", "conv4", "conv5", "fc6"),
         # The baseline's best. For DAU these only set where the offsets start.
         dilations=dict(conv3=1, conv4=2, conv5=3, fc6=2),
-    )
+    ),
+    decode_head=dict(num_classes=11),
 )

@@ -11,8 +11,9 @@ model = dict(
     ),
     backbone=dict(type="ShallowNet", channels=(96, 96, 192)),
     features=192 * 4 * 4,
-    num_classes=None,
+    num_classes=10,
 )
+default_num_classes = 10
 optim_wrapper = dict(
     type="OptimWrapper",
     optimizer=dict(type="SGD", lr=0.01, momentum=0.9, weight_decay=0.0),
@@ -21,6 +22,7 @@ optim_wrapper = dict(
 param_scheduler = [dict(type="MultiStepLR", milestones=[14649], gamma=0.1, by_epoch=False)]
 train_cfg = dict(type="IterBasedTrainLoop", max_iters=19532, val_interval=4883)
 default_hooks = dict(
+    runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),
     checkpoint=dict(type="CheckpointHook", interval=1000, max_keep_ckpts=2, by_epoch=False),
 )

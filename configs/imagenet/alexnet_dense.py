@@ -10,8 +10,10 @@ model = dict(
     ),
     backbone=dict(type="AlexNet", output_stride=32, norm="LRN", classifier=True),
     features=4096,
-    num_classes=None,
+    num_classes=1000,
 )
+default_num_classes = 1000
+loader_defaults = dict(cpu=dict(num_workers=2))
 optim_wrapper = dict(
     type="OptimWrapper",
     optimizer=dict(type="SGD", lr=0.01, momentum=0.9, weight_decay=0.0005),
@@ -20,6 +22,7 @@ optim_wrapper = dict(
 param_scheduler = [dict(type="StepLR", step_size=200000, gamma=0.1, by_epoch=False)]
 train_cfg = dict(type="IterBasedTrainLoop", max_iters=800000, val_interval=10000)
 default_hooks = dict(
+    runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=100, log_metric_by_epoch=False),
     checkpoint=dict(type="CheckpointHook", interval=5000, max_keep_ckpts=2, by_epoch=False),
 )

@@ -5,6 +5,7 @@ _base_ = [
     "../_base_/runtime.py",
 ]
 expects_pretrained = "an ImageNet classifier"
+loader_defaults = dict(cpu=dict(num_workers=2))
 optim_wrapper = dict(
     type="OptimWrapper",
     optimizer=dict(type="SGD", lr=0.0002, momentum=0.9, weight_decay=0.0005),
@@ -12,6 +13,7 @@ optim_wrapper = dict(
 )
 train_cfg = dict(type="IterBasedTrainLoop", max_iters=65000, val_interval=5000)
 default_hooks = dict(
+    runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),
     checkpoint=dict(type="CheckpointHook", interval=1000, max_keep_ckpts=2, by_epoch=False),
 )

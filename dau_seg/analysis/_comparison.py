@@ -11,7 +11,7 @@ from typing import Any
 
 from scipy.stats import ttest_ind
 
-from ..engine._metrics import headline, read_metrics, summary_rows
+from ..engine.runs import headline, read_metrics, summary_rows
 from ..errors import InputError
 
 _SIGNIFICANCE = 0.05
@@ -133,7 +133,7 @@ def build_table(groups: Sequence[Group], *, spread_columns: bool = False) -> Tab
     first = groups[0].runs[0].metrics
     sections = [
         [row(n, lambda m, n=n: m["per_class_iou"][n]) for n in first.get("per_class_iou", ())],  # type: ignore[misc]
-        [row(n, lambda m, n=n: summary_rows(m)[n]) for n in summary_rows(first)],  # type: ignore[misc]
+        [row(n, lambda m, n=n: summary_rows(m).get(n)) for n in summary_rows(first)],  # type: ignore[misc]
         [
             row("parameters", lambda m: m["parameters"], ".0f" if spread_columns else ",.0f"),
             row("seconds a step", lambda m: m["seconds_per_step"], ".3f"),

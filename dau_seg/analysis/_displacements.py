@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..errors import InputError
-from ..ops._geometry import blur_taps
+from ..ops.internal import blur_taps
 from ._pictures import literal
 
 ANALYSIS_FORMAT = 1
@@ -40,8 +40,8 @@ def unit_weights(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         key.removesuffix("weight").removesuffix("."): weight
         for key, weight in state.items()
         if key.endswith("weight") and weight.dim() == 3
-        if getattr(state.get(key.removesuffix("weight") + "offset"), "shape", None)
-        == (*weight.shape, 2)
+        if getattr(state.get(key.removesuffix("weight") + "offset"), "shape", ())[1:]
+        == (*weight.shape[1:], 2)
     }
 
 
@@ -57,8 +57,10 @@ def find_layers(content: Mapping[str, Any], source: object) -> list[Layer]:
             raise InputError(f"{source}: {name} is not finite. Use an earlier checkpoint.")
         if limit := settings.get("max_offset"):
             offset = offset.clamp(-limit, limit)
-        start = starts[name].float().numpy() if name in starts else None
-        arrays = weight.float().numpy(), offset.float().numpy(), start
+        # A shared offset counts once for each filter that reads it.
+        copies = len(weight) // len(offset)
+        start = starts[name].float().numpy().repeat(copies, 0) if name in starts else None
+        arrays = weight.float().numpy(), offset.float().numpy().repeat(copies, 0), start
         layers.append(Layer(name or "layer", *arrays, settings.get("sigma", 0.5)))
     return layers
 

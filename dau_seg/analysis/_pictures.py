@@ -3,27 +3,20 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from .._entries import evenly
 from .._files import atomic_file
-from ..datasets._base import PairDataset
-from ..datasets._masks import overlay
+from ..datasets.internal import PairDataset, overlay
 from ..errors import InputError
-
-Item = TypeVar("Item")
 
 
 def literal(text: str) -> str:
     """Stop matplotlib from reading a name as a formula."""
     return text.replace("$", r"\$")
-
-
-def evenly(items: Sequence[Item], count: int) -> list[Item]:
-    return [items[i] for i in np.linspace(0, len(items) - 1, min(count, len(items)), dtype=int)]
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -37,7 +30,7 @@ def overlay_sheet(datasets: Sequence[PairDataset], path: Path) -> bool:
     for dataset in datasets:
         for pair in evenly(dataset.pairs, 8):
             with suppress(InputError):
-                image, labels, _ = dataset.reader.read_sample(pair.image, pair.mask)
+                image, labels, _ = dataset.reader.read(pair)
                 picture = overlay(image, labels, meta["palette"])
                 picture.thumbnail((400, 400))
                 cells.append((f"{dataset.split}: {pair.name[-30:]}", picture))

@@ -2,21 +2,23 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..datasets._masks import colour_labels
-from ..engine._checkpoint import Checkpoint
-from ..engine._metrics import headline
-from ..engine._network import Network
-from ..engine._stored_config import stored_dataset
+from .._entries import evenly
+from ..datasets.internal import colour_labels, viewable
+from ..engine.prediction import Network
+from ..engine.runs import headline
+from ..engine.weights import Checkpoint, stored_dataset
 from ..errors import InputError
 from ._comparison import Group, build_table, verdicts
 from ._displacements import displacement_figure, find_layers, statistics
-from ._pictures import evenly, literal
+from ._pictures import literal
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 68rem;
@@ -31,6 +33,10 @@ tbody th { font-weight: normal }
 img { max-width: 100%; display: block }
 .strips { display: grid; gap: 4px; text-align: center; overflow-wrap: anywhere }
 .strips img { width: 100% }
+.strips small { grid-column: 1 / -1; text-align: left }
+.confusion td, .confusion thead th { padding: .15rem .4rem; min-width: 1.4rem; text-align: center }
+.confusion thead th { vertical-align: bottom; font-weight: normal }
+.confusion thead span { writing-mode: vertical-rl; transform: rotate(180deg) }
 .swatch { display: inline-block; width: .9em; height: .9em; margin: 0 .3em -.1em 0 }
 .legend > span { margin-right: 1em; white-space: nowrap }
 """
@@ -79,17 +85,16 @@ def _curves(groups: Sequence[Group]) -> str:
     return _image(figure, f"Loss and {name} over the steps, a line for each run")
 
 
-def _strips(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> str:
-    metrics = groups[0].runs[0].metrics
-    dataset = stored_dataset(checkpoints[0], metrics["data_root"], metrics["split"])
-    networks = [Network.load(checkpoint).on_best_device() for checkpoint in checkpoints]
+def _strips(dataset: Any, pairs: Mapping[str, Any], networks: Mapping[str, Network]) -> str:
+    """A row for each pair, under its caption."""
     classes, palette = dataset.metainfo["classes"], dataset.metainfo["palette"]
-    titles = ["image", "truth", *(group.name for group in groups)]
+    titles = ["image", "truth", *networks]
     cells = [f"<b>{escape(title)}</b>" for title in titles]
-    for pair in evenly(dataset.pairs, 5):
-        image, truth, _ = dataset.reader.read_sample(pair.image, pair.mask)
-        masks = [truth, *(network.segment(image) for network in networks)]
-        cells.append(_image(Image.fromarray(image), pair.name, "jpeg"))
+    for caption, pair in pairs.items():
+        image, truth, _ = dataset.reader.read(pair)
+        masks = [truth, *(network.segment(image) for network in networks.values())]
+        cells.append(f"<small>{escape(caption)}</small>")
+        cells.append(_image(Image.fromarray(viewable(image)), pair.name, "jpeg"))
         for title, mask in zip(titles[1:], masks, strict=True):
             cells.append(_image(colour_labels(mask, palette), f"{pair.name}: {title}"))
     legend = " ".join(
@@ -99,6 +104,49 @@ def _strips(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> str:
     columns = f"grid-template-columns: repeat({len(titles)}, 1fr)"
     strips = f'<div class="strips" style="{columns}">{"".join(cells)}</div>'
     return f'<p class="legend">{legend}</p>{strips}'
+
+
+def _predictions(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> str:
+    metrics = groups[0].runs[0].metrics
+    dataset = stored_dataset(checkpoints[0], metrics["data_root"], metrics["split"])
+    networks = {
+        group.name: Network.load(checkpoint).on_best_device()
+        for group, checkpoint in zip(groups, checkpoints, strict=True)
+    }
+    pairs = {pair.name: pair for pair in dataset.pairs}
+    some_pairs = {name: pairs[name] for name in evenly(list(pairs), 5)}
+    page = f"<h2>Predictions</h2>{_strips(dataset, some_pairs, networks)}"
+    listed = groups[-1].runs[0].metrics.get("worst_images", [])[:5]
+    if worst := {f"{n}: mean IU {value:.1f}": pairs[n] for n, value in listed if n in pairs}:
+        page += (
+            f"<h2>Worst images</h2><p>Those on which {escape(groups[-1].name)} scores lowest, over "
+            "the classes in their masks. Where a prediction looks right, check the labels.</p>"
+            f"{_strips(dataset, worst, networks)}"
+        )
+    return page
+
+
+def _confusion(group: Group) -> str:
+    matrices = [run.metrics["confusion"] for run in group.runs if "confusion" in run.metrics]
+    if not matrices:
+        return ""
+    counts, names = np.sum(matrices, 0), list(group.runs[0].metrics["per_class_iou"])
+    shares = 100 * counts / counts.sum(1, keepdims=True).clip(min=1)
+    head = "".join(f"<th><span>{escape(name)}</span></th>" for name in names)
+
+    def cell(share: float, is_right: bool) -> str:
+        colour = f"rgb({'70 150 230' if is_right else '235 90 60'} / {share**0.5 / 12:.2f})"
+        return f'<td style="background: {colour}">{round(share) or ""}</td>'
+
+    rows = "".join(
+        f"<tr><th>{escape(name)}</th>{''.join(cell(s, i == j) for j, s in enumerate(row))}</tr>"
+        for i, (name, row) in enumerate(zip(names, shares, strict=False))
+    )
+    return (
+        f"<h2>Confusion: {escape(group.name)}</h2><p>Per cent of each true class (a row) that is "
+        'predicted as each class (a column).</p><div class="wide"><table class="confusion"><thead>'
+        f"<tr><th></th>{head}</tr></thead><tbody>{rows}</tbody></table></div>"
+    )
 
 
 def _displacements(group: Group, checkpoint: Checkpoint) -> str:
@@ -120,6 +168,7 @@ def render_report(groups: Sequence[Group]) -> tuple[str, list[str]]:
         f"{escape(str(first['split']))}. After ± comes the standard deviation over seeds.</p>",
         _table(groups),
         f"<h2>Training</h2>{_curves(groups)}",
+        *map(_confusion, groups),
     ]
     omissions, checkpoints = [], []
     for group in groups:
@@ -132,7 +181,7 @@ def render_report(groups: Sequence[Group]) -> tuple[str, list[str]]:
             omissions.append(f"The report has no pictures of {group.name}: {error}")
     if "mIoU" in first and not omissions:
         try:
-            parts.insert(-len(groups), f"<h2>Predictions</h2>{_strips(groups, checkpoints)}")
+            parts.insert(-len(groups), _predictions(groups, checkpoints))
         except InputError as error:
             omissions.append(f"The report has no predictions: {error}")
     parts += [f"<p>{escape(line)}</p>" for line in omissions]

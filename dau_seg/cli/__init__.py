@@ -32,7 +32,7 @@ _COMMANDS = (
 
 
 def _version() -> str:
-    from ..ops._backends import describe
+    from ..ops.internal import describe
 
     return f"dau-seg {__version__}\n{describe()}"
 
@@ -75,3 +75,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+    finally:
+        if "dau_seg._console" in sys.modules:  # give the terminal its cursor back
+            sys.modules["dau_seg._console"].clear_progress()

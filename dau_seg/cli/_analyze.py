@@ -15,9 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, score, table, track
     from .._files import write_json
-    from ..analysis import _displacements as analysis
-    from ..analysis._pictures import save_figure
-    from ..engine._checkpoint import Checkpoint
+    from ..analysis import internal as analysis
+    from ..engine.weights import Checkpoint
 
     layers = analysis.find_layers(
         Checkpoint.open(arguments.checkpoint).content, arguments.checkpoint
@@ -30,10 +29,10 @@ def run(arguments: argparse.Namespace) -> None:
     for layer in track(layers, "analyze", len(layers)):
         results[layer.name] = numbers = analysis.statistics(layer)
         stem = re.sub(r"[^\w.]|^\.", "_", layer.name)
-        save_figure(
+        analysis.save_figure(
             analysis.displacement_figure(layer, numbers), arguments.out / f"{stem}.offsets.png"
         )
-        save_figure(analysis.filter_figure(layer), arguments.out / f"{stem}.filters.png")
+        analysis.save_figure(analysis.filter_figure(layer), arguments.out / f"{stem}.filters.png")
         distances = numbers["mean_distance"], (numbers["moved"] or {}).get("mean")
         rows.append([layer.name, f"{numbers['units']:,}", *map(score, distances)])
     write_json(

@@ -48,10 +48,10 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 
 
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("checkpoint", help="a file or a URL")
     parser.add_argument("--config", help="build the network from this config, not the stored one")
 
 
-def check_not_input(out: Path, checkpoint: Path) -> None:
-    if out.resolve() == checkpoint.resolve():
+def check_not_input(out: Path, checkpoint: Path | str) -> None:
+    if out.resolve() == Path(checkpoint).resolve():
         raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")

@@ -18,18 +18,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from .._console import say, table, warn
-    from ..analysis._pictures import overlay_sheet
-    from ..datasets._base import PairDataset
-    from ..datasets._check import check_datasets
-    from ..engine._config import LOADERS, load_config
-    from ..engine._data import build_dataset
-    from ..errors import InputError, some
+    from .._console import say, table
+    from ..analysis.internal import overlay_sheet
+    from ..datasets.internal import PairDataset
+    from ..engine import configs
+    from ..errors import InputError
 
-    cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
-    loaders = {cfg[name].dataset.get("split"): name for name in LOADERS if cfg.get(name)}
-    datasets = [build_dataset(cfg, name) for name in loaders.values()]
-    report = check_datasets(datasets)
+    cfg = configs.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    loaders = {
+        next(configs.dataset_configs(cfg[name])).get("split"): name
+        for name in configs.LOADERS
+        if cfg.get(name)
+    }
+    _, datasets, report = configs.checked_datasets(cfg, *loaders.values())
     if not report.splits:
         raise InputError(
             f"{cfg.filename}: only dau-seg's datasets can be checked; see docs/data.md."
@@ -44,12 +45,10 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     totals = [["images", *(str(split.images) for split in splits.values())]]
     say(table(["class", *(f"{name} %" for name in splits)], rows, totals))
-    for name, split in splits.items():
-        if absent := [c for label, c in enumerate(classes) if not split.counts[label]]:
-            warn(f"{name} has no {some(absent)}.")
     if isinstance(datasets[0], PairDataset) and overlay_sheet(
         datasets, arguments.out / "overlays.png"
     ):
         say(f"See that the masks fit their images in {arguments.out / 'overlays.png'}.")
     report.raise_faults(most=None)
+    configs.settle_plan(cfg, datasets)
     say("No faults.")

@@ -23,8 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table, warn
     from .._files import write_text
-    from ..analysis._comparison import build_table, group_runs, verdicts
-    from ..analysis._report import render_report
+    from ..analysis.internal import build_table, group_runs, render_report, verdicts
 
     for path in arguments.out:
         if path.suffix.lower() not in (".html", ".csv", ".md"):

@@ -16,7 +16,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from .._console import say
     from .._files import write_text
-    from ..datasets._synthetic import generate
+    from ..datasets.internal import generate
     from ..errors import InputError
     from . import main
 

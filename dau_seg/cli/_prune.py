@@ -28,12 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     from .._console import say, score, table, track
-    from ..analysis._pruning import SWEEP_THRESHOLDS, count_units, prune
-    from ..engine._checkpoint import Checkpoint
-    from ..engine._config import load_config, with_options
-    from ..engine._metrics import headline
-    from ..engine._scoring import score_checkpoints
-    from ..engine._stored_config import safe_test_config
+    from ..analysis.internal import SWEEP_THRESHOLDS, count_units, prune
+    from ..engine.configs import load_config, with_options
+    from ..engine.runs import headline, score_checkpoints
+    from ..engine.weights import Checkpoint, safe_test_config
 
     overrides = arguments.cfg_options, arguments.data_root
     if arguments.config is None:
@@ -52,8 +50,8 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
-    from ..analysis._pruning import count_units, prune
-    from ..engine._checkpoint import Checkpoint
+    from ..analysis.internal import count_units, prune
+    from ..engine.weights import Checkpoint
 
     writes = arguments.threshold is not None
     if writes != bool(arguments.out) or not (writes or arguments.sweep):

@@ -8,7 +8,7 @@ from ._arguments import add_config, add_run
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
-    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("checkpoint", help="a file or a URL")
     add_run(parser)
     parser.add_argument("--split", metavar="NAME", help="default: the config's, which is val")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write a label PNG an image")
@@ -18,14 +18,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
-    from ..engine import _checkpoint, _config, _metrics, _process, _scoring
+    from ..engine import configs, runs
+    from ..engine.weights import Checkpoint
 
-    cfg = _config.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
-    checkpoint = _checkpoint.Checkpoint.open(arguments.checkpoint)
-    run_folder = cfg.get("work_dir") or f"work_dirs/{_config.config_name(cfg)}"
+    cfg = configs.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    run_folder = cfg.get("work_dir") or f"work_dirs/{configs.config_name(cfg)}"
     cfg.work_dir = arguments.work_dir or f"{run_folder}/test_{arguments.split or 'val'}"
-    _process.join_peers(cfg, arguments.launcher)
     settings = {name: getattr(arguments, name) for name in ("split", "out", "show_dir", "tta")}
-    (metrics,) = _scoring.score_checkpoints(cfg, [checkpoint], **settings)
-    say(_metrics.format_metrics(metrics))
-    say(f"The scores are in {Path(cfg.work_dir, 'metrics.json')}.")
+    with runs.peers(cfg, arguments.launcher):
+        (metrics,) = runs.score_checkpoints(
+            cfg, [Checkpoint.open(arguments.checkpoint)], **settings
+        )
+        if metrics:
+            say(runs.format_metrics(metrics))
+            say(f"The scores are in {Path(cfg.work_dir, 'metrics.json')}.")
+        else:
+            say("The evaluator gives no scores, as with format_only. See its output_dir.")

@@ -14,7 +14,9 @@ def _seed(text: str) -> int:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     add_run(parser)
-    parser.add_argument("--pretrained", metavar="FILE", help="start from these weights")
+    parser.add_argument(
+        "--pretrained", metavar="FILE", help="start from these weights: a file or a URL"
+    )
     parser.add_argument("--iters", type=positive, metavar="N", help="the whole schedule in N steps")
     parser.add_argument("--seed", type=_seed, metavar="N")
     parser.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
@@ -23,30 +25,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._console import say
-    from ..engine import _amp, _config, _loops, _metrics, _process, _training
-    from ..errors import InputError
+    from ..engine import configs, runs
 
-    cfg = _config.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
-    if (cfg.get("train_cfg") or {}).get("type") != "IterBasedTrainLoop":
-        raise InputError(f"{cfg.filename}: needs train_cfg=dict(type='IterBasedTrainLoop', ...).")
+    cfg = configs.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
     cfg.work_dir = (
-        arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{_config.config_name(cfg)}"
+        arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{configs.config_name(cfg)}"
     )
     cfg.resume = arguments.resume or cfg.get("resume", False)
     cfg.pretrained = arguments.pretrained or cfg.get("pretrained")
     if arguments.seed is not None:
-        cfg.merge_from_dict({"randomness.seed": arguments.seed})
+        cfg.randomness = dict(cfg.get("randomness") or {}, seed=arguments.seed)
     if arguments.iters:
-        _config.rescale_schedule(cfg, arguments.iters)
+        configs.rescale_schedule(cfg, arguments.iters)
     if arguments.amp:
-        _amp.use_amp(cfg)
-    _process.join_peers(cfg, arguments.launcher)
-    try:
-        metrics = _training.train(cfg)
-    except _loops.Interrupted as stop:
-        say(f"{stop} To continue, run the same command with --resume.")
-        return 128 + stop.signal_number
-    if metrics:
-        say(_metrics.format_metrics(metrics))
-    say(f"The results are in {cfg.work_dir}.")
+        runs.use_amp(cfg)
+    with runs.peers(cfg, arguments.launcher):
+        try:
+            metrics = runs.train(cfg)
+        except runs.Interrupted as stop:
+            say(f"{stop} To continue, run the same command with --resume.")
+            return 128 + stop.signal_number
+        if metrics:
+            say(runs.format_metrics(metrics))
+        say(f"The results are in {cfg.work_dir}.")
     return 0

@@ -1,24 +1,41 @@
 """What the segmentation datasets share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from mmengine.dataset import Compose
 from mmseg.datasets import BaseSegDataset
+from mmseg.structures import SegDataSample
 
+from .._entries import type_name
 from ..errors import InputError
 from ._classes import Classes
-from ._masks import MaskReader, Sample
+from ._images import ImageReader
+from ._masks import MaskReader
+from ._options import check_choice
+from ._pairs import Pair, PairReader, Sample
+from ._seeding import seeded_by
 
-
-class Pair(NamedTuple):
-    name: str
-    image: Path
-    mask: Path
+# mmseg's inferencer knows the loading steps by these names, so configs keep them.
+STOCK_STEPS = {"LoadImageFromFile": "LoadImage", "LoadAnnotations": "LoadMask"}
 
 
 def missing(what: Path | str, layout: str) -> InputError:
     return InputError(f"{what}: not found. Point --data-root at a folder that holds:\n{layout}")
+
+
+def _handing_over(step: Any) -> Any:
+    """Plain loading steps pass on what the dataset has decoded. With options, they stay mmseg's."""
+    if isinstance(step, list | tuple):
+        return [_handing_over(inner) for inner in step]
+    if not isinstance(step, Mapping):
+        return step
+    if len(step) == 1 and type_name(step) in STOCK_STEPS:
+        return dict(type=STOCK_STEPS[type_name(step)])
+    if "transforms" in step:
+        return dict(step, transforms=_handing_over(step["transforms"]))
+    return step
 
 
 class PairDataset(BaseSegDataset):
@@ -27,8 +44,10 @@ class PairDataset(BaseSegDataset):
     Args:
         data_root: The folder that ``--data-root`` names.
         split: The name of the split.
-        mask_format, label_255, mask_frame: Settle masks that could be read in two ways;
-            see docs/data.md.
+        mask_format, label_255, mask_frame, mask_threshold: Settle masks that could be read in two
+            ways; see docs/data.md.
+        value_range, bands, tiff_pages: How deep and multi-band images are read; see there too.
+        leaks: Whether to "refuse" an image that is in two splits, or to "warn".
         cache_megabytes: Each loader process keeps up to this much of the decoded files.
         pipeline, indices, test_mode, lazy_init: As in mmseg's ``BaseSegDataset``.
     """
@@ -41,26 +60,45 @@ class PairDataset(BaseSegDataset):
         mask_format: str = "auto",
         label_255: str = "auto",
         mask_frame: str = "auto",
+        mask_threshold: float | None = None,
+        value_range: Sequence[float] | str | None = "auto",
+        bands: Sequence[int] | None = None,
+        tiff_pages: str = "images",
+        leaks: str = "refuse",
         cache_megabytes: int = 0,
         pipeline: Sequence[Any] = (),
         indices: int | Sequence[int] | None = None,
         test_mode: bool = False,
         lazy_init: bool = False,
     ) -> None:
-        self.root, self.split = Path(data_root), str(split)
-        classes = self.find_classes()
-        self.reader = MaskReader(classes, mask_format, label_255, mask_frame)
+        check_choice("leaks", leaks, ("refuse", "warn"))
+        self.root, self.split, self.leaks = Path(data_root), str(split), leaks
         self.listing_faults: list[str] = []
-        self._cache: dict[str, Sample] = {}
+        self.notes: list[str] = []  # what was recognised
+        self.settled: dict[str, Any] = {}  # what was worked out, as options that say the same
+        self.mask_options: dict[str, Any] = dict(
+            mask_format=mask_format, label_255=label_255, mask_threshold=mask_threshold
+        )
+        self.is_range_given = value_range != "auto"
+        self.images = ImageReader.of(
+            dict(value_range=value_range, bands=bands, tiff_pages=tiff_pages)
+        )
+        classes = self.find_classes()
+        self.reader = PairReader(MaskReader(classes, **self.mask_options), self.images, mask_frame)
+        self._pairs: list[Pair] = []
+        self._cache: dict[int, Sample] = {}
         self._cache_room = cache_megabytes << 20
         super().__init__(
             metainfo=dict(classes=classes.names, palette=classes.palette),
-            pipeline=list(pipeline),
+            pipeline=_handing_over(pipeline),
             indices=indices,
             test_mode=test_mode,
             lazy_init=lazy_init,
             serialize_data=False,
         )
+
+    def set_pipeline(self, pipeline: Sequence[Any]) -> None:
+        self.pipeline = Compose(_handing_over(pipeline))
 
     def find_classes(self) -> Classes:
         raise NotImplementedError
@@ -71,29 +109,38 @@ class PairDataset(BaseSegDataset):
 
     @property
     def pairs(self) -> list[Pair]:
-        return [
-            Pair(d["name"], Path(d["img_path"]), Path(d["seg_map_path"])) for d in self.data_list
-        ]
+        self.full_init()
+        return [self._pairs[info["pair"]] for info in self.data_list]
 
     def load_data_list(self) -> list[dict[str, Any]]:
+        self._pairs = self.find_pairs()
         return [
-            dict(name=name, img_path=str(image), seg_map_path=str(mask), seg_fields=[])
-            | dict(label_map=None, reduce_zero_label=False)
-            for name, image, mask in self.find_pairs()
+            dict(name=pair.name, img_path=str(pair.image), seg_map_path=str(pair.mask), pair=index)
+            | dict(seg_fields=[], label_map=None, reduce_zero_label=False)
+            for index, pair in enumerate(self._pairs)
         ]
 
-    def _read(self, image_path: str, mask_path: str) -> Sample:
-        sample = self._cache.get(image_path)
+    def _read(self, index: int) -> Sample:
+        sample = self._cache.get(index)
         if sample is None:
-            sample = self.reader.read_sample(Path(image_path), Path(mask_path))
+            sample = self.reader.read(self._pairs[index])
             size = sample.image.nbytes + sample.labels.nbytes
             if size <= self._cache_room:
-                self._cache[image_path] = sample
+                self._cache[index] = sample
                 self._cache_room -= size
         return sample
 
     def prepare_data(self, idx: int) -> Any:
         # The two are read together, because a photo's EXIF orientation may turn its mask as well.
         info = self.get_data_info(idx)
-        info["decoded"] = self._read(info["img_path"], info["seg_map_path"])
-        return self.pipeline(info)
+        name, info["decoded"] = info["name"], self._read(info["pair"])
+        packed = self.pipeline(info)
+        samples = packed.get("data_samples") if isinstance(packed, dict) else None
+        for sample in samples if isinstance(samples, list) else [samples]:
+            if isinstance(sample, SegDataSample):
+                sample.set_metainfo(dict(pair_name=name))  # pages and subfolders share a stem
+        return packed
+
+    def __getitem__(self, idx: int) -> Any:
+        with seeded_by(idx):
+            return super().__getitem__(int(idx))

@@ -13,7 +13,9 @@ from torch.utils.data import Dataset
 from .._console import track
 from ..errors import InputError, some
 from ._base import missing
-from ._images import is_litter, list_images, read_image
+from ._images import read_image
+from ._listing import is_litter, list_images
+from ._seeding import seeded_by
 
 _LAYOUT = "  train/CLASS/NAME.jpg\n  val/CLASS/NAME.jpg   (or test/CLASS/NAME.jpg)"
 _CIFAR_LAYOUT = f"""{_LAYOUT}
@@ -76,7 +78,8 @@ class ClassFolderDataset(Dataset):
         return read_image(self.paths[index])
 
     def __getitem__(self, index: int) -> Any:
-        return self.pipeline(dict(decoded=(self._image(index),), label=self.labels[index]))
+        with seeded_by(index):
+            return self.pipeline(dict(decoded=(self._image(index),), label=self.labels[index]))
 
 
 @DATASETS.register_module()

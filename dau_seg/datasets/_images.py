@@ -1,94 +1,105 @@
-"""Finding and decoding image files."""
+"""From a file's pixels to the 8-bit bands that a network is given."""
 
-import unicodedata
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from ..errors import InputError
+from ._decoding import read_header, read_raster
+from ._options import check_choice, option
+from ._raster import Raster, orient
 
-SUFFIXES = {".bmp", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"}
-# Just under the size at which Pillow refuses a file; its warning at half of that is moot.
-MAX_PIXELS = 175_000_000
-warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
-
-_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP")
-_OTHER_IMAGE_SUFFIXES = {".avif", ".dng", ".gif", ".heic", ".heif", ".jfif", ".jp2", ".pgm", ".ppm"}
+_CLIPPED = 0.01  # per cent at each end of an image's values: hot and dead pixels
 
 
-def is_litter(path: Path) -> bool:
-    return path.name.startswith(".") or path.name == "__MACOSX"
+def _as_shown(raster: Raster) -> np.ndarray:
+    pixels = raster.pixels
+    if raster.palette is not None:
+        return raster.palette.take(pixels[..., 0], 0, mode="clip")
+    if raster.grey_bits < 8:
+        pixels = pixels * np.uint8(255 // (2**raster.grey_bits - 1))
+    return ~pixels if raster.white_is_zero and pixels.dtype.kind == "u" else pixels
 
 
-def list_images(folder: Path) -> list[Path]:
-    """A folder's images, with those in unsupported formats: these must be reported, not skipped."""
-    suffixes = SUFFIXES | _OTHER_IMAGE_SUFFIXES
-    return sorted(p for p in folder.iterdir() if p.suffix.lower() in suffixes and not is_litter(p))
+@dataclass(frozen=True)
+class ImageReader:
+    """Args: ``value_range``, ``bands`` and ``tiff_pages``, as in docs/data.md."""
 
+    value_range: Sequence[float] | None = None  # None: 16 bits are read by their high byte
+    bands: Sequence[int] | None = None
+    tiff_pages: str = "images"
 
-def stem(path: Path) -> str:
-    # macOS and Linux store the same accented name as different code points.
-    return unicodedata.normalize("NFC", path.stem)
+    def __post_init__(self) -> None:
+        check_choice("tiff_pages", self.tiff_pages, ("images", "bands"))
+        ends = np.asarray((0, 1) if self.value_range is None else self.value_range)
+        if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not 0 < np.diff(ends) < np.inf:
+            raise InputError(f"value_range is {self.value_range!r}. Give [LOW,HIGH].")
+        bands = np.asarray([0] if self.bands is None else self.bands)
+        if bands.ndim != 1 or bands.dtype.kind != "i" or bands.min() < 0:
+            raise InputError(f"bands is {self.bands!r}. List them from 0, such as [3,2,1].")
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "ImageReader":
+        """From a dataset's config, once it is settled."""
+        own = {key: options[key] for key in cls.__dataclass_fields__ if key in options}
+        return cls(**{key: value for key, value in own.items() if value != "auto"})
 
-@contextmanager
-def open_image(path: Path) -> Iterator[Image.Image]:
-    too_large = f"{path}: is over the limit of {MAX_PIXELS // 10**6} megapixels. Shrink or cut it."
-    try:
-        with Image.open(path, formats=_FORMATS) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise InputError(too_large)
-            yield image
-    except InputError:
-        raise
-    except Image.DecompressionBombError as error:
-        raise InputError(too_large) from error
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise InputError(f"{path}: cannot be opened ({error.strerror}). Restore it.") from error
-    except UnidentifiedImageError as error:
+    @property
+    def band_count(self) -> int:
+        return 3 if self.bands is None or len(self.bands) == 1 else len(self.bands)
+
+    def page_count(self, path: Path) -> int:
+        return read_header(path, self.tiff_pages == "bands").pages
+
+    def raster(self, path: Path, page: int = 0) -> Raster:
+        return read_raster(path, page, self.tiff_pages == "bands")
+
+    def _chosen(self, raster: Raster, source: object) -> np.ndarray:
+        pixels = _as_shown(raster)
+        count = pixels.shape[2]
+        if self.bands is None:
+            count = 3 if raster.is_rgb else count - raster.has_alpha
+            if count in (1, 3):
+                return pixels[..., :count]
+        elif max(self.bands) < count:
+            return pixels[..., list(self.bands)]
         raise InputError(
-            f"{path}: is not a JPEG, PNG, BMP, TIFF or WebP image. Convert, replace or remove it."
-        ) from error
-    except (OSError, SyntaxError, ValueError, EOFError) as error:
-        raise InputError(f"{path}: is cut off or damaged ({error}). Copy it again.") from error
+            f"{source}: has {count} bands, and the network reads {list(self.bands or range(3))}. "
+            f"Give images like those of the run, or train with {option('bands', '[0,1,2]')}."
+        )
 
+    def extremes(self, path: Path, page: int = 0) -> list[float]:
+        """The lowest and highest values that matter; nothing if there are none."""
+        raster = self.raster(path, page)
+        step = max(1, int((raster.pixels[..., 0].size / 1e6) ** 0.5))
+        values = self._chosen(raster, path)[::step, ::step]
+        values = values[np.isfinite(values) & (values != raster.no_data)].astype(float)
+        return np.percentile(values, [_CLIPPED, 100 - _CLIPPED]).tolist() if values.size else []
 
-def read_oriented(path: Path) -> tuple[np.ndarray, int]:
-    """The upright picture as 8-bit RGB, and the EXIF orientation that was applied."""
-    with open_image(path) as image:
-        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-        ImageOps.exif_transpose(image, in_place=True)
-        if image.mode[0] not in "IF":
-            if "transparency" in image.info:
-                image = image.convert("RGBA")
-            return np.asarray(image.convert("RGB")), orientation
-        grey = np.asarray(image)
-    if grey.dtype.kind == "f" or grey.min() < 0 or grey.max() > 0xFFFF:
-        raise InputError(f"{path}: holds {grey.dtype} values of unknown range. Save 8 or 16 bits.")
-    return np.repeat((grey >> 8).astype(np.uint8)[..., None], 3, axis=2), orientation
+    def convert(self, raster: Raster, source: object) -> np.ndarray:
+        """The upright ``[H, W, bands]`` uint8 image. One band is repeated, as grey."""
+        pixels, ends = self._chosen(raster, source), self.value_range
+        if ends and (pixels.dtype != np.uint8 or (ends[0] >= 0 and 1 < ends[1] <= 255)):
+            wide = np.promote_types(pixels.dtype, np.float32)
+            scaled = (pixels.astype(wide).clip(ends[0], ends[1]) - ends[0]) * (
+                255 / (ends[1] - ends[0])
+            )
+            pixels = np.nan_to_num(scaled, copy=False).round().astype(np.uint8)
+        elif pixels.dtype != np.uint8:
+            if pixels.dtype.kind == "f" or pixels.min() < 0 or pixels.max() > 0xFFFF:
+                raise InputError(
+                    f"{source}: holds {pixels.dtype} values, and there is no range for them. Save "
+                    f"8 bits, or train on such images, or with {option('value_range', '[0,1]')}."
+                )
+            pixels = (pixels.astype(np.uint16) >> 8).astype(np.uint8)
+        return orient(pixels.repeat(3, 2) if pixels.shape[2] == 1 else pixels, raster.orientation)
+
+    def read(self, path: Path, page: int = 0) -> np.ndarray:
+        return self.convert(self.raster(path, page), path)
 
 
 def read_image(path: Path) -> np.ndarray:
-    return read_oriented(path)[0]
-
-
-def orient(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """Turn an array as EXIF would turn an image with that orientation."""
-    image = Image.fromarray(pixels)
-    image.getexif()[ExifTags.Base.Orientation] = orientation
-    ImageOps.exif_transpose(image, in_place=True)
-    return np.asarray(image)
-
-
-def find_images(source: Path) -> list[Path]:
-    """One file, or a folder's images."""
-    if not source.exists():
-        raise InputError(f"{source}: no such image or folder. Check the path.")
-    paths = list_images(source) if source.is_dir() else [source]
-    if not paths:
-        raise InputError(f"{source}: holds no images. Name the folder that directly holds them.")
-    return paths
+    return ImageReader().read(path)

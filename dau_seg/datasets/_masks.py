@@ -1,199 +1,218 @@
-"""Decoding masks into labels, and drawing labels."""
+"""Decoding masks into labels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
 from scipy.io import loadmat
 
-from .._files import atomic_file
 from ..errors import InputError, some
-from ._classes import VOID, VOID_COLOUR, Classes, voc_colour
-from ._images import open_image, orient, read_oriented
-
-OPTIONS = {
-    "mask_format": ("auto", "labels", "colours"),
-    "label_255": ("auto", "void", "foreground"),
-    "mask_frame": ("auto", "upright", "stored"),
-}
+from ._classes import VOID, VOID_COLOUR, Classes
+from ._decoding import read_raster
+from ._options import check_choice, option
+from ._raster import Raster, orient
 
 
-def option(name: str, value: str) -> str:
-    """How a user sets one of the ``OPTIONS``."""
-    return f"`--cfg-options dataset_options.{name}={value}`"
+class Coded(NamedTuple):
+    """A mask as a few codes, each with what it could stand for."""
+
+    codes: np.ndarray  # [H, W], indices into the arrays below
+    values: np.ndarray | None  # grey values, or a palette's indices; None for true colours
+    colours: np.ndarray | None  # [codes, 3]; None for more than 8 bits of grey
+    kind: str  # "grey", "bits" (under 8), "palette" or "rgb"
+    raster: Raster
 
 
-class Sample(NamedTuple):
-    image: np.ndarray  # RGB
+@dataclass
+class Mask:
     labels: np.ndarray
-    # For a photo that EXIF turns: "upright" or "stored", as its mask was drawn, or "unknown".
-    frame: str | None
+    is_oriented: bool = False  # by a tag of its own
+    clues: dict[str, Any] = field(default_factory=dict)  # for the check across masks
 
 
-@dataclass(frozen=True)
-class MaskReader:
-    classes: Classes
-    mask_format: str = "auto"
-    label_255: str = "auto"
-    mask_frame: str = "auto"
+class UnknownValues(InputError):
+    """The check makes one message of all these, from the values of every mask."""
 
-    def __post_init__(self) -> None:
-        for name, allowed in OPTIONS.items():
-            if getattr(self, name) not in allowed:
-                raise InputError(f"{name} is {getattr(self, name)!r}. Use one of {allowed}.")
-        if self.label_255 == "foreground" and len(self.classes.names) != 2:
-            raise InputError("label_255='foreground' is for exactly two classes. Remove it.")
-
-    def read_sample(self, image_path: Path, mask_path: Path) -> Sample:
-        image, orientation = read_oriented(image_path)
-        labels, mask_has_orientation = self._read(mask_path)
-        frame = None
-        if orientation in range(2, 9) and not mask_has_orientation:
-            turned, frame = orient(labels, orientation), self.mask_frame
-            if frame == "auto" and turned.shape == labels.shape:
-                frame = "unknown"
-            elif frame == "auto":
-                frame = "stored" if turned.shape == image.shape[:2] else "upright"
-            if frame == "stored":
-                labels = turned
-        if labels.shape != image.shape[:2]:
-            raise InputError(
-                f"{mask_path}: is {labels.shape[1]}x{labels.shape[0]}, but {image_path} is "
-                f"{image.shape[1]}x{image.shape[0]}. Export the mask at the image's size."
-            )
-        return Sample(image, labels, frame)
-
-    def _read(self, path: Path) -> tuple[np.ndarray, bool]:
-        if path.suffix == ".mat":
-            return self._from_values(path, _read_sbd(path)), False
-        with open_image(path) as image:
-            if image.format in ("JPEG", "MPO"):
-                raise InputError(
-                    f"{path}: is a JPEG, whose compression alters labels. Export the mask again "
-                    "as a PNG; converting this file will not restore it."
-                )
-            has_orientation = image.getexif().get(ExifTags.Base.Orientation, 1) != 1
-            ImageOps.exif_transpose(image, in_place=True)
-            pixels, mode = np.asarray(image), image.mode
-            palette = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)
-        if mode == "P":
-            labels = self._from_palette(path, pixels, palette)
-        elif mode in ("RGB", "RGBA"):
-            labels = self._from_rgb(path, pixels)
-        elif pixels.ndim == 2 or mode == "LA":
-            values = pixels[..., 0] if mode == "LA" else pixels
-            labels = self._from_values(path, values != 0 if mode == "1" else values)
-        else:
-            raise InputError(f"{path}: is a {mode} image. Save masks as grey, palette or RGB PNG.")
-        return labels, has_orientation
-
-    def _valid(self, values: np.ndarray) -> np.ndarray:
-        valid = (values >= 0) & (values < len(self.classes.names))
-        if values.dtype.kind == "f":
-            valid &= values == values.round()
-        return valid | (values == VOID) | (values == self.classes.void_label)
-
-    def _from_values(self, path: Path, values: np.ndarray) -> np.ndarray:
-        valid = self._valid(values)
-        if not valid.all():
-            raise InputError(
-                f"{path}: has the label {some(np.unique(values[~valid]))}, but the classes are "
-                f"0 to {len(self.classes.names) - 1}, and {VOID} is void. Correct the mask, or "
-                "add the missing classes."
-            )
-        labels = values.astype(np.uint8)
-        labels[labels == self.classes.void_label] = 1 if self.label_255 == "foreground" else VOID
-        return labels
-
-    def _look_up(self, colours: np.ndarray) -> np.ndarray:
-        """The label of each colour, and -1 where it has none."""
-        table = {self.classes.void_colour: VOID, VOID_COLOUR: VOID}
-        table |= {colour: label for label, colour in enumerate(self.classes.colours or ())}
-        return np.array([table.get(tuple(colour), -1) for colour in colours.tolist()])
-
-    def _unknown_colours(self, path: Path, colours: np.ndarray, hint: str = "") -> InputError:
-        return InputError(
-            f"{path}: has the colour {some(map(tuple, colours.tolist()), 4)}, which no class has. "
-            "Give each class its colour in classes.txt (`name R G B`), and export masks without "
-            f"smoothing.{hint}"
-        )
-
-    def _from_palette(self, path: Path, indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
-        grey, is_grey = palette[:, 0], (palette == palette[:, :1]).all()
-        if self.mask_format == "labels" or indices.max() >= len(palette):
-            return self._from_values(path, indices)
-        used = np.flatnonzero(np.bincount(indices.ravel()))
-        labels = self._look_up(palette)
-        if len(palette) > VOID and labels[VOID] < 0:
-            labels[VOID] = VOID
-        if self.mask_format == "auto":
-            if is_grey and (grey == np.arange(len(grey))).all():
-                return self._from_values(path, indices)
-            by_colour = self.classes.colours and (labels[used] >= 0).all()
-            if not by_colour and is_grey and self._valid(grey).all():
-                return self._from_values(path, grey[indices])  # a grey mask, through an optimiser
-            if not self.classes.colours:
-                return self._from_values(path, indices)
-            if used[-1] == VOID and len(palette) > len(self.classes.names):
-                labels[VOID] = VOID  # whatever colour pads the palette there
-        if (labels[used] < 0).any():
-            hint = (
-                f" If the palette's indices are the labels, add {option('mask_format', 'labels')}."
-            )
-            raise self._unknown_colours(path, palette[used[labels[used] < 0]], hint)
-        return labels.astype(np.uint8)[indices]
-
-    def _from_rgb(self, path: Path, pixels: np.ndarray) -> np.ndarray:
-        codes = pixels[..., :3].astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32)
-        used = np.unique(codes)
-        colours = used[:, None] >> [16, 8, 0] & 255
-        labels, grey = self._look_up(colours), colours[:, 0]
-        known, is_grey = (labels >= 0).all(), (colours == colours[:, :1]).all()
-        automatic = self.mask_format == "auto"
-        if is_grey and (self.mask_format == "labels" or (automatic and not known)):
-            result = self._from_values(path, pixels[..., 0])
-        elif not known:
-            raise self._unknown_colours(path, colours[labels < 0])
-        elif automatic and is_grey and grey.max() < len(self.classes.names) and any(grey != labels):
-            raise InputError(
-                f"{path}: reads one way as grey labels and another as class colours. Say which "
-                f"with {option('mask_format', 'labels')} or `=colours`."
-            )
-        else:
-            result = labels.astype(np.uint8)[np.searchsorted(used, codes)]
-        has_alpha = pixels.shape[2] == 4 and pixels[..., 3].any()
-        if has_alpha and (result[pixels[..., 3] == 0] != VOID).any():
-            raise InputError(
-                f"{path}: has transparent pixels, which could be background or void. Paint them "
-                f"in a class's colour, or {VOID_COLOUR} for void."
-            )
-        return result
+    def __init__(self, message: str, values: list[float] | None = None) -> None:
+        super().__init__(message)
+        self.values = values
 
 
-def _read_sbd(path: Path) -> np.ndarray:
+def _read_sbd(path: Path) -> Raster:
     try:
-        return np.ascontiguousarray(loadmat(path)["GTcls"]["Segmentation"][0, 0])
+        return Raster(np.atleast_3d(loadmat(path)["GTcls"]["Segmentation"][0, 0]))
     except Exception as error:  # scipy has no one error for a bad file
         raise InputError(
             f"{path}: is not a readable SBD class file ({error}). Unpack benchmark.tgz again."
         ) from error
 
 
-def colour_labels(labels: np.ndarray, palette: Sequence[Sequence[int]]) -> Image.Image:
-    """A palette image: its pixels are the labels, and it looks like the classes' colours."""
-    image = Image.fromarray(labels.astype(np.uint8))
-    colours = [*palette, *map(voc_colour, range(len(palette), 256))]
-    image.putpalette([value for colour in colours for value in colour])
-    return image
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if values.dtype not in (np.uint8, np.uint16):
+        used = np.unique(values)
+        return used, np.searchsorted(used, values)
+    present = np.bincount(values.ravel()) > 0
+    return np.flatnonzero(present), (present.cumsum() - 1).astype(values.dtype)[values]
 
 
-def overlay(image: np.ndarray, labels: np.ndarray, palette: Sequence[Sequence[int]]) -> Image.Image:
-    return Image.blend(Image.fromarray(image), colour_labels(labels, palette).convert("RGB"), 0.55)
+def read_codes(path: Path, page: int = 0) -> Coded:
+    raster = _read_sbd(path) if path.suffix == ".mat" else read_raster(path, page)
+    if raster.lossy:
+        raise InputError(
+            f"{path}: is a {raster.lossy} image, whose compression alters labels. Export the mask "
+            "again as a PNG; converting this file will not restore it."
+        )
+    raster.pixels = orient(raster.pixels, raster.orientation)
+    pixels = raster.pixels[..., : raster.pixels.shape[2] - raster.has_alpha]
+    if pixels.shape[2] not in (1, 3):
+        raise InputError(f"{path}: has {pixels.shape[2]} bands. Save masks as grey or RGB.")
+    if pixels.shape[2] == 3 and pixels.dtype == np.uint16 and not (pixels % 257).any():
+        pixels = (pixels >> 8).astype(np.uint8)  # 8-bit colours, stretched
+    if pixels.shape[2] == 3 and (pixels != pixels[..., :1]).any():
+        if pixels.min() < 0 or pixels.max() > 255 or (pixels.dtype.kind == "f"):
+            raise InputError(f"{path}: has colours of more than 8 bits. Save it with 8.")
+        used, index = _distinct(pixels.astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32))
+        return Coded(index, None, used[:, None] >> [16, 8, 0] & 255, "rgb", raster)
+    values, index = _distinct(pixels[..., 0])
+    palette = raster.palette
+    is_ramp = palette is None or (palette == np.arange(len(palette))[:, None]).all()
+    if palette is not None and values[-1] < len(palette) and not is_ramp:
+        return Coded(index, values, palette[values].astype(int), "palette", raster)
+    kind = "bits" if raster.grey_bits < 8 else "rgb" if pixels.shape[2] == 3 else "grey"
+    shown = values * (255 // (2**raster.grey_bits - 1))
+    fits = values[0] >= 0 and values[-1] <= 255 and (values == values.round()).all()
+    return Coded(
+        index, values, np.stack([shown] * 3, 1).astype(int) if fits else None, kind, raster
+    )
 
 
-def save_picture(picture: Image.Image, path: Path) -> None:
-    with atomic_file(path) as file:
-        picture.save(file, Image.registered_extensions()[path.suffix], quality=92)
+def greys_of(coded: Coded) -> np.ndarray | None:
+    """The grey levels that a palette or a low bit depth shows, as a PNG optimiser leaves them."""
+    shown = coded.colours if coded.raster.palette is None else coded.raster.palette
+    is_grey = coded.colours is not None and shown is not None and (shown == shown[:, :1]).all()
+    return coded.colours[:, 0] if is_grey and coded.colours is not None else None
+
+
+@dataclass(frozen=True)
+class MaskReader:
+    """Args: the classes, and the options of docs/data.md."""
+
+    classes: Classes
+    mask_format: str = "auto"
+    label_255: str = "auto"
+    mask_threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("mask_format", self.mask_format, ("auto", "labels", "colours"))
+        check_choice("label_255", self.label_255, ("auto", "void", "foreground"))
+        if not isinstance(self.mask_threshold, int | float | None):
+            raise InputError(f"mask_threshold is {self.mask_threshold!r}. Give a grey value.")
+        is_binary = self.label_255 == "foreground" or self.mask_threshold is not None
+        if is_binary and len(self.classes.names) != 2:
+            raise InputError(
+                "label_255='foreground' and mask_threshold are for exactly two classes. Remove it."
+            )
+
+    def _by_value(self, values: np.ndarray | None) -> np.ndarray | None:
+        """The label of each code, or None if one has none."""
+        table: dict[float, int] = {-1: VOID, VOID: VOID, self.classes.void_label: VOID}
+        table |= {VOID: 1, 0xFFFF: 1} if self.label_255 == "foreground" else {}
+        table |= {value: label for label, value in enumerate(self.classes.stored_values)}
+        labels = [table.get(value, -1) for value in ([-2] if values is None else values.tolist())]
+        return None if -1 in labels else np.array(labels, np.uint8)
+
+    def _by_colour(self, coded: Coded) -> np.ndarray:
+        """The label of each code, and -1 where it has none."""
+        if coded.colours is None:
+            return np.array([-1])
+        table = {self.classes.void_colour: VOID, VOID_COLOUR: VOID}
+        table |= {colour: label for label, colour in enumerate(self.classes.colours or ())}
+        labels = np.array([table.get(tuple(colour), -1) for colour in coded.colours.tolist()])
+        has_void = coded.kind == "palette" and coded.values is not None and VOID in coded.values
+        if has_void and (self.mask_format == "auto" or labels[-1] < 0):
+            labels[-1] = VOID  # whatever colour pads the palette there
+        return labels
+
+    def _unknown(self, path: Path, coded: Coded, by_colour: np.ndarray) -> InputError:
+        is_coloured = coded.values is None or self.mask_format == "colours"
+        is_coloured |= coded.kind == "palette" and bool(self.classes.colours)
+        if coded.colours is not None and is_coloured:
+            hint = f" If its indices are the labels, add {option('mask_format', 'labels')}."
+            unknown = some(map(tuple, coded.colours[by_colour < 0].tolist()), 4)
+            return InputError(
+                f"{path}: has the colour {unknown}, which no class has. Give each class its colour "
+                "in classes.txt (`name R G B`), and export masks without smoothing."
+                + hint
+                * (coded.kind == "palette")
+            )
+        values = coded.values if (greys := greys_of(coded)) is None else greys
+        assert values is not None
+        others = [v for v in values[:999].tolist() if self._by_value(np.array([v])) is None]
+        void = "" if VOID in self.classes.stored_values else f", and {VOID} is void"
+        return UnknownValues(
+            f"{path}: has the label {some(others)}, but the classes are "
+            f"{some(self.classes.stored_values, 5)}{void}.",
+            values[:999].tolist(),
+        )
+
+    def _values(self, coded: Coded) -> tuple[np.ndarray | None, bool]:
+        """What may stand for labels, and whether that is the grey shown, not the number stored.
+
+        A PNG optimiser turns a grey mask into a palette or into fewer bits.
+        """
+        greys, palette = greys_of(coded), coded.raster.palette
+        if coded.kind == "palette" and palette is not None:
+            is_shown = self.mask_format == "auto" and self._by_value(palette[:, 0]) is not None
+        else:
+            is_shown = coded.kind == "bits"
+            is_shown &= bool(self.classes.values) or self._by_value(coded.values) is None
+        is_shown &= self._by_value(greys) is not None
+        return greys if is_shown else coded.values, is_shown
+
+    def _labels(self, path: Path, coded: Coded, clues: dict[str, Any]) -> np.ndarray:
+        if self.mask_threshold is not None:
+            levels = coded.values if coded.colours is None else coded.colours.max(1)
+            return np.asarray(levels) >= self.mask_threshold
+        (values, is_shown), by_colour = self._values(coded), self._by_colour(coded)
+        is_index = coded.kind == "palette" and not is_shown
+        # Where the classes have colours, a palette's order means nothing.
+        is_moot = is_index and self.classes.colours and self.mask_format == "auto"
+        by_value = None if is_moot or self.mask_format == "colours" else self._by_value(values)
+        has_colours = bool(self.classes.colours and (by_colour >= 0).all())
+        has_colours &= self.mask_format != "labels" or values is None
+        if by_value is None and not has_colours:
+            raise self._unknown(path, coded, by_colour)
+
+        is_by_colour = by_value is None
+        if by_value is not None and has_colours:
+            if (by_value == by_colour).all():
+                return by_value
+            clues["two_ways"] = True
+            has_void = VOID in by_value and self.label_255 == "auto" and VOID not in by_colour
+            is_by_colour = has_void or coded.kind in ("bits", "palette")
+            if coded.kind == "rgb" and not has_void:
+                raise InputError(
+                    f"{path}: reads one way as grey labels and another as class colours. Say which "
+                    f"with {option('mask_format', 'labels')} or `=colours`."
+                )
+        clues["read_by"] = "colours" if is_by_colour else "labels"
+        if is_by_colour or by_value is None or values is None:
+            return by_colour
+        clues["values"] = values.tolist()
+        if is_index and coded.colours is not None:
+            clues["palette"] = coded.colours.tolist()
+        return by_value
+
+    def read(self, path: Path, page: int = 0) -> Mask:
+        coded = read_codes(path, page)
+        raster = coded.raster
+        clues: dict[str, Any] = dict(kind=coded.kind, inverted=raster.white_is_zero)
+        labels = self._labels(path, coded, clues).astype(np.uint8)[coded.codes]
+        alpha = raster.pixels[..., -1]
+        if raster.has_alpha and alpha.any() and (labels[alpha == 0] != VOID).any():
+            raise InputError(
+                f"{path}: has transparent pixels, which could be background or void. Paint them "
+                f"in a class's colour, or {VOID_COLOUR} for void."
+            )
+        return Mask(labels, raster.orientation != 1, clues)

@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 
 from .._files import write_text
 from ._classes import VOID
-from ._masks import colour_labels
+from ._drawing import colour_labels
 
 CLASSES = ("background", "disc", "triangle", "cross", "square", "ringed square")
 _PALETTE = [(0, 0, 0), (230, 159, 0), (86, 180, 233), (0, 158, 115), (240, 228, 66), (213, 94, 0)]

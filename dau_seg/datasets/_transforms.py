@@ -13,9 +13,10 @@ from ._images import read_image
 
 
 def image_fields(rgb: np.ndarray) -> dict[str, Any]:
-    """An image as mmseg's transforms expect it, which is in BGR order."""
+    """An image as mmseg's transforms expect it, with three bands in BGR order."""
     size = rgb.shape[:2]
-    return dict(img=cv2.cvtColor(rgb, cv2.COLOR_RGB2BGR), img_shape=size, ori_shape=size)
+    image = cv2.cvtColor(rgb, cv2.COLOR_RGB2BGR) if rgb.shape[2] == 3 else rgb.copy()
+    return dict(img=image, img_shape=size, ori_shape=size)
 
 
 @TRANSFORMS.register_module()

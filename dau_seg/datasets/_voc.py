@@ -7,9 +7,11 @@ from mmseg.datasets import PascalVOCDataset
 from mmseg.registry import DATASETS
 
 from ..errors import InputError, some
-from ._base import Pair, PairDataset, missing
-from ._classes import Classes, read_classes, voc_colour
-from ._images import list_images, stem
+from ._base import PairDataset, missing
+from ._class_lists import read_classes
+from ._classes import Classes, voc_colour
+from ._listing import list_images, stem
+from ._pairs import Pair
 from ._text import read_ids
 
 _LAYOUT = """\
@@ -20,6 +22,11 @@ _LAYOUT = """\
 VOC is VOCtrainval_25-May-2011.tar from http://host.robots.ox.ac.uk/pascal/VOC/voc2011/
 SBD is benchmark.tgz from https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/\
 semantic_contours/"""
+
+
+def voc_classes() -> Classes:
+    names = tuple(PascalVOCDataset.METAINFO["classes"])
+    return Classes(names, tuple(map(voc_colour, range(len(names)))))
 
 
 @DATASETS.register_module()
@@ -46,13 +53,12 @@ class VOCSBDDataset(PairDataset):
             raise missing(folders[0] / "ImageSets" / "Segmentation", _LAYOUT)
         self._voc, self._sbd = found[0], root / "benchmark_RELEASE" / "dataset"
         self._with_sbd, self._class_file = sbd, class_file
+        # The published splits are kept as they are, whatever they have in common.
+        kwargs.setdefault("leaks", "warn")
         super().__init__(data_root, split, **kwargs)
 
     def find_classes(self) -> Classes:
-        if self._class_file:
-            return read_classes(self.root / self._class_file)
-        names = tuple(PascalVOCDataset.METAINFO["classes"])
-        return Classes(names, tuple(map(voc_colour, range(len(names)))))
+        return read_classes(self.root / self._class_file) if self._class_file else voc_classes()
 
     def _listed(self, name: str) -> set[str]:
         if name.startswith("sbd_"):

@@ -1,6 +1,7 @@
-"""Training, testing and prediction, on mmengine's Runner."""
+"""Training, testing and prediction. Importing registers all that our configs name."""
 
 from .. import datasets, models  # noqa: F401
-from ._predict import load_model, predict, predict_files
+from . import runs  # noqa: F401
+from .prediction import load_model, predict, predict_files
 
 __all__ = ["load_model", "predict", "predict_files"]

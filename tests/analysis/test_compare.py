@@ -68,6 +68,13 @@ def test_the_report_is_one_page_with_everything(run, dense_run, tmp_path, capsys
     assert cli("compare", dense_run, run, "--out", tmp_path / "report.html") == 0
     page = (tmp_path / "report.html").read_text()
     assert f"{metrics(run)['mIoU']:.2f}" in page
-    assert re.findall(r"<h2>(\w+)", page) == ["Training", "Predictions", "Displacements"]
+    assert re.findall(r"<h2>(\w+)", page) == [
+        "Training",
+        "Confusion",
+        "Confusion",
+        "Predictions",
+        "Worst",
+        "Displacements",
+    ]
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     assert "two or more seeds" in capsys.readouterr().out

@@ -121,7 +121,7 @@ def test_check_data_lists_every_fault_at_once(own_data, tmp_path, refused):
         "6 faults",
         "label 7",
         "56x39",
-        "scene 0 in both",
+        "scene 0 (as",
         "no mask",
         "no image",
         "scene 3.png",
@@ -139,9 +139,10 @@ def test_two_classes_of_0_and_255_need_an_option(tmp_path):
     image, labels = scene(0)
     (tmp_path / "classes.txt").write_text("road\ncrack\n")
     for split in "train", "val":
-        write_pair(tmp_path, split, split, image, (labels == 1) * np.uint8(255))
+        write_pair(tmp_path, split, split, image + len(split), (labels == 1) * np.uint8(255))
     assert ["dataset_options.label_255=foreground" in fault for fault in faults(tmp_path)] == [True]
-    assert faults(tmp_path, label_255="foreground") == faults(tmp_path, label_255="void") == []
+    assert faults(tmp_path, label_255="foreground") == []
+    assert ["one class only" in fault for fault in faults(tmp_path, label_255="void")] == [True]
     decoded = FolderDataset(tmp_path, "val", label_255="foreground")[0]["decoded"]
     np.testing.assert_array_equal(decoded.labels, labels == 1)
 
@@ -149,7 +150,7 @@ def test_two_classes_of_0_and_255_need_an_option(tmp_path):
 def test_the_check_reads_again_only_what_changed(own_data, monkeypatch):
     assert faults(own_data) == []
     read, usual = [], _check._pair_facts
-    monkeypatch.setattr(_check, "_pair_facts", lambda *a: read.append(a[-1].name) or usual(*a))
+    monkeypatch.setattr(_check, "_pair_facts", lambda *a: read.append(a[-1].mask.name) or usual(*a))
     Image.new("L", (56, 40), 9).save(own_data / "masks/val/scene 5.png")
     assert len(faults(own_data)) == 1
     assert read == ["scene 5.png"]

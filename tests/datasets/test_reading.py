@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image
 
-from dau_seg.datasets._classes import Classes, read_classes
+from dau_seg.datasets._class_lists import read_classes
+from dau_seg.datasets._classes import Classes
 from dau_seg.datasets._images import read_image
 from dau_seg.datasets._masks import MaskReader
+from dau_seg.datasets._pairs import Pair, PairReader
 from dau_seg.datasets._text import read_ids
 from dau_seg.errors import InputError
 
@@ -37,7 +39,7 @@ def read_mask(tmp_path):
         mask = mask if isinstance(mask, Image.Image) else Image.fromarray(mask)
         mask.save(tmp_path / f"mask.{suffix}")
         paths = tmp_path / "image.png", tmp_path / f"mask.{suffix}"
-        return MaskReader(classes, **options).read_sample(*paths).labels
+        return PairReader(MaskReader(classes, **options)).read(Pair("", *paths)).labels
 
     return read
 
@@ -118,8 +120,8 @@ def test_a_turned_photo_stays_aligned_with_its_mask(orientation, frame, suffix, 
     drawn = Image.fromarray(LABELS if frame == "upright" else stored(LABELS))
     drawn.save(mask, **dict(exif=exif) if frame == "tagged" else {})
     needs_option = frame == "stored" and orientation < 5
-    reader = MaskReader(CLASSES, mask_frame="stored" if needs_option else "auto")
-    image, labels, _ = reader.read_sample(photo, mask)
+    reader = PairReader(MaskReader(CLASSES), mask_frame="stored" if needs_option else "auto")
+    image, labels, _ = reader.read(Pair("", photo, mask))
     assert np.abs(image.astype(int) - IMAGE).mean() < (20 if suffix == "jpg" else 1e-9)
     np.testing.assert_array_equal(labels, LABELS)
 
@@ -179,7 +181,8 @@ def test_other_ways_to_list_names(text, tmp_path):
         (b"My classes\nsky 1 2 3\nroad 4 5 6\n", "line 1: 'My classes' has no colour"),
         (b"open sky\0\nroad\ncar\n", "zero byte"),
         (b"sky,0E+00,0,0\nroad,1.28E+02,64,128\n", "is no colour"),
-        (b"1 sky\n2 road\n", "numbered"),
+        (b"1 sky\n1 road\n", "the value 1 is used twice"),
+        (b"name,id,trainId\nsky,7,0\nroad,8,1\n", "cannot tell"),
     ],
 )
 def test_broken_class_lists(content, message, tmp_path):

@@ -7,9 +7,8 @@ import torch
 from torch import nn
 
 from dau_seg.engine import load_model
-from dau_seg.engine._checkpoint import Checkpoint
-from dau_seg.engine._config import load_config
-from dau_seg.engine._pretrained import load_pretrained
+from dau_seg.engine.configs import load_config
+from dau_seg.engine.weights import Checkpoint, load_into_parts
 from dau_seg.errors import InputError
 from dau_seg.models._swap import build_model
 
@@ -45,7 +44,7 @@ def test_a_stored_config_cannot_call_a_function(place, run, tmp_path):
     call = dict(type="os.makedirs", name=str(tmp_path / "ran"))
 
     def plant(content):
-        config = content["meta"]["config"]
+        config = content["meta"]["plain_config"]
         if place == "model":
             config["model"]["neck"] = call
         else:
@@ -61,7 +60,7 @@ def test_a_sweep_calls_nothing_that_a_stored_config_names(place, run, tmp_path):
     call = dict(type="os.makedirs", name=str(tmp_path / "ran"))
 
     def plant(content):
-        config = content["meta"]["config"]
+        config = content["meta"]["plain_config"]
         loader = config["test_dataloader"]
         if place == "dataset":
             loader["dataset"] = call
@@ -80,7 +79,7 @@ def test_a_sweep_calls_nothing_that_a_stored_config_names(place, run, tmp_path):
 def test_a_stored_config_imports_and_opens_nothing(run, tmp_path):
     def plant(content):
         content["meta"]["cfg"] = "raise SystemExit"
-        config = content["meta"]["config"]
+        config = content["meta"]["plain_config"]
         config["custom_imports"] = dict(imports=["no_such_module"])
         config["model"]["decode_head"]["loss_decode"] = dict(
             type="CrossEntropyLoss", class_weight="absent.pkl"
@@ -97,15 +96,11 @@ def test_checkpoints_for_something_else_are_refused(
     refused(
         score(data, ours, tmp_path, "--cfg-options", "model.backbone.conv_cfg.sigma=1"), "sigma=0.5"
     )
-    refused(
-        train(data, tmp_path, "--pretrained", dense_run / "iter_40.pth"),
-        "conv2.conv.weight",
-        "dau-seg convert",
-    )
+    refused(score(data, dense_run / "iter_40.pth", tmp_path), "conv2.conv.weight", "dense weights")
     refused(
         train(
             data,
-            tmp_path,
+            tmp_path / "other",
             "--pretrained",
             ours,
             "--cfg-options",
@@ -117,7 +112,7 @@ def test_checkpoints_for_something_else_are_refused(
     refused(score(own_data, ours, tmp_path), "open sky", "--pretrained")
     (tmp_path / "cut.pth").write_bytes(ours.read_bytes()[:5000])
     refused(score(data, tmp_path / "cut.pth", tmp_path), "cut off")
-    newer = altered(run, tmp_path / "new.pth", lambda c: c["meta"].update(dau_seg_format=2))
+    newer = altered(run, tmp_path / "new.pth", lambda c: c["meta"].update(dau_seg_format=3))
     refused(score(data, newer, tmp_path), "newer dau-seg")
 
 
@@ -234,14 +229,14 @@ def test_torchvisions_linear_layers_become_fc6_and_fc7(tmp_path):
     config = load_config("voc2011_sbd/alexnet_torchvision_dilated").model
     config.backbone.update(channels=(8,) * 7, output_stride=32, classifier=True)
     ours = build_model(config).eval()
-    load_pretrained(ours, config, Checkpoint.open(tmp_path / "alexnet.pth"), None)
+    load_into_parts(ours, Checkpoint.open(tmp_path / "alexnet.pth"))
     x = torch.randn(2, 3, 227, 227)
     torch.testing.assert_close(
         ours.backbone(x)[0].flatten(1), theirs.classifier[:-1](theirs.features(x))
     )
 
 
-def test_the_route_from_torchvision_to_a_dau_segmenter(data, tmp_path, refused):
+def test_the_route_from_torchvision_to_a_dau_segmenter(data, tmp_path):
     source, converted = tmp_path / "alexnet.pth", tmp_path / "converted.pth"
     torch.save(torchvision_alexnet().state_dict(), source)
     for kind in "dau", "dilated":
@@ -253,10 +248,8 @@ def test_the_route_from_torchvision_to_a_dau_segmenter(data, tmp_path, refused):
             " decode_head=dict(in_channels=8, num_classes=3))"
         )
     options = "--iters", 1, "--cfg-options", FROZEN, "--pretrained"
-    refused(
-        train(data, tmp_path / "a", *options, source, config=tmp_path / "dau.py"), "dau-seg convert"
-    )
-    images = "--images", data / "images/train"
+    assert train(data, tmp_path / "at once", *options, source, config=tmp_path / "dau.py") == 0
+    images = "--images", data / "images/train", "--units", "paper"
     assert (
         cli("convert", source, "--config", tmp_path / "dilated.py", *images, "--out", converted)
         == 0

@@ -9,16 +9,21 @@ import time
 
 import pytest
 import torch
+from mmengine.fileio import LocalBackend
 from PIL import Image
 
-from dau_seg.engine._checkpoint import saved_steps
-from dau_seg.engine._config import load_config, rescale_schedule
+from dau_seg.datasets import FolderDataset
+from dau_seg.engine.configs import load_config, rescale_schedule
 
 from ..helpers import REPOSITORY, TINY, cli, metrics, scene, score, train, write_pair
 
 
 def weights(folder, step=40):
     return torch.load(folder / f"iter_{step}.pth", weights_only=True)["state_dict"]
+
+
+def saved_steps(folder):
+    return sorted(folder.glob("iter_*.pth"), key=lambda path: int(path.stem[5:]))
 
 
 def same(first, second):
@@ -45,17 +50,15 @@ def test_the_seed_decides_the_weights(run, data, tmp_path, capsys):
 @pytest.mark.parametrize(("step", "workers"), [(10, 0), (20, 2), (40, 0)])
 def test_a_resumed_run_ends_as_the_unbroken_one(step, workers, run, data, tmp_path, monkeypatch):
     (tmp_path / f"iter_{step}.pth").write_bytes((run / f"iter_{step}.pth").read_bytes())
-    from dau_seg.engine._data import SeededDataset
-
-    read, usual = [], SeededDataset.__getitem__
+    read, usual = [], FolderDataset.prepare_data
     monkeypatch.setattr(
-        SeededDataset, "__getitem__", lambda s, key: read.append(key) or usual(s, key)
+        FolderDataset, "prepare_data", lambda s, key: read.append(s.split) or usual(s, key)
     )
     options = "--cfg-options", f"train_dataloader.num_workers={workers}"
     assert train(data, tmp_path, "--resume", *options) == 0
     assert same(weights(tmp_path), weights(run))
     assert metrics(tmp_path)["history"]["score"] == metrics(run)["history"]["score"]
-    assert len(read) == (0 if workers else 2 * (40 - step))
+    assert read.count("train") == (0 if workers else 2 * (40 - step))
 
 
 @pytest.mark.parametrize(("rule", "pick"), [("greater", max), ("less", min)])
@@ -115,15 +118,14 @@ def test_an_earlier_run_is_neither_overwritten_nor_resumed_as_another(run, data,
 
 
 def test_a_full_disk_leaves_the_last_checkpoint(data, tmp_path, monkeypatch, refused):
-    usual = torch.save
+    usual = LocalBackend.put
 
-    def save(content, file):
-        if content["meta"]["iter"] == 20:
-            file.write(b"half")
+    def put(self, content, path):
+        usual(self, content[:100] if "iter_20" in path else content, path)
+        if "iter_20" in path:
             raise OSError(errno.ENOSPC, "No space left on device")
-        usual(content, file)
 
-    monkeypatch.setattr(torch, "save", save)
+    monkeypatch.setattr(LocalBackend, "put", put)
     status = train(data, tmp_path, "--cfg-options", "default_hooks.checkpoint.max_keep_ckpts=1")
     refused(status, "iter_20.pth", "No space")
     assert [path.name for path in tmp_path.glob("*iter_*")] == ["iter_10.pth"]
@@ -187,7 +189,7 @@ def test_offsets_that_cannot_learn_get_a_warning(option, warning, data, tmp_path
         ("model.backbone.conv_cfg.unit=4", "unit"),
         ("model.test_cfg.mdoe=slide", "changes nothing"),
         ("model.decode_head.num_classes=7", "3 classes"),
-        ("train_cfg.max_iter=5", "changes nothing"),
+        ("train_cfg.max_iter=5", "max_iter"),
         ("train_dataloader.batchsize=4", "batchsize"),
         ("train_dataloader.dataset.splti=val", "splti"),
         ("optim_wrapper.optimizer.learning_rate=1", "learning_rate"),

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dau_seg.engine import _network, predict
+from dau_seg.engine import predict
+from dau_seg.engine.prediction import _network
+from dau_seg.engine.runs._metrics import scores_from_counts
 
 from ..helpers import NAMES, cli, metrics, scene, score
 
@@ -27,19 +29,14 @@ def test_the_scores_are_those_of_the_written_masks(run, data, tmp_path):
     assert found["mAcc"] == pytest.approx(
         np.mean([100 * (guess[truth == c] == c).mean() for c in range(3)])
     )
+    pairs = [[((truth == t) & (guess == g)).sum() for g in range(3)] for t in range(3)]
+    assert found["confusion"] == pairs
     assert (found["images"], found["format_version"]) == (5, 1)
     assert Image.open(tmp_path / "shown/scene 0.png").size == (112, 40)
 
 
 def test_an_absent_class_is_null():
-    import torch
-
-    from dau_seg.engine._metrics import SegmentationScores
-
-    metric, labels = SegmentationScores(), {"data": torch.tensor([[[0, 2]]])}
-    metric.dataset_meta = dict(classes=NAMES)
-    metric.process(None, [dict(pred_sem_seg=labels, gt_sem_seg=labels)])
-    found = metric.evaluate(1)
+    found = scores_from_counts([("a", [0, 10], [1, 1])], NAMES)
     assert (list(found["per_class_iou"].values()), found["mIoU"]) == ([100, None, 100], 100)
 
 

@@ -3,7 +3,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from dau_seg.engine._config import load_config
+from dau_seg.engine.configs import load_config
 from dau_seg.models import AlexNet, AlignedFCNHead, LabelledCrossEntropy
 from dau_seg.models._alexnet import local_response_norm
 from dau_seg.models._heads import upsample_aligned

@@ -1,5 +1,4 @@
 # The paper crops and resizes to 227 pixels, and mirrors; it names no other augmentation.
-dataset_options = dict(type="ClassFolderDataset", data_root="data/imagenet")
 read = [
     dict(type="LoadImage"),
     dict(type="ResizeShortestEdge", scale=227, max_size=100000),
@@ -8,17 +7,22 @@ read = [
 pack = dict(type="PackClassInputs")
 train_dataloader = dict(
     batch_size=128,
-    num_workers=2,
-    sampler=dict(type="InfiniteSampler", shuffle=True),
+    sampler=dict(type="SeededSampler", shuffle=True),
     collate_fn=dict(type="default_collate"),
-    dataset=dict(split="train", pipeline=[*read, dict(type="RandomFlip", prob=0.5), pack]),
+    dataset=dict(
+        type="ClassFolderDataset",
+        data_root="data/imagenet",
+        split="train",
+        pipeline=[*read, dict(type="RandomFlip", prob=0.5), pack],
+    ),
 )
 val_dataloader = dict(
     batch_size=128,
-    num_workers=2,
     sampler=dict(type="DefaultSampler", shuffle=False),
     collate_fn=dict(type="default_collate"),
-    dataset=dict(split="val", pipeline=[*read, pack]),
+    dataset=dict(
+        type="ClassFolderDataset", data_root="data/imagenet", split="val", pipeline=[*read, pack]
+    ),
 )
 test_dataloader = val_dataloader
 val_evaluator = dict(type="TopKAccuracy")

@@ -10,6 +10,7 @@ param_scheduler = [
 ]
 train_cfg = dict(type="IterBasedTrainLoop", max_iters=1500, val_interval=300)
 default_hooks = dict(
+    runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),
     checkpoint=dict(type="CheckpointHook", interval=300, max_keep_ckpts=2, by_epoch=False),
 )

@@ -1,0 +1,15 @@
+_base_ = "../_base_/fitted.py"
+model = dict(
+    backbone=dict(
+        type="UNetEncoder",
+        channels=(16, 32, 64, 96, 128),
+        dilations=((), (), (1, 2), (1, 2), (1, 2)),
+    ),
+    decode_head=dict(
+        in_index=(0, 1, 2, 3, 4, 5),
+        in_channels=(3, 16, 32, 64, 96, 128),
+        strides=(1, 2, 4, 8, 16, 32),
+        widths=(8, 16, 24, 48, 64, 96),
+        dilations=((), (), (), (1,), (1,), (2,)),
+    ),
+)

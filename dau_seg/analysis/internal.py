@@ -1,0 +1,30 @@
+"""What the commands use of this package, which has no public names."""
+
+from ._comparison import build_table, group_runs, verdicts
+from ._displacements import (
+    ANALYSIS_FORMAT,
+    displacement_figure,
+    filter_figure,
+    find_layers,
+    statistics,
+)
+from ._pictures import overlay_sheet, save_figure
+from ._pruning import SWEEP_THRESHOLDS, count_units, prune
+from ._report import render_report
+
+__all__ = [
+    "ANALYSIS_FORMAT",
+    "SWEEP_THRESHOLDS",
+    "build_table",
+    "count_units",
+    "displacement_figure",
+    "filter_figure",
+    "find_layers",
+    "group_runs",
+    "overlay_sheet",
+    "prune",
+    "render_report",
+    "save_figure",
+    "statistics",
+    "verdicts",
+]

@@ -1,0 +1,228 @@
+"""Reading a list of classes, as people, spreadsheets and annotation tools write it."""
+
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import InputError
+from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, Colour
+from ._text import read_lines
+
+Lines = list[tuple[int, str]]
+
+_GAP = r"[\s,;:|=\"()\[\]]+"
+_NUMBER = r"[-+]?\d[\d.]*(?:[eE][-+]?\d+)?"
+_HEX = re.compile(r"#([0-9a-fA-F]{2})([0-9a-fA-F]{2})([0-9a-fA-F]{2})\b")
+_NAME_WORDS = re.compile(r"((class|label|category)(es|s)?[\W_]*)?(names?)?|categories", re.I)
+_VALUE_WORDS = re.compile(
+    r".*(id|value|index|number|code|gr[ae]y|level|label|class|no\.?)|#|", re.I
+)
+_TITLES = re.compile(rf"{_NAME_WORDS.pattern}|{_VALUE_WORDS.pattern}|[rgb]|rgb|red|colou?r", re.I)
+_NO_VALUE_WORDS = re.compile("count|area|weight|freq|alpha|^a$", re.I)
+_CHANNELS = [re.compile(rf"(.*[\W_])?({n[0]}|{n})", re.I) for n in ("red", "green", "blue")]
+
+
+class Row(NamedTuple):
+    line: int
+    name: str
+    value: str | None
+    colour: tuple[str, ...] | None
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(_NUMBER, cell))
+
+
+def _tokens(line: str) -> list[str]:
+    return [token for token in re.split(_GAP, line) if token]
+
+
+def _has_numbers(line: str) -> bool:
+    return any(map(_is_number, _tokens(line)))
+
+
+def _without_hex(line: str) -> str:
+    return _HEX.sub(lambda match: " ".join(str(int(part, 16)) for part in match.groups()), line)
+
+
+def _split_header(lines: Lines) -> tuple[str, Lines]:
+    """The header or "", and the rows. A title may stand above a header."""
+    for index, (_, line) in enumerate(lines[:4]):
+        rows, cells = lines[index + 1 :], [c.strip('" ') for c in re.split(r"[,;\t|]", line)]
+        if _has_numbers(line) or not rows:
+            break
+        is_known = any(_NAME_WORDS.fullmatch(word) for word in cells if word)
+        if all(_has_numbers(row) for _, row in rows):
+            titles = [word for word in _tokens(line) if _TITLES.fullmatch(word)]
+            if len(cells) > 1 or len(titles) >= min(2, len(_tokens(line))):
+                return line, rows
+        elif is_known and (index == 0 or len(cells) > 1):
+            return line, rows
+    return "", lines
+
+
+def _counts_up(cells: list[str]) -> bool:
+    numbers = sorted(map(float, cells))
+    return numbers[0] in (-1, 0, 1) and numbers[-1] - numbers[0] + 1 == len(set(numbers)) > 1
+
+
+def _by_position(path: Path, lines: Lines, header: str) -> list[Row]:
+    """Rows of a name with numbers before or after it."""
+
+    def run(tokens: list[str]) -> int:
+        return next((i for i, t in enumerate(tokens) if not _is_number(t)), len(tokens) - 1)
+
+    tokens = [_tokens(line) for _, line in lines]
+    after = [run(row[::-1]) for row in tokens]
+    if max(after) >= 3 > min(after):
+        number, line = lines[after.index(min(after))]
+        raise InputError(
+            f"{path}, line {number}: {line!r} has no colour, but other lines do. Write "
+            "`name R G B` on every line or on none, and remove any title."
+        )
+    last = min(*after, 4) if min(after) != 2 else 0
+    first = min(run(row[: len(row) - last]) for row in tokens)
+    first = first if first in (1, 3, 4) and first + last <= 4 else 0
+    if last in (1, 4) and len({tuple(row[first:-last]) for row in tokens}) < len(tokens):
+        last -= 1  # "class 1" and "class 2" are names
+    edges = (
+        rf"[\s\"(\[]*(?:{_NUMBER}{_GAP}){{{first}}}(.+?)(?:{_GAP}{_NUMBER}){{{last}}}[\s:\"\])]*"
+    )
+    edges = edges if first + last else "(.+)"
+    columns = [*range(first), *range(-last, 0)]
+    value = columns.pop() if len(columns) == 1 else None
+    if len(columns) == 4:
+        ends = [[row[column] for row in tokens] for column in (columns[0], columns[-1])]
+        if first == 1 or (last != 1 and _counts_up(ends[0])):
+            value = columns.pop(0)
+        elif last == 1 or _counts_up(ends[1]):
+            value = columns.pop()
+        elif len(set(ends[1])) == 1:
+            columns.pop()  # alpha
+        else:
+            raise InputError(
+                f"{path}: has four numbers a line, and which is the class's value is unclear. "
+                "Separate the columns with commas, under a header such as `name,id,r,g,b`."
+            )
+    if re.search(r"\bb(lue)?\W*g(reen)?\W*r(ed)?\b", header, re.I):
+        columns.reverse()
+    rows = []
+    for (number, line), row in zip(lines, tokens, strict=True):
+        name = match[1] if (match := re.fullmatch(edges, line)) else line
+        colour = tuple(row[column] for column in columns) or None
+        rows.append(Row(number, name, None if value is None else row[value], colour))
+    return rows
+
+
+def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Row]:
+    def cells(line: str) -> list[str]:
+        line = re.sub(r"(?<!\")[(\[]([\d\s,]+)[)\]]", lambda m: m[1].replace(",", " "), line)
+        parsed = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        return [cell.strip() for cell in parsed]
+
+    table, titles = [cells(line) for _, line in lines], cells(header)
+    width = max(min(map(len, table)), len(titles))
+    titles = [""] * (width - len(titles)) + titles  # pandas leaves its index without a title
+    columns = [[row[i] if i < len(row) else "" for row in table] for i in range(width)]
+    numeric = [i for i in range(width) if all(map(_is_number, columns[i]))]
+    triples = [
+        i
+        for i in range(width)
+        if all(len(t) == 3 and all(map(_is_number, t)) for t in map(_tokens, columns[i]))
+    ]
+    channels = [i for channel in _CHANNELS for i in range(width) if channel.fullmatch(titles[i])]
+    texts = [i for i in range(width) if i not in numeric + triples + channels]
+    if len(channels) != 3:
+        together = len(numeric) == 3 and numeric[2] - numeric[0] == 2 and not triples
+        channels = numeric if together and not _counts_up(columns[numeric[0]]) else []
+    values = [i for i in numeric if i not in channels]
+    if len(values) > 1 or (values and _NO_VALUE_WORDS.search(titles[values[0]])):
+        values = [i for i in values if _VALUE_WORDS.fullmatch(titles[i])]
+        values = [i for i in values if titles[i]] or values
+        if not values and len(numeric) - len(channels) > 2:
+            return _by_position(path, lines, header)
+    texts.sort(
+        key=lambda i: ("name" not in titles[i].lower(), not _NAME_WORDS.fullmatch(titles[i]))
+    )
+    if not texts or len({tuple(columns[i]) for i in values}) > 1:
+        raise InputError(
+            f"{path}: cannot tell the names and the masks' values among the columns {titles}. "
+            "Keep `name`, one `id`, and perhaps `r,g,b`."
+        )
+    rows = []
+    for n, (number, _) in enumerate(lines):
+        colour = _tokens(columns[triples[0]][n]) if triples else [columns[i][n] for i in channels]
+        colour = colour[::-1] if triples and "bgr" in titles[triples[0]].lower() else colour
+        value = columns[values[0]][n] if values else None
+        rows.append(Row(number, columns[texts[0]][n], value, tuple(colour) or None))
+    return rows
+
+
+def _rows(path: Path) -> list[Row]:
+    lines = [(n, _without_hex(line)) for n, line in read_lines(path) if line[:4] != "sep="]
+    if len(lines) == 1 and not _has_numbers(lines[0][1]):
+        lines = [(lines[0][0], name) for name in re.split(r"\s*[,;\t]\s*", lines[0][1])]
+    cvat = [re.fullmatch(r"(.+?):(\d+),(\d+),(\d+):[^:]*:[^:]*", line) for _, line in lines]
+    if all(cvat):
+        return [
+            Row(n, m[1], None, m.groups()[1:]) for (n, _), m in zip(lines, cvat, strict=True) if m
+        ]
+    header, lines = _split_header(lines)
+    separator = max(",;\t|", key=header.count)
+    if separator in header:
+        return _by_header(path, lines, header, separator)
+    return _by_position(path, lines, header)
+
+
+def _whole(path: Path, row: Row, cells: tuple[str, ...], what: str, most: int) -> tuple[int, ...]:
+    if not all(re.fullmatch(r"\d+(\.0*)?", cell) and float(cell) <= most for cell in cells):
+        raise InputError(
+            f"{path}, line {row.line}: {' '.join(cells)} is no {what}. Use whole numbers, 0 to "
+            f"{most}."
+        )
+    return tuple(int(float(cell)) for cell in cells)
+
+
+def read_classes(path: Path, least: int = 2) -> Classes:
+    rows = _rows(path)
+    names, values, colours, lines = [], [], [], []
+    void_label, void_colour = VOID, VOID_COLOUR
+    # labelme counts from -1, which is its first line.
+    start = -1 if rows and rows[0].name.strip('"') == IGNORE else 0
+    for place, row in enumerate(rows, start):
+        name = " ".join(row.name.strip('"').split())
+        colour: Colour = row.colour and _whole(path, row, row.colour, "colour", 255)  # type: ignore[assignment]
+        is_void = name == IGNORE or row.value == "-1"
+        value = place if row.value is None else -1
+        if row.value not in (None, "-1"):
+            (value,) = _whole(path, row, (str(row.value),), "mask value", 2**31)
+        is_void |= value == VOID and name.lower() in ("void", "ignore", "unlabeled", "unlabelled")
+        if is_void:
+            void_label, void_colour = value if value >= 0 else void_label, colour or void_colour
+            continue
+        names.append(name)
+        values.append(value)
+        lines.append(row.line)
+        colours += [colour] if colour else []
+    if not least <= len(names) <= VOID:
+        raise InputError(
+            f"{path}: lists {len(names)} classes. List 2 to {VOID}, one a line, with the "
+            "background among them."
+        )
+    for kind, entries in ("name", names), ("colour", colours), ("value", values):
+        for index, entry in enumerate(entries):
+            if entry in entries[:index] or entry == "":
+                raise InputError(
+                    f"{path}, line {lines[index]}: the {kind} {entry!r} is used twice, or empty. "
+                    f"Give each class its own {kind}."
+                )
+    order = sorted(range(len(names)), key=values.__getitem__)
+    values.sort()
+    return Classes(
+        tuple(names[i] for i in order),
+        tuple(colours[i] for i in order) if colours else None,
+        void_label,
+        void_colour,
+        None if values == list(range(len(names))) else tuple(values),
+    )

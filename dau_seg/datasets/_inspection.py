@@ -1,0 +1,65 @@
+"""Looking at many files, with the outcomes cached outside the user's folder."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._console import track
+from .._files import write_text
+from ..errors import InputError
+
+Facts = dict[str, Any]
+_REVISION = 2  # of what the facts hold and how files are read
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:16]
+
+
+def _stamp(item: Any) -> str:
+    parts: list[Any] = []
+    for part in item if isinstance(item, tuple) else (item,):
+        if isinstance(part, Path):
+            with suppress(OSError):
+                parts += (state := part.stat()).st_size, state.st_mtime_ns, state.st_ctime_ns
+        parts += [str(part)] if isinstance(part, Path | str | int) else []
+    return digest(parts)
+
+
+def inspect_all(
+    items: Sequence[Any], inspect: Callable[[Any], Facts], key: object, label: str
+) -> list[Facts]:
+    """Inspect each path or tuple of paths, or recall the outcome if the files have not changed.
+
+    An ``InputError`` becomes the fact ``fault``.
+    """
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dau-seg"
+    cache_path = folder / f"{digest((__version__, _REVISION, label, key))}.json"
+    known: dict[str, Facts] = {}
+    with suppress(OSError, ValueError):
+        known = json.loads(cache_path.read_text())
+
+    def attempt(item: Any) -> Facts:
+        try:
+            return inspect(item)
+        except InputError as error:
+            return {"fault": str(error), "values": getattr(error, "values", None)}
+
+    stamps = list(map(_stamp, items))
+    new = {stamp: item for stamp, item in zip(stamps, items, strict=True) if stamp not in known}
+    if new:
+        pool = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
+        try:
+            known |= zip(new, track(pool.map(attempt, new.values()), label, len(new)), strict=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
+        with suppress(InputError):  # without a cache the check is only slower
+            kept = {stamp: known[stamp] for stamp in stamps if "fault" not in known[stamp]}
+            write_text(cache_path, json.dumps(kept))
+    return [known[stamp] for stamp in stamps]

@@ -1,0 +1,42 @@
+"""Finding image files."""
+
+import unicodedata
+from pathlib import Path
+
+from ..errors import InputError
+
+_READ = {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"}
+_READ |= {".pbm", ".pgm", ".ppm"}
+# Those in unsupported formats too: they must be reported, not skipped.
+SUFFIXES = _READ | {".avif", ".dng", ".heic", ".heif", ".jp2"}
+
+
+def is_litter(path: Path) -> bool:
+    return path.name.startswith(".") or path.name == "__MACOSX"
+
+
+def list_images(folder: Path) -> list[Path]:
+    return sorted(p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and not is_litter(p))
+
+
+def composed(text: str) -> str:
+    # macOS and Linux store the same accented name as different code points.
+    return unicodedata.normalize("NFC", text)
+
+
+def stem(path: Path) -> str:
+    return composed(path.stem)
+
+
+def page_name(name: str, page: int, pages: int) -> str:
+    return f"{name}_p{page:04d}" if pages > 1 else name
+
+
+def find_images(source: Path) -> list[Path]:
+    """One file, or a folder's images."""
+    if not source.exists():
+        raise InputError(f"{source}: no such image or folder. Check the path.")
+    paths = list_images(source) if source.is_dir() else [source]
+    if not paths:
+        raise InputError(f"{source}: holds no images. Name the folder that directly holds them.")
+    return paths

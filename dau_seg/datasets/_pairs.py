@@ -1,0 +1,70 @@
+"""An image with its labels."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..errors import InputError
+from ._classes import Classes
+from ._images import ImageReader
+from ._masks import Mask, MaskReader
+from ._options import check_choice
+from ._raster import orient
+
+
+class Shapes(Protocol):
+    """Labels that an annotation file describes."""
+
+    def draw(self, path: Path, size: tuple[int, ...], classes: Classes) -> np.ndarray:
+        """``size`` is the image's, for a file that does not state it."""
+
+
+class Pair(NamedTuple):
+    name: str
+    image: Path
+    mask: Path  # or the annotation file
+    page: int = 0
+    shapes: Shapes | None = None
+
+
+class Sample(NamedTuple):
+    image: np.ndarray  # RGB, or the chosen bands
+    labels: np.ndarray
+    clues: dict[str, Any]  # for the check across files
+
+
+@dataclass(frozen=True)
+class PairReader:
+    masks: MaskReader
+    images: ImageReader = field(default_factory=ImageReader)
+    mask_frame: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("mask_frame", self.mask_frame, ("auto", "upright", "stored"))
+
+    def read(self, pair: Pair) -> Sample:
+        raster = self.images.raster(pair.image, pair.page)
+        image = self.images.convert(raster, pair.image)
+        if pair.shapes is None:
+            mask = self.masks.read(pair.mask, pair.page)
+        else:
+            mask = Mask(pair.shapes.draw(pair.mask, image.shape[:2], self.masks.classes))
+        labels, clues = mask.labels, mask.clues
+        if raster.orientation in range(2, 9) and not mask.is_oriented:
+            # Was the mask drawn on the photo as shown, or as stored?
+            turned, frame = orient(labels, raster.orientation), self.mask_frame
+            if frame == "auto" and turned.shape == labels.shape:
+                frame = "unknown"
+            elif frame == "auto":
+                frame = "stored" if turned.shape == image.shape[:2] else "upright"
+            labels, clues["frame"] = turned if frame == "stored" else labels, frame
+        if labels.shape != image.shape[:2]:
+            raise InputError(
+                f"{pair.mask}: is {labels.shape[1]}x{labels.shape[0]}, but {pair.image} is "
+                f"{image.shape[1]}x{image.shape[0]}. Export the mask at the image's size."
+            )
+        if raster.has_alpha and self.images.bands is None:
+            clues["drops_alpha"] = len(np.unique(raster.pixels[::4, ::4, -1])) > 2
+        return Sample(image, labels, clues)

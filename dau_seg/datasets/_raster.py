@@ -1,0 +1,55 @@
+"""A file's pixels as they are stored, whatever the format."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+
+# Just under the size at which Pillow refuses a file.
+MAX_PIXELS = 175_000_000
+MAX_BANDS, MAX_PAGES = 64, 10_000
+
+
+class Header(NamedTuple):
+    pages: int
+    bands: int  # without alpha
+    is_deep: bool  # more than 8 bits, signed, or floating-point
+
+
+@dataclass
+class Raster:
+    pixels: np.ndarray  # [H, W, bands], alpha included
+    orientation: int = 1
+    palette: np.ndarray | None = None  # [entries, 3]
+    has_alpha: bool = False
+    is_rgb: bool = False
+    grey_bits: int = 8  # of a grey file with fewer than 8, whose values are not scaled here
+    white_is_zero: bool = False
+    lossy: str = ""  # the compression's name
+    no_data: float | None = None
+
+
+def too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path}: is over the limit of {MAX_PIXELS // 10**6} megapixels. Shrink or cut it."
+    )
+
+
+def check_limits(path: Path, height: int, width: int, bands: int = 1, pages: int = 1) -> None:
+    if height * width * max(4, bands) > 4 * MAX_PIXELS:
+        raise too_large(path)
+    for count, limit, what in (bands, MAX_BANDS, "bands"), (pages, MAX_PAGES, "pages"):
+        if count > limit:
+            raise InputError(f"{path}: has over {limit:,} {what}, which is the limit. Save fewer.")
+
+
+def orient(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """Turn an array upright, as EXIF and TIFF define the orientations 1 to 8."""
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(0, 1)
+    down = -1 if orientation in (3, 4, 7, 8) else 1
+    across = -1 if orientation in (2, 3, 6, 7) else 1
+    return np.ascontiguousarray(pixels[::down, ::across])

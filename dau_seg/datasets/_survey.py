@@ -1,0 +1,138 @@
+"""Working out what a folder does not say: its classes, its bands and the range of its values."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from .._entries import evenly
+from ..errors import InputError, some
+from ._classes import VOID, VOID_COLOUR, Classes
+from ._decoding import read_header
+from ._images import ImageReader
+from ._inspection import Facts, inspect_all
+from ._listing import page_name
+from ._masks import greys_of, read_codes
+from ._options import option
+from ._pairs import Pair
+
+_RANGE_IMAGES = 200
+_LEAST_GREY_STEP = 16  # between values that were chosen to be told apart by eye
+
+
+def headers(paths: Sequence[Path], reader: ImageReader, root: Path) -> dict[Path, Facts]:
+    """Of the files that open. The check reports the others."""
+    as_bands = reader.tiff_pages == "bands"
+    key = str(root.resolve()), as_bands
+    facts = inspect_all(paths, lambda path: read_header(path, as_bands)._asdict(), key, "listing")
+    return {path: fact for path, fact in zip(paths, facts, strict=True) if "fault" not in fact}
+
+
+def by_page(pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[str]) -> list[Pair]:
+    pages = []
+    for pair in pairs:
+        count = known.get(pair.image, {}).get("pages", 1)
+        masks = 1 if pair.shapes else known.get(pair.mask, {}).get("pages", count)
+        if count == masks or pair.image not in known:
+            names = (page_name(pair.name, page, count) for page in range(count))
+            pages += [pair._replace(name=name, page=page) for page, name in enumerate(names)]
+        else:
+            faults.append(
+                f"{pair.image}: has {count} pages, and its mask {masks}. Give each page a mask, or "
+                f"if the pages are one image's bands, add {option('tiff_pages', 'bands')}."
+            )
+    return pages
+
+
+def settle_images(
+    reader: ImageReader, pairs: Sequence[Pair], known: dict[Path, Facts], root: Path, ranged: bool
+) -> ImageReader:
+    """Fill in the bands and, unless ``ranged``, the range of values, from the training images."""
+    pairs = [pair for pair in pairs if pair.image in known]
+    counts = {known[pair.image]["bands"]: pair.image for pair in pairs}
+    if reader.bands is None and set(counts) - {1, 3}:
+        if len(counts) > 1:
+            kinds = some(f"{path.name} has {count}" for count, path in counts.items())
+            raise InputError(
+                f"{root}: the images differ in their bands: {kinds}. Choose some that all have, "
+                f"with {option('bands', '[0,1,2]')}."
+            )
+        reader = replace(reader, bands=list(range(max(counts))))
+    deep = [(pair.image, pair.page) for pair in pairs if known[pair.image]["is_deep"]]
+    if ranged or not deep:
+        return reader
+    key, chosen = (str(root.resolve()), reader), evenly(deep, _RANGE_IMAGES)
+    facts = inspect_all(chosen, lambda page: dict(ends=reader.extremes(*page)), key, "measuring")
+    ends = np.array([fact["ends"] for fact in facts if fact.get("ends")] or [[0, 1]])
+    low, high = float(ends.min()), float(ends.max())
+    for full in 1, 255:  # values that are plainly 0 to 1, or 8 bits, stay comparable with such
+        if low >= 0 and high <= full < 2 * (high - low):
+            low, high = 0, full
+    return replace(reader, value_range=[low, high if high > low else low + 1])
+
+
+def _mask_facts(pair: Pair) -> Facts:
+    coded = read_codes(pair.mask, pair.page)
+    greys = greys_of(coded)
+    is_shown = coded.kind == "palette" or coded.raster.grey_bits == 1
+    values: Any = greys if greys is not None and is_shown else coded.values
+    facts: Facts = dict(kind=coded.kind, values=None if values is None else values[:300].tolist())
+    if coded.colours is not None:
+        facts["colours"] = coded.colours[:300].tolist()
+    if greys is not None:  # are the levels between black and white areas, or only edges?
+        between = ((greys > 0) & (greys < 255)).astype(np.uint8)[coded.codes]
+        inside = cv2.erode(between, np.ones((5, 5), np.uint8))
+        facts["between"] = [int(between.sum()), int(inside.sum())]
+    return facts
+
+
+def _from_colours(facts: list[Facts], root: Path) -> Classes:
+    found = {tuple(colour) for fact in facts for colour in fact.get("colours", ())}
+    colours = sorted(found - {VOID_COLOUR})
+    if len(colours) > 64:
+        raise InputError(
+            f"{root}: the masks hold over 64 colours, so their edges are probably smoothed. Export "
+            f"them without, or list the classes in classes.txt. For two classes, there is "
+            f"{option('mask_threshold', 128)}."
+        )
+    return Classes(tuple("#{:02x}{:02x}{:02x}".format(*c) for c in colours), tuple(colours))
+
+
+def derive_classes(pairs: Sequence[Pair], root: Path, options: dict[str, Any]) -> Classes:
+    """A class for each value or colour in the masks, named after it."""
+    two = Classes(("background", "foreground"))
+    if options["mask_threshold"] is not None or options["label_255"] == "foreground":
+        return two
+    inspected = inspect_all(pairs, _mask_facts, str(root.resolve()), "finding classes")
+    facts = [fact for fact in inspected if "fault" not in fact]
+    if not facts:
+        return two  # the check says why no mask can be read
+    if options["mask_format"] == "colours" or any(fact["values"] is None for fact in facts):
+        return _from_colours(facts, root)
+    # White in one bit is whichever the other masks use: 1 or 255.
+    wide = [fact for fact in facts if fact["kind"] != "bits" or max(fact["values"]) < 255]
+    values = sorted({value for fact in wide for value in fact["values"]} - {-1})
+    if set(values) <= {0, 1} and len(wide) < len(facts):
+        return two
+    others = [value for value in values if value != VOID]
+    between, inside = np.sum([fact.get("between", [0, 0]) for fact in facts], 0)
+    is_smoothed = len(others) > 2 and values[-1] >= 250 and max(others) > 127
+    if (
+        (is_smoothed and inside < 0.05 * between)
+        or len(others) > VOID
+        or any(v % 1 for v in values)
+    ):
+        raise InputError(
+            f"{root}: the masks hold the values {some(values)}, which look like smoothed edges. "
+            f"For two classes, add {option('mask_threshold', 128 if values[-1] > 1 else 0.5)}. "
+            "If they are classes, list them in classes.txt."
+        )
+    are_levels = len(values) < 2 or min(np.diff(values)) >= _LEAST_GREY_STEP
+    chosen = tuple(map(int, values if are_levels and options["label_255"] != "void" else others))
+    if len(chosen) < 2:
+        raise InputError(f"{root}: the masks hold one class only ({some(values)}). Check them.")
+    names = two.names if len(chosen) == 2 and chosen[0] == 0 else tuple(map(str, chosen))
+    return Classes(names, values=None if chosen == tuple(range(len(chosen))) else chosen)

@@ -1,0 +1,143 @@
+"""What a layout is given, and what it returns."""
+
+import os
+import posixpath
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from ...errors import InputError
+from .._classes import Classes
+from .._inspection import Facts, inspect_all
+from .._json import read_json
+from .._listing import SUFFIXES, composed, is_litter
+from .._pairs import Pair
+
+UNSPLIT = ""
+_MAX_FILES = 2_000_000
+_SPLITS = {
+    "train": r"train(ing)?|tr",
+    "val": r"val(id|idation)?",
+    "test": r"test(ing)?|ts",
+}
+_CLASS_FILES = re.compile(
+    r"_?(classes|class_?(names|dict|list|map)|labels|label_?(map|names|colou?rs))\.(txt|csv|tsv)",
+    re.I,
+)
+
+
+class Hints(NamedTuple):
+    """The options that name a layout's parts outright."""
+
+    split: str
+    layout: str = "auto"
+    images: str | None = None
+    masks: str | None = None
+    mask_suffix: str | None = None
+    annotations: str | None = None
+
+
+@dataclass
+class Layout:
+    description: str
+    splits: dict[str, list[Pair]] = field(default_factory=lambda: defaultdict(list))
+    faults: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by split
+    notes: list[str] = field(default_factory=list)
+    classes: Classes | None = None  # if the annotations name them
+    class_files: list[Path] = field(default_factory=list)
+    has_shapes: bool = False
+
+
+def words(name: str) -> list[str]:
+    """``trainannot``, ``imagesTr`` and ``train2017_masks`` in their parts, without the numbers."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    spaced = re.sub(r"^(train|val|test)(annot|imgs?|images?|labels?|masks?)$", r"\1 \2", spaced)
+    return re.findall(r"[^\W\d_]+", spaced)
+
+
+def split_named(word: str) -> str | None:
+    return next(
+        (split for split, form in _SPLITS.items() if re.fullmatch(form, word.lower())), None
+    )
+
+
+def split_in(parts: tuple[str, ...]) -> str:
+    """The split that the deepest of these names mentions."""
+    for part in reversed(parts):
+        if len(splits := set(filter(None, map(split_named, words(part))))) == 1:
+            return splits.pop()
+    return UNSPLIT
+
+
+def _json_facts(path: Path) -> Facts:
+    content = read_json(path)
+    if isinstance(content, dict) and {"images", "annotations", "categories"} <= content.keys():
+        return dict(kind="coco")
+    if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
+        return dict(kind="other")
+    labels = {str(shape.get("label")) for shape in content["shapes"] if isinstance(shape, dict)}
+    image, is_embedded = str(content.get("imagePath") or ""), bool(content.get("imageData"))
+    return dict(kind="labelme", image=image, is_embedded=is_embedded, labels=sorted(labels))
+
+
+class Tree:
+    """Every file under a root, listed once. Annotation files can name no other."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.files: dict[str, Path] = {}  # by relative name
+        for path in self._walk(root, frozenset()):
+            self.files[self.name(path)] = path
+            if len(self.files) > _MAX_FILES:
+                raise InputError(
+                    f"{root}: holds over {_MAX_FILES:,} files. Name the dataset's own."
+                )
+        self.images = {n: p for n, p in self.files.items() if p.suffix.lower() in SUFFIXES}
+
+    def _walk(self, folder: Path, above: frozenset[str]) -> Iterator[Path]:
+        real = os.path.realpath(folder)
+        if real in above or not folder.is_dir():  # a link may lead back up
+            return
+        try:
+            entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be listed ({error.strerror}). Allow it.") from error
+        for entry in entries:
+            path = folder / entry.name
+            if is_litter(path) or entry.name == "work_dirs":
+                continue
+            yield from self._walk(path, above | {real}) if entry.is_dir() else [path]
+
+    def name(self, path: Path) -> str:
+        return composed("/".join(path.parts[len(self.root.parts) :]))
+
+    @cached_property
+    def annotations(self) -> dict[Path, Facts]:
+        paths = [path for path in self.files.values() if path.suffix.lower() == ".json"]
+        facts = inspect_all(paths, _json_facts, str(self.root.resolve()), "reading JSON")
+        return dict(zip(paths, facts, strict=True))
+
+    def class_files(self) -> list[Path]:
+        """Those that lie highest."""
+        found = [path for path in self.files.values() if _CLASS_FILES.fullmatch(path.name)]
+        depth = min((len(path.parts) for path in found), default=0)
+        found = [path for path in found if len(path.parts) == depth]
+        return [path for path in found if path.name == "classes.txt"] or found
+
+    def relative_to(self, source: Path, written: str) -> str:
+        """The name of what a path inside the file ``source`` leads to."""
+        written = composed(written).replace("\\", "/")
+        name = posixpath.normpath(posixpath.join(posixpath.dirname(self.name(source)), written))
+        inside = f"{self.root.absolute()}/"
+        if name.startswith(inside):
+            return name.removeprefix(inside)
+        if re.match(r"/|\.\.(/|$)", name) or re.match(r"\w:", written):
+            raise InputError(
+                f"{source}: names {written!r}, which lies outside the data root. Correct that "
+                "path, or give a --data-root that holds both."
+            )
+        return name

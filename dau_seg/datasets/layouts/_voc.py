@@ -1,0 +1,74 @@
+"""VOC's layout, which labelme's VOC output and CVAT's "Segmentation mask" export have too."""
+
+import re
+from pathlib import Path
+
+from ...errors import InputError, some
+from .._listing import composed
+from .._pairs import Pair
+from .._text import read_ids, read_lines
+from .._voc import voc_classes
+from ._folders import pair_up
+from ._layout import UNSPLIT, Hints, Layout, Tree, split_in, split_named
+
+_MASKS = re.compile(r"(.*/)?SegmentationClass(PNG)?/.*")
+
+
+def _inside(tree: Tree, folder: str) -> dict[str, Path]:
+    names = (name for name in tree.images if name.startswith(folder))
+    return {name.removeprefix(folder).rpartition(".")[0]: tree.images[name] for name in names}
+
+
+def _listed(path: Path, known: dict[str, Path]) -> list[str]:
+    """CVAT's names may hold spaces."""
+    lines = [composed(line) for _, line in read_lines(path)]
+    return (
+        list(dict.fromkeys(lines))
+        if any(" " in n and n in known for n in lines)
+        else read_ids(path)
+    )
+
+
+def _read(tree: Tree, base: str, layout: Layout) -> None:
+    images = _inside(tree, f"{base}JPEGImages/")
+    masks = _inside(tree, f"{base}SegmentationClassPNG/") or _inside(
+        tree, f"{base}SegmentationClass/"
+    )
+    lists = {
+        split_named(path.stem) or path.stem: path
+        for name, path in tree.files.items()
+        if name.startswith(f"{base}ImageSets/Segmentation/") and path.suffix == ".txt"
+    }
+    own = split_in(tuple(base.split("/")))
+    if "train" not in lists and (whole := lists.keys() & {"default", "trainval"}):
+        lists[own] = lists.pop(whole.pop())
+    if not lists:
+        layout.splits[own] += pair_up(images, masks, layout.faults[own])
+    for split, path in lists.items():
+        # A listed file that is absent keeps its usual path, for the data check to report.
+        layout.splits[split] += [
+            Pair(
+                name,
+                images.get(name, tree.root / f"{base}JPEGImages" / f"{Path(name).name}.jpg"),
+                masks.get(name, tree.root / f"{base}SegmentationClass" / f"{Path(name).name}.png"),
+            )
+            for name in sorted(_listed(path, images))
+        ]
+    if UNSPLIT in lists and "val" in lists:  # trainval, less val
+        held_out = {pair.name for pair in layout.splits["val"]}
+        layout.splits["train"] = [p for p in layout.splits.pop(UNSPLIT) if p.name not in held_out]
+
+
+def recognise(tree: Tree, hints: Hints) -> Layout | None:
+    bases = {match[1] or "" for name in tree.images if (match := _MASKS.fullmatch(name))}
+    bases = {base for base in bases if (tree.root / base / "JPEGImages").is_dir()}
+    if not bases:
+        return None
+    if len({split_in(tuple(base.split("/"))) for base in bases}) < len(bases):
+        raise InputError(f"{tree.root}: holds {some(sorted(bases))}. Point --data-root at one.")
+    layout = Layout("VOC's layout", class_files=tree.class_files())
+    for base in sorted(bases):
+        _read(tree, base, layout)
+    if re.search(r"VOC20(0[5-9]|1[0-2])$", (tree.root / min(bases)).resolve().name):
+        layout.classes = voc_classes()
+    return layout

@@ -1,0 +1,151 @@
+"""Building and checking a config's datasets, and completing the config from them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mmengine.config import Config
+from mmengine.registry import DefaultScope
+from mmseg.registry import DATASETS
+
+from ..._console import say, warn
+from ..._entries import as_list, nested, type_name
+from ...datasets import ClassFolderDataset
+from ...datasets.internal import STOCK_STEPS, PairDataset, Report, check_datasets, fingerprint
+from ...errors import InputError
+from ._loaders import all_dataset_configs, dataset_configs
+from ._plan import apply_plan, check_given, describe_plan, make_plan
+from ._reading import blame
+
+
+def _is_kind(dataset: Mapping[str, Any], parent: Any) -> bool:
+    return issubclass(DATASETS.module_dict.get(type_name(dataset), object), parent)
+
+
+def _build(cfg: Config, loader: str, dataset: Any) -> Any:
+    scope = cfg.get("default_scope") or "mmseg"
+    with blame(f"{cfg.filename}: {loader}.dataset"), DefaultScope.overwrite_default_scope(scope):
+        try:
+            return DATASETS.build(dataset)
+        except OSError as error:
+            raise InputError(f"{loader}.dataset: {error}. Check --data-root.") from error
+
+
+def build_dataset(cfg: Config, loader: str) -> Any:
+    if not cfg.get(loader):
+        raise InputError(f"{cfg.filename}: has no {loader}. Add one.")
+    return _build(cfg, loader, cfg[loader].dataset)
+
+
+def _adapt_to_bands(cfg: Config, count: int) -> None:
+    backbone, scaling = cfg.model.backbone, cfg.model.get("data_preprocessor") or {}
+    if "in_channels" in backbone:
+        return
+    if type_name(backbone) == "MobileNetV2":
+        raise InputError(
+            f"The images have {count} bands, and MobileNetV2 reads 3. Choose them with "
+            "`--cfg-options dataset_options.bands=[0,1,2]`, or use custom/unet_dau."
+        )
+    backbone.in_channels, changes = count, [f"model.backbone.in_channels is {count}"]
+    if type_name(backbone) == "UNetEncoder" and cfg.model.decode_head.in_index[0] == 0:
+        cfg.model.decode_head.in_channels = [count, *cfg.model.decode_head.in_channels[1:]]
+    for key in "mean", "std":
+        if len(scaling.get(key) or ()) == 3:
+            scaling[key] = [sum(scaling[key]) / 3]
+            changes.append(f"they share one {key}")
+    for dataset in all_dataset_configs(cfg):
+        steps = [s for s in dataset.get("pipeline", ()) if type_name(s) != "PhotoMetricDistortion"]
+        if len(steps) < len(dataset.get("pipeline", ())):
+            dataset.pipeline = steps
+            changes.append("PhotoMetricDistortion, which is for colours, is left out")
+    say(f"For the {count} bands, {'; '.join(changes)}.")
+
+
+def _settle_datasets(cfg: Config, settled: Mapping[str, Any]) -> None:
+    """What a config leaves open is filled in, so that every split is read in one way."""
+    counts = set()
+    for dataset in all_dataset_configs(cfg):
+        if _is_kind(dataset, PairDataset):
+            for key, value in settled.items():
+                is_open = dataset.get(key, "auto") == "auto"
+                if key == "classes":
+                    is_open &= not (dataset.get("class_file") or dataset.get("mask_values"))
+                if is_open and type_name(dataset) == "FolderDataset":
+                    dataset[key] = value
+            counts.add(len(dataset.get("bands") or [0]))
+    for count in counts - {1, 3}:
+        _adapt_to_bands(cfg, count)
+
+
+def apply_settled(cfg: Config, settled: Mapping[str, Any]) -> None:
+    """Complete a config with what a checkpoint's run worked out."""
+    _settle_datasets(cfg, settled.get("dataset", {}))
+    if cfg.get("fit_to_data") is not None and settled.get("plan"):
+        check_given(cfg.fit_to_data)
+        apply_plan(cfg, settled["plan"])
+
+
+def _use_stock_step_names(cfg: Config) -> None:
+    """They mean the same to our datasets, and mmseg's inferencer knows no others."""
+    if all(_is_kind(dataset, PairDataset) for dataset in all_dataset_configs(cfg)):
+        names = {ours: stock for stock, ours in STOCK_STEPS.items()}
+        for _, step in nested([*all_dataset_configs(cfg), cfg.get("test_pipeline")]):
+            if type_name(step) in names:
+                step["type"] = names[type_name(step)]
+
+
+def checked_datasets(cfg: Config, *loaders: str) -> tuple[dict[str, Any], list[Any], Report]:
+    """Each loader's dataset, those of ours among or inside them, and their check."""
+    _use_stock_step_names(cfg)
+    datasets, ours = {}, []
+    for loader in loaders:
+        datasets[loader] = build_dataset(cfg, loader)
+        for inner in dataset_configs(cfg[loader]):
+            if _is_kind(inner, PairDataset | ClassFolderDataset):
+                is_whole = inner is cfg[loader].dataset
+                ours.append(datasets[loader] if is_whole else _build(cfg, loader, inner))
+                if len(ours) == 1:
+                    _settle_datasets(cfg, getattr(ours[0], "settled", {}))
+    report = check_datasets(ours, for_training=loaders[0] == "train_dataloader")
+    for note in report.notes:
+        say(note)
+    for warning in report.warnings:
+        warn(warning)
+    return datasets, ours, report
+
+
+def settle_plan(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:
+    """Fit the config to the training data, if it asks for that."""
+    given = cfg.get("fit_to_data")
+    if given is None:
+        return None
+    if not ours or not isinstance(ours[0], PairDataset):
+        raise InputError(
+            "fit_to_data needs one of dau-seg's segmentation datasets. Set it to None."
+        )
+    check_given(given)
+    with blame(f"{cfg.filename}: fit_to_data"):
+        plan = apply_plan(cfg, make_plan(fingerprint(ours[0]), given))
+    say(describe_plan(plan))
+    return plan
+
+
+def fill_num_classes(cfg: Config, count: int) -> None:
+    """Fill in each ``num_classes`` that is None, or a shipped config's ``default_num_classes``."""
+    model, default = cfg.model, cfg.get("default_num_classes")
+    cfg.pop("default_num_classes", None)
+    for head in model, *as_list(model.get("decode_head")), *as_list(model.get("auxiliary_head")):
+        if "num_classes" in head and head["num_classes"] in (None, default):
+            head["num_classes"] = count
+
+
+def set_num_classes(cfg: Config, count: int, *, strict: bool) -> None:
+    """Also check the head that predicts. Others, as for edges, may have their own count."""
+    fill_num_classes(cfg, count)
+    main = [cfg.model, *as_list(cfg.model.get("decode_head"))[-1:]]
+    for name, head in zip(("model", "model.decode_head"), main, strict=False):
+        own = head.get("num_classes", count)
+        text = f"{name}.num_classes is {own}, but there are {count} classes."
+        if own != count and (strict or 1 < own < count):
+            raise InputError(f"{text} Set it to None to follow the data.")
+        if own != count:
+            warn(text)

@@ -1,0 +1,163 @@
+"""Finding and reading a config, and applying the command line to it."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import mmseg
+from mmengine.config import Config
+
+from ..._console import warn
+from ..._entries import nested
+from ...errors import InputError
+from ._loaders import all_dataset_configs
+from ._options import set_options
+
+CONFIG_FORMAT = 1
+CONVERTED_MARK = "# Written by `dau-seg convert`."
+
+
+def _shipped_folder() -> Path:
+    package = Path(__file__).resolve().parents[2]
+    in_wheel = package / "configs"
+    return in_wheel if (in_wheel / "_base_").is_dir() else package.parent / "configs"
+
+
+def find_config(name: str) -> Path:
+    """A path, or a shipped config such as ``camvid/alexnet_dau``."""
+    folder = _shipped_folder()
+    short = name.removeprefix("configs/").removesuffix(".py")
+    for path in Path(name), folder / f"{short}.py":
+        if path.is_file():
+            return path
+    shipped = sorted(f"{p.parent.name}/{p.stem}" for p in folder.glob("[!_]*/*.py"))
+    close = get_close_matches(short, shipped)
+    hint = f"Did you mean {' or '.join(close)}?" if close else f"Shipped: {', '.join(shipped)}."
+    raise InputError(f"{name}: no such config file. {hint}")
+
+
+def spelled_out(cfg: Config) -> Config:
+    """A copy that can be dumped and read again: classes and functions by their full names."""
+
+    def spell(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: spell(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return type(value)(map(spell, value))
+        if isinstance(value, type) or inspect.isfunction(value):
+            return f"{value.__module__}.{value.__qualname__}"
+        return value
+
+    values = {key: value for key, value in cfg.to_dict().items() if not inspect.ismodule(value)}
+    return Config(spell(values), cfg_text=cfg.text or " ", filename=cfg.filename)
+
+
+def config_name(cfg: Config) -> str:
+    path = Path(cfg.filename).resolve()
+    return f"{path.parent.name}/{path.stem}"
+
+
+@contextmanager
+def blame(what: str) -> Iterator[None]:
+    """Report a failure to build something from a config as a fault of that config."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        TypeError,
+        ValueError,
+        LookupError,
+        AssertionError,
+        AttributeError,
+        ImportError,
+    ) as error:
+        raise InputError(
+            f"{what}: {error} ({type(error).__name__}). Correct the config."
+        ) from error
+
+
+@contextmanager
+def _package_bases() -> Iterator[None]:
+    """While one config is read, let ``_base_`` name ``mmseg::`` and ``dau_seg::`` files.
+
+    mmengine looks for a distribution called mmsegmentation, which the maintained release is not.
+    """
+    folders = {"mmseg": Path(mmseg.__file__).parent / ".mim/configs", "dau_seg": _shipped_folder()}
+    usual = Config._get_cfg_path
+
+    def resolve(base: str, filename: str) -> tuple[str, str | None]:
+        package, marker, relative = base.partition("::")
+        if marker and package in folders:
+            return str(folders[package] / relative), None
+        return usual(base, filename)
+
+    with mock.patch.object(Config, "_get_cfg_path", staticmethod(resolve)):
+        yield
+
+
+def _share_dataset_options(cfg: Config) -> None:
+    shared = cfg.get("dataset_options") or {}
+    cfg.pop("dataset_options", None)
+    for dataset in all_dataset_configs(cfg):
+        dataset.update(shared)
+
+
+def _read(path: Path) -> Config:
+    with _package_bases():
+        try:
+            return Config.fromfile(str(path))
+        except Exception:
+            # mmengine takes any config that imports a package for a pure-Python one.
+            if "read_base" in path.read_text(errors="replace") or not Config._is_lazy_import(
+                str(path)
+            ):
+                raise
+            return Config.fromfile(str(path), lazy_import=False)
+
+
+def _drop_pretrained_variable(cfg: Config) -> None:
+    """A top-level ``pretrained`` is our key in our files, and a mere variable in mmseg's."""
+    name = cfg.get("pretrained")
+    if name is None or CONVERTED_MARK in cfg.text:
+        return
+    named = [
+        entry.get(key) for _, entry in nested(cfg.model) for key in ("pretrained", "checkpoint")
+    ]
+    if any(named) or "dau_seg_format" not in cfg:
+        if name not in named:
+            warn(
+                f"{cfg.filename}: the variable pretrained={name!r} is not used by the model. "
+                "To start from it, give --pretrained."
+            )
+        cfg.pretrained = None
+
+
+def load_config(
+    name: str, options: Mapping[str, Any] | None = None, data_root: str | None = None
+) -> Config:
+    path = find_config(name)
+    try:
+        cfg = _read(path)
+    except Exception as error:  # a config is a program, and can fail in any way
+        raise InputError(f"{path}: cannot be read as a config ({error}). Correct it.") from error
+    if "model" not in cfg:
+        raise InputError(f"{path}: has no `model`. Give a whole config, not a part of one.")
+    _drop_pretrained_variable(cfg)
+    if cfg.setdefault("dau_seg_format", CONFIG_FORMAT) > CONFIG_FORMAT:
+        raise InputError(f"{path}: was written by a newer dau-seg. Upgrade to read it.")
+    return with_options(cfg, options, data_root)
+
+
+def with_options(cfg: Config, options: Mapping[str, Any] | None, data_root: str | None) -> Config:
+    """Apply ``--cfg-options`` and ``--data-root``."""
+    cfg.setdefault("default_scope", "mmseg")
+    _share_dataset_options(cfg)  # first the file's, so that the command line overrides them
+    root = {} if data_root is None else {"dataset_options.data_root": str(data_root)}
+    set_options(cfg, {**(options or {}), **root})
+    _share_dataset_options(cfg)
+    return cfg

@@ -1,0 +1,110 @@
+"""Turning the dense weights that a run starts from into those of its DAU layers."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine.model import revert_sync_batchnorm
+from torch import Tensor, nn
+
+from ..._console import say, warn
+from ...convert.internal import Form, call_order, convert_layers, eval_copy
+from ...errors import some
+from ...models.internal import conv_arguments, replace_module
+from ..weights import Checkpoint, Loading, own_meta
+
+CALIBRATION_IMAGES = 48
+_LARGEST_SIDE = 384
+
+
+def central_crop(image: Tensor) -> Tensor:
+    top, left = (max(0, (side - _LARGEST_SIDE) // 2) for side in image.shape[-2:])
+    return image[..., top : top + _LARGEST_SIDE, left : left + _LARGEST_SIDE].clone()
+
+
+class Loaded(nn.Module):
+    """A model as far as it has weights: what follows is random, and no guide to what matters."""
+
+    def __init__(self, model: Any, with_heads: bool) -> None:
+        super().__init__()
+        self.model, self.with_heads = model, with_heads
+
+    def forward(self, image: Tensor) -> Any:
+        if not self.with_heads:
+            return self.model.backbone(image)
+        auxiliary = getattr(self.model, "auxiliary_head", None)
+        heads = auxiliary if isinstance(auxiliary, nn.ModuleList) else [auxiliary]
+        if not hasattr(self.model, "decode_head"):
+            return self.model(image, mode="tensor")
+        features, main = self.model.extract_feat(image), self.model.decode_head
+        scores = None
+        for head in main if isinstance(main, nn.ModuleList) else [main]:  # a cascade, or one
+            scores = head(features) if scores is None else head(features, scores)
+        return [scores, *(head(features) for head in heads if head is not None)]
+
+
+def _dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
+    twin = revert_sync_batchnorm(deepcopy(model))
+    for name, weight in weights.items():
+        layer: Any = twin.get_submodule(name)
+        conv = nn.Conv2d(*conv_arguments(layer)).to(layer.weight.device)
+        conv.load_state_dict(
+            dict(weight=weight) | ({} if layer.bias is None else dict(bias=layer.bias))
+        )
+        replace_module(twin, layer, conv)
+    return twin
+
+
+@torch.no_grad()
+def convert_loaded(model: nn.Module, loading: Loading, images: list[Any]) -> dict[str, Tensor]:
+    """The loaded weights, with the dense ones that ``loading`` held back fitted to their layers."""
+    weights, loaded = loading.dense, loading.loaded
+    has_heads = any(name.endswith(("conv_seg.weight", "head.weight")) for name in loaded)
+    has_heads |= not all(name.startswith("backbone.") for name in weights)
+    twin = Loaded(_dense_twin(model, weights), has_heads).eval()
+    for name, parameter in twin.model.named_parameters():
+        parameter.requires_grad_(parameter.requires_grad and name in loaded)
+    layers: dict[str, Any] = {f"model.{name}": model.get_submodule(name) for name in weights}
+    running = call_order(twin, layers, images[0])
+    if idle := [name.removeprefix("model.") for name in layers if name not in running]:
+        warn(f"{some(idle)} run only in training, so they cannot be fitted, and start anew.")
+    forms = {
+        name: Form(layer.units, layer.sigma, layer.offset_groups)
+        for name, layer in layers.items()
+        if name in running
+    }
+    state = (
+        convert_layers(twin, forms, images, hidden_prefix="model.")
+        .get_submodule("model")
+        .state_dict()
+    )
+    own = model.state_dict()
+    return {k: v.cpu() for k, v in state.items() if k in loaded and v.shape == own[k].shape}
+
+
+def convert_at_start(
+    model: nn.Module,
+    loading: Loading,
+    draw_images: Callable[[int], list[Tensor]],
+    kept_in: Path,
+    recipe: str,
+) -> None:
+    """A run of the same ``recipe`` reuses the result."""
+    earlier = Checkpoint.open(kept_in) if kept_in.is_file() else None
+    if earlier and earlier.meta.get("converted_for") == recipe:
+        say(f"The converted weights are taken from {kept_in}.")
+        model.load_state_dict(earlier.state, strict=False)
+        return
+    say(f"Converting dense weights for {len(loading.dense)} DAU layers, on training images.")
+    images = draw_images(CALIBRATION_IMAGES)
+    cropped = list(map(central_crop, images))
+    try:
+        with torch.no_grad():
+            eval_copy(model.get_submodule("backbone"))(cropped[0])
+    except (RuntimeError, AssertionError):  # the model needs its own size
+        cropped = images
+    state = convert_loaded(model, loading, cropped)
+    model.load_state_dict(state, strict=False)
+    Checkpoint(kept_in, dict(state_dict=state, meta=own_meta(model, converted_for=recipe))).save()

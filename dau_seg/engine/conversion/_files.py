@@ -1,0 +1,158 @@
+"""What ``dau-seg convert`` and ``dau-seg export`` do."""
+
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from ..._console import say
+from ..._entries import as_list, evenly, type_name
+from ..._files import write_text
+from ...convert import to_dau
+from ...convert.internal import export_onnx
+from ...datasets.internal import find_images
+from ...errors import InputError
+from ...models.internal import name_swap
+from ...ops.internal import dau_layers
+from ..configs import CONVERTED_MARK, find_config
+from ..prediction import Network
+from ..weights import Checkpoint, Loading, image_steps, load_into_parts, own_meta, plain
+from ._at_start import central_crop, convert_loaded
+
+_TIMED_SIZE = (240, 320)
+
+
+def _calibration(network: Network, folder: Path | None, count: int) -> list[Tensor]:
+    if folder is None:
+        raise InputError(
+            "--images is needed to fit units. Give a folder of them, or --units exact."
+        )
+    reader, paths = network.reader, evenly(find_images(folder), count)
+    pages = evenly([(p, page) for p in paths for page in range(reader.page_count(p))], count)
+    return [network.normalise(central_crop(network.prepare(reader.read(*p))))[0] for p in pages]
+
+
+def _config_text(base: Path, model: dict[str, Any], weights: Path) -> str:
+    lines = [CONVERTED_MARK, f"_base_ = {str(base.resolve())!r}", "model = dict("]
+    for key, value in model.items():
+        rows = "".join(f"        {swap!r},\n" for swap in value) if key == "dau_swap" else ""
+        lines.append(f"    {key}=[\n{rows}    ]," if rows else f"    {key}={value!r},")
+    lines += [")", f"pretrained = {str(weights.resolve())!r}", "load_from = work_dir = None", ""]
+    return "\n".join(lines)
+
+
+def _load(source: Checkpoint, network: Network) -> tuple[Loading, bool]:
+    """Load the file, and return whether it has every part of the model, not just a backbone."""
+    parts = {key.split(".")[0] for key in network.model.state_dict()} - {"auxiliary_head"}
+    is_whole = parts <= {key.split(".")[0] for key in source.state}
+    loading = Loading(network.model)
+    load_into_parts(network.model, source, source.classes, None if is_whole else ["backbone"])
+    loading.close()
+    loading.require(sorted(parts) if is_whole else ["backbone"], str(source.path))
+    loading.check_settings(source, network.config["model"])
+    return loading, is_whole
+
+
+def convert_checkpoint(
+    checkpoint: str,
+    out: Path,
+    *,
+    config_file: str | None,
+    images: Path | None,
+    count: int,
+    **settings: Any,
+) -> None:
+    """Write the converted weights, and a config for them beside. ``settings`` go to ``to_dau``."""
+    config_path = out.with_suffix(".py")
+    mark = CONVERTED_MARK.encode()
+    if config_path == out or (
+        config_path.exists() and not config_path.read_bytes().startswith(mark)
+    ):
+        raise InputError(f"{config_path}: is in the way of the new config. Change --out.")
+    source = Checkpoint.open(checkpoint)
+    network = Network.build(source, config_file)
+    loading, is_whole = _load(source, network)
+    network.on_best_device()
+    config: Any = network.config
+    # Without their weights the other parts are random, and are neither converted nor saved.
+    model: nn.Module = network.model
+    model = model if is_whole else nn.Sequential(OrderedDict(backbone=network.model.backbone))
+    before, changes = set(dau_layers(model)), {}
+    if loading.dense:
+        say("The config has DAU layers, so the dense weights are fitted to those as they are.")
+        state = convert_loaded(network.model, loading, _calibration(network, images, count))
+        network.model.load_state_dict(state, strict=False)
+    elif (
+        not any(getattr(layer, "is_exact", False) for layer in dau_layers(model).values())
+        or (settings["layers"])
+    ):
+        samples = [] if settings["units"] == "exact" else _calibration(network, images, count)
+        model = to_dau(model, samples, **settings)
+    swaps = [
+        dict(layers=[name], units=layer.units, sigma=layer.sigma)
+        | ({"units": "exact"} if getattr(layer, "is_exact", False) else {})
+        | ({"offset_groups": layer.offset_groups} if layer.offset_groups else {})
+        for name, layer in dau_layers(model).items()
+        if name not in before
+    ]
+    if swaps:
+        config["model"]["dau_swap"] = as_list(config["model"].get("dau_swap")) + swaps
+        name_swap(config["model"])
+        changes = {key: config["model"][key] for key in ("type", "base_type", "dau_swap")}
+    kept = {key: source.meta.get(key) for key in ("dataset_meta", "train_data")}
+    meta = own_meta(model, config, **kept, settled=source.settled)
+    # Layers that were DAU already stay pruned.
+    content = dict(
+        meta=meta, state_dict=model.state_dict(), pruned=source.content.get("pruned", {})
+    )
+    Checkpoint(out, plain(content)).save()
+    say(f"Wrote {out}.")
+    # A config file is a program, so it builds on the user's own, and never on the stored one.
+    base = find_config(config_file) if config_file else source.path.with_name("config.py")
+    if base.is_file():
+        write_text(config_path, _config_text(base, changes, out))
+        say(f"Its config is {config_path}. Test with that, or train with it to fine-tune.")
+    else:
+        say("To test or fine-tune it you need a config, which is written if you give --config.")
+
+
+def export_checkpoint(checkpoint: str, out: Path, config_file: str | None) -> None:
+    network = Network.load(Checkpoint.open(checkpoint), config_file)
+    steps, reader = image_steps(network.config), network.reader
+    steps = [step for step in steps if type_name(step) != "ShrinkTo" or step.get("pixels")]
+    scaling, size = network.config["model"].get("data_preprocessor", {}), _TIMED_SIZE
+    if not network.is_segmenter:  # its size is fixed: the pipeline's, or else CIFAR-10's
+        size = network.prepare(np.zeros((32, 32, 3), np.uint8)).shape[1:]  # type: ignore[assignment]
+    order = "RGB" if scaling.get("bgr_to_rgb") else "BGR"
+    metadata = {
+        "dau_seg_format": 1,
+        "classes": network.classes,
+        "channel_order": order if reader.band_count == 3 else "bands",
+        "mean": scaling.get("mean"),
+        "std": scaling.get("std"),
+        "resize": steps,
+        "value_range": reader.value_range,
+        "bands": reader.bands,
+    }
+    result = export_onnx(network.model, out, (reader.band_count, *size), metadata)
+    say(f"Wrote {out}, of {result.megabytes:.1f} MB.")
+    say(f"onnxruntime takes {result.milliseconds:.1f} ms here for an image of {size[1]}x{size[0]},")
+    say(f"and its logits are within {result.error:.1e} of PyTorch's.")
+    say(f"Its input is [N, {reader.band_count}, H, W] {metadata['channel_order']} from 0 to 255,")
+    say(f"less {metadata['mean']} and divided by {metadata['std']}.")
+    if reader.value_range:
+        say(
+            "First stretch the stored values {:g} to {:g} over 0 to 255.".format(
+                *reader.value_range
+            )
+        )
+    if steps:
+        say(f"The test pipeline first applies {steps}.")
+    if result.drawn_over_dense > 1.5:
+        say(
+            f"Its per-filter DAU layers export at {result.drawn_over_dense:.0f} times the size of "
+            "dense convs, and run about as much slower. Shared offsets would serve better: train "
+            "with offset_groups=1 in conv_cfg."
+        )

@@ -1,0 +1,60 @@
+"""What training and scoring share: their folders, and ``metrics.json``."""
+
+import os
+import statistics
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mmengine.dist import is_main_process
+
+from ..._files import write_json
+from ...datasets.internal import Report
+from ...errors import InputError
+from ..configs import config_name
+from ._metrics import METRICS_FORMAT
+from ._runner import Runner
+
+
+def prepare_folder(folder: Path, datasets: Sequence[Any]) -> None:
+    pairs = (pair for dataset in datasets for pair in getattr(dataset, "pairs", ()))
+    inputs = {path.parent for pair in pairs for path in (pair.image, pair.mask)}
+    if folder.resolve() in {own.resolve() for own in inputs}:
+        raise InputError(f"{folder}: holds the dataset's own files. Choose another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made ({error.strerror}). Choose another.") from error
+
+
+def write_metrics(
+    runner: Runner,
+    dataset: Any,
+    report: Report,
+    checkpoint: Path,
+    meta: Mapping[str, Any],
+) -> dict[str, Any]:
+    split, history = getattr(dataset, "split", None), meta.get("history") or {}
+    seconds = [value for _, value in history.get("seconds", ())]
+    metrics = {
+        "format_version": METRICS_FORMAT,
+        **runner.record.scores,
+        "config": config_name(runner.cfg),
+        "recipe": meta.get("recipe"),
+        "seed": meta.get("seed"),
+        "checkpoint": os.path.relpath(checkpoint, runner.folder),
+        "iter": meta.get("iter"),
+        "tta": bool(runner.cfg.get("tta")),
+        "parameters": sum(p.numel() for p in runner.network.parameters()),
+        "seconds_per_step": statistics.median(seconds) if seconds else None,
+        "split": split,
+        "data_root": os.path.abspath(
+            getattr(dataset, "root", None) or getattr(dataset, "data_root", None) or ""
+        ),
+        "data": report.splits[split].fingerprint if split in report.splits else None,
+        "train_data": meta.get("train_data"),
+        "history": history,
+    }
+    if is_main_process():
+        write_json(runner.folder / "metrics.json", metrics)
+    return metrics

@@ -1,0 +1,171 @@
+"""A config's own DataLoader, able to go on from where a checkpoint left it."""
+
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any
+from weakref import WeakSet
+
+import torch
+from torch.utils.data import DataLoader, get_worker_info
+
+from ...datasets.internal import get_generators, set_generators
+from ..weights import plain
+
+State = dict[str, Any]
+
+
+class _StartWorker:
+    def __init__(self, own: Callable[[int], None] | None) -> None:
+        self.own, self.generators = own, dict[int, State]()
+
+    def __call__(self, worker: int) -> None:
+        # A worker that died of Ctrl-C would crash the step that the parent is finishing.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        if self.own:
+            self.own(worker)
+        if worker in self.generators:
+            set_generators(self.generators[worker])
+
+
+def _converted(value: Any, change: Callable[[Any], Any], kind: type) -> Any:
+    if isinstance(value, dict):
+        return {key: _converted(item, change, kind) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_converted(item, change, kind) for item in value]
+    return change(value) if isinstance(value, kind) else value
+
+
+class _CollateWithGenerators:
+    """Sends a worker's random state along with each batch, as the worker is ahead of the step."""
+
+    def __init__(self, collate: Callable[[Any], Any]) -> None:
+        self.collate = collate
+
+    def __call__(self, samples: Any) -> Any:
+        worker = get_worker_info()
+        if worker is None:
+            return self.collate(samples)
+        batch = self.collate(samples) if len(samples) else None
+        # As arrays, since each tensor would take a file of shared memory.
+        return batch, worker.id, _converted(get_generators(), torch.Tensor.numpy, torch.Tensor)
+
+
+class _Resumed:
+    """The batches' indices, less those that are done."""
+
+    def __init__(self, batches: Iterable[Any], done: int, padding: int, then: State) -> None:
+        self._batches, self._done, self._padding, self._then = batches, done, padding, then
+
+    def __iter__(self) -> Iterator[Any]:
+        # A generator, as torch makes an iterator that it never reads.
+        batches, done, padding, then = iter(self._batches), self._done, self._padding, self._then
+        self._done, self._padding, self._then = 0, 0, {}
+        for _ in islice(batches, done):
+            pass
+        if then:
+            set_generators(then)
+        yield from [[]] * padding  # so that each worker gets the batches that it would have got
+        yield from batches
+
+
+class InterruptibleLoader(DataLoader):
+    """Its workers leave signals to their parent, and so must be asked to leave."""
+
+    @classmethod
+    def adopt(cls, loader: Any) -> None:
+        """In place, so that everything that the config set stays as it is."""
+        loader.__class__ = cls
+        loader.worker_init_fn, loader.iterators = _StartWorker(loader.worker_init_fn), WeakSet()
+
+    def __iter__(self) -> Any:
+        iterator = super().__iter__()
+        self.iterators.add(iterator)  # type: ignore[attr-defined]
+        return iterator
+
+    def stop_workers(self) -> None:
+        for iterator in list(self.iterators):  # type: ignore[attr-defined]
+            getattr(iterator, "_shutdown_workers", lambda: None)()
+
+
+class ResumableLoader(InterruptibleLoader):
+    """Knows its place, and the random state behind it. A resume reads no sample twice."""
+
+    worker_init_fn: Any
+    passes = done = 0
+    _pending: State | None = None
+    _resumed: _Resumed | None = None
+
+    @classmethod
+    def adopt(cls, loader: Any) -> None:
+        super().adopt(loader)
+        loader.collate_fn = _CollateWithGenerators(loader.collate_fn)
+        loader._at_start, loader._workers = {}, {}
+
+    @property
+    def _index_sampler(self) -> Any:
+        return self._resumed or super()._index_sampler
+
+    def state_dict(self) -> State:
+        workers = _converted(self._workers, torch.from_numpy, type(torch.empty(0).numpy()))
+        place = dict(passes=self.passes, done=self.done, at_start=self._at_start)
+        return plain(place | dict(workers=workers, num_workers=self.num_workers))
+
+    def resume(self, state: State, *, in_pass: bool) -> None:
+        """``in_pass``: the next pass is the rest of the one that was saved."""
+        self.passes, self._pending = state["passes"] - in_pass, dict(state, in_pass=in_pass)
+        self.done, self._at_start, self._iterator = state["done"], state["at_start"], None
+        keeps_workers = in_pass or self.persistent_workers
+        if keeps_workers and state["num_workers"] == self.num_workers:
+            self._workers = dict(state["workers"])
+
+    def __iter__(self) -> Any:
+        pending, self._pending, done, padding = self._pending, None, 0, 0
+        if pending and pending["in_pass"]:
+            done = pending["done"]
+            padding = done % self.num_workers if self.num_workers else 0
+        if pending and (done or self.persistent_workers):
+            # Starting workers draws a random number, which the unbroken run drew long ago.
+            self._resumed = _Resumed(super()._index_sampler, done, padding, get_generators())
+        if done:
+            set_generators(self._at_start or get_generators())
+        self._workers = self._workers if pending or self.persistent_workers else {}
+        self.worker_init_fn.generators = dict(self._workers)
+        self.passes, self.done, self._at_start = self.passes + 1, done, get_generators()
+        iterator, self._resumed = super().__iter__(), None
+        return self._counted(iterator, padding)
+
+    def _counted(self, iterator: Iterator[Any], padding: int) -> Iterator[Any]:
+        for batch in islice(iterator, padding, None):
+            if self.num_workers:
+                batch, worker, self._workers[worker] = batch
+            self.done += 1
+            yield batch
+
+
+class AlreadyAdvanced:
+    """Stands before the loop's iterator, which would read its way up to the resumed step."""
+
+    def __init__(self, loop: Any, loader: ResumableLoader) -> None:
+        self._kind, self._loader = type(loop.dataloader_iterator), loader
+        self._to_skip, self._own = loop.iter, None
+
+    def skip_iter(self, count: int) -> None:
+        self._to_skip = 0
+
+    def __iter__(self) -> Iterator[Any]:
+        return self
+
+    def __next__(self) -> Any:
+        if self._to_skip:  # upstream mmengine skips by reading
+            self._to_skip -= 1
+            return None
+        if self._own is None:
+            passes, loader = self._loader.passes, self._loader
+            sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
+            if passes and hasattr(sampler, "set_epoch"):
+                sampler.set_epoch(passes)
+            self._own = self._kind(loader)
+            self._own._epoch = passes
+        return next(self._own)

@@ -1,0 +1,131 @@
+"""Scores, and the ``metrics.json`` that stores them."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mmengine.evaluator import BaseMetric
+from mmseg.registry import METRICS
+
+from ..._console import score, table
+from ...errors import InputError
+from ..weights import plain
+
+METRICS_FORMAT = 1
+_WORST_IMAGES = 8
+
+
+def _per_cent(part: np.ndarray, whole: np.ndarray) -> list[float | None]:
+    return [100 * int(p) / int(w) if w else None for p, w in zip(part, whole, strict=True)]
+
+
+def _mean(values: Sequence[float | None]) -> float:
+    return float(np.mean([value for value in values if value is not None] or [0]))
+
+
+def _iou(confusion: np.ndarray) -> list[float | None]:
+    """The last row and column hold the labels that are no class's."""
+    hits = confusion.diagonal()
+    return _per_cent(hits, confusion.sum(0) + confusion.sum(1) - hits)[:-1]
+
+
+def scores_from_counts(results: Sequence[Any], classes: Sequence[str]) -> dict[str, Any]:
+    """``results`` has each image's name, and the cells and counts of its confusion matrix."""
+    side = len(classes) + 1
+    total, images = np.zeros((side, side), np.int64), []
+    for name, cells, counts in results:
+        confusion = np.zeros_like(total)
+        confusion.flat[cells] = counts
+        total += confusion
+        if len(counts):
+            own = zip(_iou(confusion), confusion.sum(1), strict=False)
+            images.append([name, _mean([value for value, pixels in own if pixels])])
+    hits, truths, iou = total.diagonal()[:-1], total.sum(1)[:-1], _iou(total)
+    return {
+        "mIoU": _mean(iou),
+        "aAcc": 100 * int(hits.sum()) / max(1, int(truths.sum())),
+        "mAcc": _mean(_per_cent(hits, truths)),
+        "per_class_iou": dict(zip(classes, iou, strict=True)),
+        "confusion": total[:-1, :-1].tolist(),
+        "worst_images": sorted(images, key=lambda image: image[1])[:_WORST_IMAGES],
+    }
+
+
+def scalars(metrics: Mapping[str, Any]) -> dict[str, float]:
+    values = {k: v.item() if getattr(v, "ndim", None) == 0 else v for k, v in metrics.items()}
+    return {key: value for key, value in values.items() if isinstance(value, int | float)}
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set):
+        return [_for_json(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _for_json(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def merged_scores(
+    counted: Mapping[str, Any], metrics: Mapping[str, Any], images: int
+) -> dict[str, Any]:
+    """The evaluator's results, with our exact figures where it has rounded the same ones."""
+    scores = dict(counted)
+    for key, value in _for_json(plain(metrics)).items():
+        is_rounded = isinstance(value, float) and abs(value - scores.get(key, math.inf)) < 0.006
+        scores[key] = scores[key] if is_rounded else value
+    if not scalars(scores):
+        return {}
+    return scores | {"images": images, "evaluated": [k for k in scalars(metrics) if k != "images"]}
+
+
+@METRICS.register_module()
+class TopKAccuracy(BaseMetric):
+    """Top-1 and top-5 accuracy in per cent."""
+
+    def __init__(self) -> None:
+        super().__init__(collect_device="gpu", prefix="")
+
+    def process(self, data_batch: Any, data_samples: Sequence[dict[str, Any]]) -> None:
+        for sample in data_samples:
+            ranking = sample["logits"].argsort(descending=True, stable=True).tolist()
+            self.results.append(ranking.index(int(sample["label"])))
+
+    def compute_metrics(self, results: list[int]) -> dict[str, Any]:
+        top1, top5 = (100 * sum(rank < k for rank in results) / len(results) for k in (1, 5))
+        return {"top1": top1, "top5": top5, "images": len(results)}
+
+
+def headline(metrics: Mapping[str, Any]) -> tuple[str, float]:
+    name = next(key for key in ("mIoU", "top1", *metrics.get("evaluated", ())) if key in metrics)
+    return name, metrics[name]
+
+
+def summary_rows(metrics: Mapping[str, Any]) -> dict[str, float]:
+    labels = {"mIoU": "mean IU", "aAcc": "pixel accuracy", "top1": "top-1", "top5": "top-5"}
+    labels |= {key: key for key in metrics.get("evaluated", ()) if key not in (*labels, "mAcc")}
+    return {label: metrics[key] for key, label in labels.items() if key in metrics}
+
+
+def format_metrics(metrics: Mapping[str, Any]) -> str:
+    sections = metrics.get("per_class_iou", {}), summary_rows(metrics)
+    rows = ([[name, score(value)] for name, value in section.items()] for section in sections)
+    return table([f"{metrics['images']} images", "IU %" if sections[0] else "%"], *rows)
+
+
+def read_metrics(run: Path) -> dict[str, Any]:
+    """Read a run's folder, or its ``metrics.json``."""
+    path = run / "metrics.json" if run.is_dir() else run
+    try:
+        metrics = json.loads(path.read_text(encoding="utf-8-sig"))
+        version, _ = metrics["format_version"], headline(metrics)
+    except OSError as error:
+        raise InputError(f"{path}: not found. Name the work folder of a finished run.") from error
+    except (ValueError, KeyError, TypeError, StopIteration) as error:
+        raise InputError(f"{path}: is not dau-seg's metrics.json. Run `dau-seg test`.") from error
+    if version > METRICS_FORMAT:
+        raise InputError(f"{path}: was written by a newer dau-seg. Upgrade to read it.")
+    return metrics

@@ -1,0 +1,63 @@
+"""Setting up the process: its peers and its allocator."""
+
+import ctypes
+import multiprocessing
+import os
+import platform
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from mmengine.config import Config
+from mmengine.dist import init_dist, is_distributed
+
+from ..._console import say
+from ...errors import InputError
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def _join_peers(cfg: Config, launcher: str) -> bool:
+    """Start the process group, if needed. mmengine's ``init_dist`` takes a GPU for granted."""
+    cfg.launcher = launcher
+    if launcher == "none" and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise InputError("Several processes would write the same files. Add --launcher pytorch.")
+    if launcher == "none" or is_distributed():
+        return False
+    if launcher == "pytorch" and "RANK" not in os.environ:
+        raise InputError("--launcher pytorch needs torchrun: `torchrun --nproc-per-node 2 ...`.")
+    if torch.cuda.is_available():
+        init_dist(launcher, **cfg.get("env_cfg", {}).get("dist_cfg", {}))
+    elif launcher == "pytorch":
+        torch.distributed.init_process_group("gloo")
+    else:
+        raise InputError(f"--launcher {launcher} needs GPUs. On CPUs use torchrun and `pytorch`.")
+    return True
+
+
+@contextmanager
+def peers(cfg: Config, launcher: str) -> Iterator[None]:
+    """A rank that fails exits at once: leaving the group would wait for those that go on."""
+    if not _join_peers(cfg, launcher):
+        yield
+        return
+    try:
+        yield
+    except BaseException as error:
+        is_input = isinstance(error, InputError)
+        say(f"error: {error}" if is_input else traceback.format_exc(), error=True)
+        sys.stdout.flush()
+        for worker in multiprocessing.active_children():
+            worker.kill()
+        os._exit(2 if is_input else 1)
+    torch.distributed.destroy_process_group()
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each step's tensors back to the system and faulting them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 256 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 1 << 30)

@@ -1,0 +1,185 @@
+"""Finding a run's last checkpoint, and what an exact resume needs beside mmengine's state."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine.config import Config
+from mmengine.hooks import CheckpointHook, EarlyStoppingHook
+from mmengine.runner import EpochBasedTrainLoop, IterBasedTrainLoop
+
+from ..._console import warn
+from ..._entries import as_list
+from ...datasets.internal import get_generators, set_generators
+from ...errors import InputError, some
+from ..weights import Checkpoint, plain
+from ._loader import AlreadyAdvanced, ResumableLoader
+
+_TOOLBOX = ("dau_seg", "mmcv", "mmengine", "mmseg", "torch")
+
+
+def _hook_configs(cfg: Config) -> list[Mapping[str, Any]]:
+    return [
+        *filter(None, (cfg.get("default_hooks") or {}).values()),
+        *as_list(cfg.get("custom_hooks")),
+    ]
+
+
+def last_checkpoint(cfg: Config) -> Path | None:
+    """The one that the folder's ``last_checkpoint`` names or, if that is gone, the latest."""
+    folder, found = Path(cfg.work_dir), []
+    for hook in [{}, *_hook_configs(cfg)]:
+        place = Path(hook["out_dir"], folder.resolve().name) if hook.get("out_dir") else folder
+        for template in {hook.get("filename_tmpl") or "iter_{}.pth", "epoch_{}.pth"}:
+            pattern = r"(\d+)".join(map(re.escape, re.split(r"\{.*?\}", template)))
+            for path in place.iterdir() if place.is_dir() else ():
+                if match := re.fullmatch(pattern, path.name):
+                    found.append((int((*match.groups(), 0)[0]), path))
+    pointer = folder / "last_checkpoint"
+    named = Path(pointer.read_text().strip()).name if pointer.is_file() else None
+    return max(found, key=lambda item: (item[1].name == named, item[0]), default=(0, None))[1]
+
+
+def rank_state(runner: Any) -> dict[str, Any]:
+    """What differs from rank to rank."""
+    state: dict[str, Any] = dict(generators=get_generators())
+    if torch.cuda.is_initialized():
+        state["cuda"] = torch.cuda.get_rng_state()
+    if isinstance(runner.train_dataloader, ResumableLoader):
+        state["loader"] = runner.train_dataloader.state_dict()
+    # Between two optimiser steps, the gradients that have been summed so far.
+    parameters = runner.network.named_parameters()
+    state["grads"] = {n: p.grad for n, p in parameters if p.grad is not None and p.grad.any()}
+    return plain(state)
+
+
+def _restore_message_hub(runner: Any, content: Mapping[str, Any]) -> None:
+    # Format 1 kept what `save_best` had found under "best", and no list of its files.
+    info = dict((content.get("message_hub") or {}).get("runtime_info") or content.get("best", {}))
+    hook = next((hook for hook in runner.hooks if isinstance(hook, CheckpointHook)), None)
+    folder = runner.folder
+    if hook and hook.out_dir and hook.out_dir != runner.work_dir:
+        folder = Path(hook.out_dir, folder.resolve().name)
+    if "message_hub" not in content:
+        steps = (re.fullmatch(r"iter_(\d+)\.pth", path.name) for path in folder.glob("iter_*"))
+        info["keep_ckpt_ids"] = sorted(int(m[1]) for m in steps if m and int(m[1]) <= runner.iter)
+    for key, value in plain(info).items():
+        # The hook deletes these files in time, so they must be the run's own.
+        if key.startswith("best_ckpt"):
+            value = str(folder.absolute() / f"best_{Path(value).name.removeprefix('best_')}")
+        elif key == "keep_ckpt_ids":
+            value = [step for step in value if isinstance(step, int)]
+        if key not in ("cfg", "experiment_name", "loop_stage"):
+            runner.message_hub.update_info(key, value)
+
+
+def _restore_optimizer(runner: Any, checkpoint: Checkpoint) -> None:
+    content, schedulers = checkpoint.content, runner.param_schedulers or []
+    if "optimizer" not in content:
+        warn(f"{checkpoint.path} has no optimiser state, so the optimiser starts anew.")
+    else:
+        try:
+            runner.optim_wrapper.load_state_dict(plain(content["optimizer"]))
+        except (ValueError, KeyError) as error:
+            raise InputError(
+                f"{checkpoint.path}: was trained with another optim_wrapper ({error}). Resume with "
+                "its own config, or start from that file with --pretrained."
+            ) from error
+    states = plain(content.get("param_schedulers", {} if isinstance(schedulers, dict) else []))
+    if schedulers and not states:
+        warn(f"{checkpoint.path} has no scheduler state, so the schedule starts anew.")
+    if isinstance(schedulers, dict):
+        states = [state for name in schedulers for state in states.get(name, ())]
+        schedulers = [scheduler for own in schedulers.values() for scheduler in own]
+    for scheduler, state in zip(schedulers, states, strict=False):
+        if isinstance(getattr(scheduler, "milestones", None), Counter):
+            state["milestones"] = Counter(state["milestones"])
+        scheduler.load_state_dict(state)
+
+
+def restore(runner: Any, checkpoint: Checkpoint) -> None:
+    """What ``Runner.resume`` does, which would unpickle anything and run the stored config."""
+    if "iter" not in checkpoint.meta:
+        raise InputError(
+            f"{checkpoint.path}: holds weights alone. Start from it with --pretrained."
+        )
+    runner.call_hook("after_load_checkpoint", checkpoint=checkpoint.content)
+    checkpoint.load_into(runner.network)
+    loop = runner.train_loop
+    loop._iter, loop._epoch = checkpoint.meta["iter"], checkpoint.meta.get("epoch", 0)
+    _restore_message_hub(runner, checkpoint.content)
+    _restore_optimizer(runner, checkpoint)
+
+
+def _custom_parts(runner: Any) -> list[str]:
+    """Those that may hold state which no checkpoint has."""
+    loader = runner.train_dataloader
+    hooks = [hook for hook in runner.hooks if "before_save_checkpoint" not in vars(type(hook))]
+    parts = [runner.train_loop, loader, loader.sampler, loader.batch_sampler, *hooks]
+    kinds = [type(part) for part in parts if part is not None]
+    return [kind.__name__ for kind in kinds if kind.__module__.split(".")[0] not in _TOOLBOX]
+
+
+def _obstacle(runner: Any, ranks: list[Any]) -> str:
+    loader = runner.train_dataloader
+    if not ranks:
+        return "the checkpoint holds no random state"
+    if len(ranks) != runner.world_size:
+        return f"it was trained on {len(ranks)} processes"
+    if not isinstance(loader, ResumableLoader) or "loader" not in ranks[0]:
+        return "the place of train_dataloader cannot be stored"
+    if getattr(runner.train_loop, "fast_forward_on_resume", False):
+        return "train_cfg.fast_forward_on_resume starts the data anew"
+    if not isinstance(runner.train_loop, EpochBasedTrainLoop | IterBasedTrainLoop):
+        return f"train_cfg.type={type(runner.train_loop).__name__} has its own way through the data"
+    return ""
+
+
+def _replay_validations(runner: Any, is_pending: bool) -> None:
+    for hook in runner.hooks:  # its patience is in no checkpoint
+        for metrics in runner.record.validations if isinstance(hook, EarlyStoppingHook) else ():
+            hook.after_val_epoch(runner, metrics)
+    if is_pending:  # a checkpoint is saved before the validation of its step
+        runner.val_loop.run()
+
+
+def go_on(runner: Any, ranks: list[Any]) -> None:
+    """Just before the first step: put the data and the generators where they were."""
+    loop, loader = runner.train_loop, runner.train_dataloader
+    obstacle = _obstacle(runner, ranks)
+    state = {} if obstacle else ranks[runner.rank]
+    by_epoch = isinstance(loop, EpochBasedTrainLoop)
+    in_epoch = by_epoch and bool(state) and state["loader"]["passes"] > loop.epoch
+    if state:
+        loader.resume(state["loader"], in_pass=in_epoch or not by_epoch)
+        if hasattr(loop, "dataloader_iterator"):
+            loader.stop_workers()  # upstream mmengine has started some
+            loop.dataloader_iterator = AlreadyAdvanced(loop, loader)
+        is_seeded = type(loader.sampler).__name__ == "SeededSampler"
+        if state["loader"]["num_workers"] != loader.num_workers and not is_seeded:
+            obstacle = f"train_dataloader.num_workers was {state['loader']['num_workers']}"
+        val_loader = getattr(runner.val_loop, "dataloader", None)
+        if runner.record.validations and getattr(val_loader, "persistent_workers", False):
+            iter(val_loader)  # type: ignore[arg-type]  # starting them draws a random number
+        set_generators(state["generators"])
+        if "cuda" in state and torch.cuda.is_initialized():
+            torch.cuda.set_rng_state(state["cuda"])
+        for name, grad in state["grads"].items():
+            parameter = runner.network.get_parameter(name)
+            parameter.grad = torch.empty_like(parameter).copy_(grad)
+    if obstacle:
+        warn(f"The resumed run will not be exactly the unbroken one: {obstacle}.")
+    elif parts := _custom_parts(runner):
+        warn(
+            f"The resume is exact only if {some(parts)} keep no state: a checkpoint has none of it."
+        )
+
+    now, last = (loop.epoch, loop.max_epochs) if by_epoch else (loop.iter, loop.max_iters)
+    getattr(loop, "_decide_current_val_interval", lambda: None)()
+    is_due = now >= max(1, getattr(loop, "val_begin", 1)) and not in_epoch
+    is_due &= now % getattr(loop, "val_interval", 1) == 0 or now == last
+    is_done = runner.record.has_scored(loop.iter)
+    _replay_validations(runner, is_due and not is_done and runner.val_loop is not None)

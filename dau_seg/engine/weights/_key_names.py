@@ -1,0 +1,69 @@
+"""Other libraries' names for a backbone's weights."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from mmseg.models import MobileNetV2
+from torch import Tensor
+
+from ._checkpoint import Checkpoint
+
+_ALEXNET_LAYERS = {
+    "features.0": "conv1.conv",
+    "features.3": "conv2.conv",
+    "features.6": "conv3.conv",
+    "features.8": "conv4.conv",
+    "features.10": "conv5.conv",
+    "classifier.1": "fc6.conv",
+    "classifier.4": "fc7.conv",
+}
+_ALEXNET_MODEL = dict(
+    data_preprocessor=dict(
+        mean=[123.675, 116.28, 103.53], std=[58.395, 57.12, 57.375], bgr_to_rgb=True
+    ),
+    backbone=dict(norm=None),
+)
+
+
+def _from_alexnet(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    renamed = {}
+    for key, value in state.items():
+        layer, _, kind = key.rpartition(".")
+        if value.dim() == 2 and layer in _ALEXNET_LAYERS:
+            side = 6 if layer == "classifier.1" and value.shape[1] % 36 == 0 else 1
+            value = value.unflatten(1, (-1, side, side))
+        renamed[f"{_ALEXNET_LAYERS.get(layer, layer)}.{kind}"] = value
+    return renamed
+
+
+def _mobilenet_key(key: str) -> str:
+    blocks = [
+        f"layer{stage}.{block}"
+        for stage, (_, _, count) in enumerate(MobileNetV2.arch_settings, 1)
+        for block in range(count)
+    ]
+    if match := re.fullmatch(r"features\.0\.([01])\.(\w+)", key):
+        return f"conv1.{('conv', 'bn')[int(match[1])]}.{match[2]}"
+    match = re.fullmatch(r"features\.(\d+)\.conv\.(\d)(?:\.([01]))?\.(\w+)", key)
+    if not match or not 1 <= int(match[1]) <= len(blocks):
+        return key
+    step, last = int(match[2]), 1 if match[1] == "1" else 2
+    # The projection and its batch norm stand loose at the end of torchvision's block.
+    step, part = (step, int(match[3])) if match[3] else (last, step - last)
+    return f"{blocks[int(match[1]) - 1]}.conv.{step}.{('conv', 'bn')[part]}.{match[4]}"
+
+
+def in_our_names(checkpoint: Checkpoint) -> tuple[dict[str, Tensor], Mapping[str, Any]]:
+    """The weights, and what is known of the model that they were trained in."""
+    state = checkpoint.state
+    convs = {key.removesuffix(".weight") for key, value in state.items() if value.dim() == 4}
+    if convs == {layer for layer in _ALEXNET_LAYERS if layer.startswith("features")}:
+        return _from_alexnet(state), _ALEXNET_MODEL
+    if {"features.1.conv.0.0.weight", "features.17.conv.2.weight"} <= state.keys():
+        return {_mobilenet_key(key): value for key, value in state.items()}, {}
+    return state, checkpoint.meta.get("plain_config", {}).get("model", {})
+
+
+def has_backbone_prefix(state: Mapping[str, Tensor]) -> bool:
+    return any(key.startswith("backbone.") for key in state)

@@ -1,0 +1,171 @@
+"""Watching weights go into a model, whichever loader puts them there."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from ..._console import say
+from ..._entries import nested
+from ...errors import InputError, some
+from ...ops import DAUConv2d
+from ._checkpoint import Checkpoint, conv_settings
+from ._key_names import has_backbone_prefix, in_our_names
+
+# mmseg's own ImageNet files for these hold only some of their branches.
+_PARTLY_PRETRAINED = ("PIDNet", "DDRNet")
+
+
+def takes_dense(module: nn.Module, value: Tensor) -> bool:
+    return isinstance(module, DAUConv2d) and (
+        value.shape == (*module.weight.shape[:2], *module.kernel_size)
+    )
+
+
+class Loading:
+    """Notes what each load fills, and holds back what has another shape."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+        self.loaded: set[str] = set()
+        self.dense: dict[str, Tensor] = {}  # weights for DAU layers, by layer
+        self._misfits: dict[str, str] = {}
+        self._spare: dict[int, list[str]] = {}  # each loader's own list, which it fills
+        self._hooks = [
+            module._register_load_state_dict_pre_hook(partial(self._note, name, module))
+            for name, module in model.named_modules(remove_duplicate=False)
+        ]
+
+    def _note(self, name: str, module: nn.Module, state: Any, prefix: str, *rest: Any) -> None:
+        self._spare[id(rest[3])] = rest[3]
+        for key, own in chain(module.named_parameters("", False), module.named_buffers("", False)):
+            value, full = state.get(prefix + key), f"{name}.{key}".lstrip(".")
+            if value is None:
+                continue
+            if value.shape == own.shape or (own.dim() == 0 and value.numel() == 1):
+                self.loaded.add(full)
+                if key == "weight":
+                    self.dense.pop(name, None)
+            elif key == "weight" and takes_dense(module, value):
+                self.dense[name] = state.pop(prefix + key)
+                self.loaded |= {full, f"{name}.offset"}
+            else:
+                self._misfits[full] = f"{full} is {list(value.shape)}, not {list(own.shape)}"
+                del state[prefix + key]
+
+    def close(self) -> None:
+        for hook in self._hooks:
+            hook.remove()
+
+    def _added_by_config(self) -> tuple[str, ...]:
+        """ResNet's plugins and the offsets of its deformable convs are in no pretrained file."""
+        return tuple(
+            f"{name}.{child}."
+            for name, module in self.model.named_modules()
+            for place in ("conv1", "conv2", "conv3")
+            for child in (*getattr(module, f"after_{place}_plugin_names", ()), "conv_offset")
+        )
+
+    def require(self, owners: Iterable[str], source: str) -> None:
+        """Refuse if a layer inside one of these modules would stay random."""
+        for owner in owners:
+            module, added = self.model.get_submodule(owner), self._added_by_config()
+            layers = [
+                name
+                for name, parameter in module.named_parameters(owner)
+                if name.endswith((".weight", ".offset")) and parameter.dim() > 1
+                if not name.startswith(added)
+            ]
+            missing = [name for name in layers if name not in self.loaded]
+            if type(module).__name__ in _PARTLY_PRETRAINED and len(missing) < len(layers):
+                continue
+            wrong = [self._misfits[name] for name in missing if name in self._misfits]
+            absent = [name for name in missing if name not in self._misfits]
+            if missing:
+                lists = {"wrong shape": wrong, "not in the file": absent, "spare": self.spare}
+                raise InputError(
+                    "\n  ".join([
+                        f"{source}: would leave {len(missing)} of the {len(layers)} weights of "
+                        f"model.{owner} random. Give weights for this network, check init_cfg's "
+                        "prefix, or go on with `--cfg-options allow_random_layers=True`.",
+                        *(f"{kind}: {some(keys, 4)}" for kind, keys in lists.items() if keys),
+                    ])
+                )  # fmt: skip
+
+    def check_settings(self, checkpoint: Checkpoint, model_config: Any = None) -> None:
+        """Refuse another blur than the file's and, given the config, another normalisation."""
+        built = conv_settings(self.model)
+        faults = [
+            f"{name} must have sigma={old['sigma']}, as in training"
+            for name, old in checkpoint.meta.get("convs", {}).items()
+            if "sigma" in old and f"{name}.offset" in self.loaded
+            if built.get(name, old).get("sigma") != old["sigma"]
+        ]
+        if model_config is not None:
+            faults += other_settings(in_our_names(checkpoint)[1], model_config)
+        if faults:
+            first = f"{checkpoint.path}: was trained with other settings. Use a config with them."
+            raise InputError("\n  ".join([first, *faults]))
+
+    @property
+    def spare(self) -> list[str]:
+        return list(dict.fromkeys(key for keys in self._spare.values() for key in keys))
+
+    def report(self, source: str) -> None:
+        started = {name.split(".")[0] for name in self.loaded}
+        fresh = {
+            name.rpartition(".")[0] if name.split(".")[0] in started else name.split(".")[0]
+            for name, _ in self.model.named_parameters()
+            if name not in self.loaded
+        }
+        spare = dict.fromkeys(key.rpartition(".")[0] or key for key in self.spare)
+        lists = {"New": sorted(fresh), "Passed over": spare}
+        say(f"Loaded {source}." + "".join(f" {k}: {some(v)}." for k, v in lists.items() if v))
+        exact = [
+            name
+            for name, module in self.model.named_modules()
+            if getattr(module, "is_exact", False) and f"{name}.weight" in self.loaded
+        ]
+        if exact:
+            say(f"{len(exact)} DAU layers with a unit on each tap took their weights exactly.")
+
+
+def other_settings(source: Mapping[str, Any], target: Mapping[str, Any]) -> list[str]:
+    """Settings without weights of their own, under which the weights would mean something else."""
+    faults = []
+    for key in "mean", "std", "bgr_to_rgb":
+        old, new = ((c.get("data_preprocessor") or {}).get(key) for c in (source, target))
+        if old is not None and not (
+            np.size(old) == np.size(new or 0) and np.allclose(old, new or 0)
+        ):
+            faults.append(f"model.data_preprocessor.{key} must be {old}, as in training")
+    norm = source.get("backbone", {}).get("norm", "LRN")
+    for _, entry in nested(target.get("backbone")) if source else ():
+        if str(entry.get("type")).endswith("AlexNet") and entry.get("norm", "LRN") != norm:
+            faults.append(f"model.backbone.norm must be {norm!r}, as in training")
+    return faults
+
+
+def load_into_parts(
+    model: nn.Module,
+    checkpoint: Checkpoint,
+    classes: Sequence[str] | None = None,
+    parts: Sequence[str] | None = None,
+) -> None:
+    """What ``--pretrained`` loads. Use it inside a ``Loading``, which sorts out the shapes."""
+    state, _ = in_our_names(checkpoint)
+    if not has_backbone_prefix(state):
+        state = {f"backbone.{key}": value for key, value in state.items()}
+    same_classes = checkpoint.classes in (None, list(classes or ()))
+    model.load_state_dict(
+        {
+            key: value
+            for key, value in state.items()
+            if not parts or key.split(".")[0] in parts
+            if same_classes or not (".conv_seg." in key or key.startswith("head."))
+        },
+        strict=False,
+    )

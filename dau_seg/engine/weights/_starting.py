@@ -1,0 +1,191 @@
+"""The weights that a run starts from, wherever its config names them.
+
+The files are opened here, with restricted unpickling. The model's own loaders then read them from
+memory, so that each backbone adapts its weights as it does under mmseg.
+"""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
+from typing import Any
+from weakref import WeakValueDictionary
+
+from mmengine.config import Config
+from mmengine.model import BaseModule
+from mmengine.runner import CheckpointLoader
+from torch import Tensor, nn
+
+from ..._console import warn
+from ..._entries import as_list, nested
+from ...errors import InputError, some
+from ._checkpoint import Checkpoint
+from ._key_names import has_backbone_prefix, in_our_names
+from ._loading import (
+    Loading,
+    load_into_parts,
+    other_settings,
+    takes_dense,
+)
+
+_SCHEME = "dau-seg://"
+
+
+class _Opened:
+    def __init__(self, name: str, state: dict[str, Tensor]) -> None:
+        self.name, self.state, self.was_read = name, state, False
+        self.address = _SCHEME + uuid.uuid4().hex
+        _opened[self.address] = self
+
+
+_opened: WeakValueDictionary[str, _Opened] = WeakValueDictionary()
+
+
+@CheckpointLoader.register_scheme(_SCHEME, force=True)
+def load_from_memory(address: str, map_location: Any = None) -> dict[str, Any]:
+    _opened[address].was_read = True
+    return dict(state_dict=dict(_opened[address].state))
+
+
+def named_weights(model: Any) -> Iterator[tuple[tuple[str, ...], Any, str]]:
+    """Where a model's config names a file: the path to a dict, that dict, and the key."""
+    for path, entry in nested(model):
+        if isinstance(entry.get("pretrained"), str):
+            yield path or ("backbone",), entry, "pretrained"
+        if isinstance(entry.get("checkpoint"), str) and "init_cfg" in path:
+            yield path, entry, "checkpoint"
+
+
+def without_named_weights(model: Any, is_dropped: Callable[..., bool] = lambda *_: True) -> Any:
+    model = deepcopy(model)
+    for path, entry, key in list(named_weights(model)):
+        if is_dropped(path, entry[key]):
+            entry[key] = None
+    for _, entry in nested(model):
+        inits = as_list(entry.get("init_cfg"))
+        if any(init.get("checkpoint", "") is None for init in inits):
+            entry["init_cfg"] = [i for i in inits if i.get("checkpoint", "") is not None] or None
+    return model
+
+
+def _is_backbones(path: tuple[str, ...]) -> bool:
+    return path[0] == "backbone"
+
+
+class StartingWeights:
+    """Opens the files that ``cfg`` names."""
+
+    def __init__(self, cfg: Config) -> None:
+        if cfg.get("load_from") and cfg.get("pretrained"):
+            raise InputError("Both load_from and --pretrained name starting weights. Keep one.")
+        self._cfg, self._files = cfg, list[_Opened]()
+        self.load_from = Checkpoint.open(cfg.load_from) if cfg.get("load_from") else None
+        self.pretrained = Checkpoint.open(cfg.pretrained) if cfg.get("pretrained") else None
+        if self.pretrained:
+            self._replace_named_backbone(self.pretrained)
+        # A download that load_from would overwrite is spared.
+        is_covered = bool(self.load_from and has_backbone_prefix(self.load_from.state))
+        self._is_dropped = lambda path, name: is_covered and _is_backbones(path) and "://" in name
+        kept = named_weights(without_named_weights(cfg.model, self._is_dropped))
+        self._named = {entry[key]: Checkpoint.open(entry[key]) for _, entry, key in kept}
+        if not self.checkpoints and cfg.get("expects_pretrained"):
+            warn(
+                f"This recipe expects to start from {cfg.expects_pretrained}, given with "
+                "--pretrained FILE. It now trains from random weights, and will score far lower."
+            )
+
+    @property
+    def checkpoints(self) -> list[Checkpoint]:
+        return [*self._named.values(), *filter(None, (self.pretrained, self.load_from))]
+
+    def _replace_named_backbone(self, checkpoint: Checkpoint) -> None:
+        """A backbone's file takes the place of the config's, which may lie deep inside."""
+        cfg = self._cfg
+        named = [(e, key) for path, e, key in named_weights(cfg.model) if _is_backbones(path)]
+        is_segmenter = any(key.startswith(("decode_head.", "neck.")) for key in checkpoint.state)
+        if len(named) == 1 and not is_segmenter and "plain_config" not in checkpoint.meta:
+            (entry, key), self.pretrained = named[0], None
+            entry[key], cfg.pretrained = str(cfg.pretrained), None
+            if not any(name.startswith(entry.get("prefix") or "") for name in checkpoint.state):
+                del entry["prefix"]
+        else:
+            cfg.model = without_named_weights(cfg.model, lambda path, _: _is_backbones(path))
+
+    def model_config(self) -> Any:
+        """The config to build, in which each file's name leads to its weights in memory."""
+        model = without_named_weights(self._cfg.model, self._is_dropped)
+        for path, entry, key in list(named_weights(model)):
+            name, prefix = entry[key], entry.get("prefix")
+            state, _ = in_our_names(self._named[name])
+            unprefixed = name.startswith("mmcls://") or (_is_backbones(path) and not prefix)
+            if unprefixed and has_backbone_prefix(state):
+                state = {k[9:]: v for k, v in state.items() if k.startswith("backbone.")}
+            if prefix and not any(k.startswith(prefix.rstrip(".") + ".") for k in state):
+                raise InputError(
+                    f"model.{'.'.join(path)}.prefix is {prefix!r}, but the keys of {name} are "
+                    f"{some(state, 3)}. Correct or remove the prefix."
+                )
+            self._files.append(_Opened(name, state))
+            entry[key] = self._files[-1].address
+        return model
+
+    def _load_pretrained(self, model: Any, checkpoint: Checkpoint, classes: Sequence[str]) -> None:
+        state, backbone = in_our_names(checkpoint)[0], model.backbone
+        has_loader = isinstance(backbone, BaseModule) and "init_weights" in vars(type(backbone))
+        if has_loader and not has_backbone_prefix(state):  # which resizes tables of positions
+            opened = _Opened(str(checkpoint.path), state)
+            backbone.init_cfg = dict(type="Pretrained", checkpoint=opened.address)
+            backbone.is_init = False
+            backbone.init_weights()
+        load_into_parts(model, checkpoint, classes, self._cfg.get("pretrained_parts"))
+
+    def _load_whole(self, model: nn.Module, checkpoint: Checkpoint, call_hook: Any) -> None:
+        state, source = in_our_names(checkpoint)
+        if faults := other_settings(source, self._cfg.model):
+            warn(f"load_from={checkpoint.path}: {'; '.join(faults)}.")
+        modules = dict(model.named_modules())
+        dense = {
+            key: value
+            for key, value in state.items()
+            if takes_dense(modules.get(key.removesuffix(".weight"), model), value)
+        }
+        # A hook may load the weights into a copy of the model, which would refuse dense ones.
+        content = dict(
+            checkpoint.content, state_dict={k: state[k] for k in state if k not in dense}
+        )
+        call_hook("after_load_checkpoint", checkpoint=content)
+        state = content["state_dict"] | dense
+        own = {key.split(".")[0] for key in model.state_dict()}
+        if not any(key.split(".")[0] in own for key in state):  # a bare backbone
+            state = {f"backbone.{key}": value for key, value in state.items()}
+        model.load_state_dict(state, strict=False)
+
+    def finish(self, loading: Loading, classes: Sequence[str], call_hook: Any) -> None:
+        """After ``init_weights``: load the rest, and refuse if a backbone's layer stays random."""
+        model, addresses = loading.model, {file.address for file in self._files}
+        if unread := [file.name for file in self._files if not file.was_read]:
+            raise InputError(
+                f"{some(unread)}: is named in the model's config, but that module never loads it. "
+                "Give it with --pretrained, or remove it."
+            )
+        owners = {
+            name or "backbone"
+            for name, module in model.named_modules()
+            for init in as_list(getattr(module, "init_cfg", None))
+            if init.get("checkpoint") in addresses and (name or "backbone").startswith("backbone")
+        }
+        if self.pretrained:
+            self._load_pretrained(model, self.pretrained, classes)
+        if self.load_from:
+            self._load_whole(model, self.load_from, call_hook)
+        loading.close()
+        parts = self._cfg.get("pretrained_parts") or ["backbone"]
+        if (self.pretrained and "backbone" in parts) or (self.load_from and not owners):
+            owners.add("backbone")
+        source = ", ".join(str(checkpoint.path) for checkpoint in self.checkpoints)
+        if hasattr(model, "backbone") and not self._cfg.get("allow_random_layers"):
+            loading.require(sorted(owners), source)
+        for checkpoint in self.checkpoints:
+            loading.check_settings(
+                checkpoint, None if checkpoint is self.load_from else self._cfg.model
+            )
+        loading.report(source)

@@ -1,0 +1,139 @@
+"""Makes the config inside a checkpoint safe to build.
+
+A config is data, but mmengine imports and calls any dotted ``type``, and some modules unpickle
+the files that their arguments name. A checkpoint may come from anywhere.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mmengine.config import Config
+from mmengine.registry import MODELS as SHARED_MODELS
+from mmseg.registry import DATASETS, MODELS
+
+from ..._entries import as_list, type_name
+from ...datasets import ClassFolderDataset
+from ...datasets.internal import STOCK_STEPS, VOID, PairDataset
+from ...errors import InputError
+from ..configs import dataset_configs
+from ._checkpoint import Checkpoint
+
+# Not needed to predict, and able to name a file or a package.
+_DROPPED_KEYS = {"init_cfg", "pretrained", "loss_decode", "sampler", "batch_augments", "_scope_"}
+_OPENS_FILES = {"VPD", "TIMMBackbone", "CLIPTextEncoder"}
+
+_IMAGE_STEPS = {
+    "Resize",
+    "ResizeShortestEdge",
+    "ResizeToMultiple",
+    "AdjustGamma",
+    "CLAHE",
+    "Rerange",
+    "CenterCrop",
+    "ShrinkTo",
+}
+_PLAIN_STEPS = {*STOCK_STEPS, *STOCK_STEPS.values(), "PackSegInputs", "PackClassInputs"}
+
+
+def _refusal(checkpoint: Checkpoint, kind: object) -> InputError:
+    return InputError(
+        f"{checkpoint.path}: its config names {kind!r}, which is not built on a checkpoint's word. "
+        "If it is your own, name the config file with --config."
+    )
+
+
+def safe_model_config(checkpoint: Checkpoint) -> dict[str, Any]:
+    allowed = {*MODELS.module_dict, *SHARED_MODELS.module_dict} - _OPENS_FILES
+
+    # A pure-Python config is stored with the classes' full names, or those of their packages.
+    by_class = {
+        (kind.__module__.split(".")[0], kind.__name__): name
+        for name, kind in {**SHARED_MODELS.module_dict, **MODELS.module_dict}.items()
+        if name in allowed
+    }
+
+    def registered(kind: Any) -> str:
+        parts = str(kind).split(".")
+        name = (
+            kind
+            if isinstance(kind, str) and kind in allowed
+            else by_class.get((parts[0], parts[-1]))
+        )
+        if name is None:
+            raise _refusal(checkpoint, kind)
+        return name
+
+    def clean(node: Any) -> Any:
+        if isinstance(node, list | tuple):
+            return type(node)(map(clean, node))
+        if not isinstance(node, Mapping):
+            return node
+        kept = {key: clean(value) for key, value in node.items() if key not in _DROPPED_KEYS}
+        for key in {"type", "base_type"} & kept.keys():
+            kept[key] = registered(kept[key])
+        return kept
+
+    return clean(checkpoint.config["model"])
+
+
+def image_steps(config: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """What the test pipeline does to an image between reading and packing it."""
+    loader = config.get("test_dataloader") or config.get("val_dataloader")
+    steps = next(dataset_configs(loader)).get("pipeline", []) if loader else []
+    return [dict(step) for step in steps if type_name(step) not in _PLAIN_STEPS]
+
+
+def _safe_step(checkpoint: Checkpoint, step: Mapping[str, Any]) -> dict[str, Any]:
+    if type_name(step) not in _IMAGE_STEPS | _PLAIN_STEPS or "_scope_" in step:
+        raise _refusal(checkpoint, step["type"])
+    # CenterCrop would build whatever pad_cfg names.
+    kept = {key: value for key, value in step.items() if key not in ("pad_cfg", "backend_args")}
+    return kept | {"type": type_name(step)}
+
+
+def safe_image_steps(checkpoint: Checkpoint) -> list[dict[str, Any]]:
+    return [_safe_step(checkpoint, step) for step in image_steps(checkpoint.config)]
+
+
+def safe_test_config(checkpoint: Checkpoint) -> Config:
+    """Enough of the stored config to score the checkpoint, if its dataset is one of dau-seg's."""
+    loader = checkpoint.config.get("test_dataloader")
+    if not loader:
+        raise InputError(f"{checkpoint.path}: its config has no test data. Give --config.")
+    dataset = dict(loader["dataset"])
+    if dataset.get("type") == "FolderDataset":
+        dataset = checkpoint.settled.get("dataset", {}) | dataset
+    kind = DATASETS.module_dict.get(str(dataset.get("type")), object)
+    if not issubclass(kind, PairDataset | ClassFolderDataset) or "_scope_" in dataset:
+        raise _refusal(checkpoint, dataset.get("type"))
+    dataset["pipeline"] = [_safe_step(checkpoint, step) for step in dataset.get("pipeline", ())]
+    is_segmenter = issubclass(kind, PairDataset)
+    stored = {m.get("type"): m for m in as_list(checkpoint.config.get("test_evaluator"))}
+    void = stored.get("IoUMetric", {}).get("ignore_index", VOID)
+    config = dict(
+        model=safe_model_config(checkpoint),
+        test_cfg=dict(type="TestLoop"),
+        test_dataloader=dict(
+            dataset=dataset,
+            batch_size=loader.get("batch_size", 1),
+            sampler=dict(type="DefaultSampler", shuffle=False),
+            collate_fn=dict(type="pseudo_collate" if is_segmenter else "default_collate"),
+        ),
+        test_evaluator=(
+            dict(type="IoUMetric", ignore_index=void) if is_segmenter else dict(type="TopKAccuracy")
+        ),
+    )
+    return Config(config, cfg_text="stored in a checkpoint", filename=str(checkpoint.path))
+
+
+def stored_dataset(checkpoint: Checkpoint, data_root: str, split: str) -> PairDataset:
+    """The kind of dataset that the checkpoint was validated on, without a pipeline."""
+    loader = checkpoint.config.get("val_dataloader") or {}
+    settings: dict[str, Any] = dict(
+        next(dataset_configs(loader)), data_root=data_root, split=split, pipeline=[]
+    )
+    kind = DATASETS.module_dict.get(str(settings.pop("type", None)), object)
+    if not issubclass(kind, PairDataset):
+        raise InputError(f"{checkpoint.path}: was not trained on one of dau-seg's datasets.")
+    own = checkpoint.settled.get("dataset", {}) if kind.__name__ == "FolderDataset" else {}
+    return kind(**own | settings)

@@ -1,0 +1,100 @@
+"""Run by test_device.py, on the pretend device."""
+
+import mmengine.device.utils
+import pytest
+import torch
+
+from dau_seg.models import LabelledCrossEntropy
+from dau_seg.ops import DAUConv2d
+
+from ..helpers import TINY_DENSE, cli, metrics, score, train
+from .pretend import COUNTS, DEVICE, OnDevice
+
+
+@pytest.fixture(autouse=True)
+def _on_device(monkeypatch):
+    monkeypatch.setattr(mmengine.device.utils, "DEVICE", str(DEVICE))
+    with OnDevice():
+        yield
+
+
+def counted(work):
+    COUNTS.clear()
+    result = work()
+    return result, (COUNTS["reads"], COUNTS["copies"])
+
+
+def test_the_device_is_strict_and_counts():
+    x = torch.ones(3, device=DEVICE)
+    with pytest.raises(RuntimeError, match="same device"):
+        x + torch.ones(3)
+    with pytest.raises(TypeError, match="numpy"):
+        x.numpy()
+    assert counted(lambda: (x[x > 0], x.tolist(), float(x.sum())))[1] == (3, 0)
+    assert counted(lambda: (x.new_tensor([1, 2]), torch.ones(2).to(DEVICE)))[1] == (0, 2)
+
+
+@pytest.mark.parametrize("offset_grad", ["exact", "gaussian"])
+@pytest.mark.parametrize(
+    ("settings", "reads"),
+    [(dict(offset_groups=1), 0), (dict(groups=4), 0), (dict(max_offset=11.5), 0), ({}, 1)],
+)
+def test_the_portable_backend_hardly_waits(settings, reads, offset_grad):
+    layer = DAUConv2d(4, 8, 3, 2, offset_grad=offset_grad, **settings)
+    torch.nn.init.uniform_(layer.offset, -20, 20)
+    x = torch.randn(2, 4, 25, 31, requires_grad=True)
+
+    def step(x):
+        return torch.autograd.grad(layer(x).square().sum(), [x, *layer.parameters()])
+
+    expected, remote = step(x), x.detach().to(DEVICE).requires_grad_()
+    layer.to(DEVICE)
+    actual, counts = counted(lambda: step(remote))
+    assert counts == (reads, 0)
+    torch.testing.assert_close([g.cpu() for g in actual], list(expected), atol=1e-3, rtol=1e-3)
+
+
+def test_the_loss_does_not_wait():
+    loss = LabelledCrossEntropy([1, 2, 3], balance=0.5, overlap_weight=1).to(DEVICE)
+    logits = torch.randn(2, 3, 5, 5, device=DEVICE, requires_grad=True)
+    labels = torch.randint(3, (2, 5, 5)).to(DEVICE)
+    assert counted(lambda: loss(logits, labels).backward())[1] == (0, 0)
+
+
+SHARED = "--cfg-options", "model.backbone.conv_cfg.offset_groups=1"
+
+
+def test_training_waits_only_now_and_then(data, tmp_path):
+    def reads(steps):
+        rare = "train_cfg.val_interval=999", "default_hooks.checkpoint.interval=999"
+        options = *SHARED, *rare, f"train_cfg.max_iters={steps}"
+        status, counts = counted(lambda: train(data, tmp_path / str(steps), *options))
+        assert status == 0
+        return counts[0]
+
+    # Every ten steps: the log's losses, our own, and how far the offsets have moved.
+    assert reads(30) - reads(10) == 2 * 3
+
+
+def test_the_commands(data, tmp_path):
+    run, checkpoint = tmp_path / "run", tmp_path / "run/iter_4.pth"
+    assert train(data, run, "--iters", 4, config=TINY_DENSE) == 0
+    assert (
+        score(data, checkpoint, tmp_path / "test", "--out", tmp_path / "out", config=TINY_DENSE)
+        == 0
+    )
+    assert metrics(tmp_path / "test")["mIoU"] == metrics(run)["mIoU"]
+    assert cli("predict", checkpoint, data / "images/val", "--out", tmp_path / "predicted") == 0
+    converting = "--images", data / "images/train", "--units", 2, "--distill-steps", 2
+    converting += "--layers", "backbone.conv3"
+    assert cli("convert", checkpoint, *converting, "--out", tmp_path / "dau.pth") == 0
+    assert cli("prune", tmp_path / "dau.pth", "--sweep") == 0
+
+
+def test_the_fitted_segmenter_trains_and_resumes(data, tmp_path):
+    options = "--cfg-options", "train_cfg.max_iters=2", "default_hooks.checkpoint.interval=1"
+    assert train(data, tmp_path, *options, config="custom/unet_dau") == 0
+    whole = torch.load(tmp_path / "iter_2.pth")["state_dict"]
+    (tmp_path / "iter_2.pth").unlink()
+    assert train(data, tmp_path, "--resume", *options, config="custom/unet_dau") == 0
+    torch.testing.assert_close(torch.load(tmp_path / "iter_2.pth")["state_dict"], whole)
