@@ -69,7 +69,7 @@ param_scheduler = [
     dict(type="LinearLR", start_factor=0.02, begin=0, end=100, by_epoch=False),
     dict(type="PolyLR", power=1.0, begin=100, end=2000, by_epoch=False),
 ]
-train_cfg = dict(type="IterBasedTrainLoop", max_iters=2000, val_interval=500)
+train_cfg = dict(type="IterBasedTrainLoop", max_iters=2000, val_interval=1000)
 default_hooks = dict(
     runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),

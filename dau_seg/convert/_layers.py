@@ -24,7 +24,7 @@ _PASSES_WORK = 3e12  # multiply-adds for running the networks, over all waves
 _WAVE_FLOATS = 1 << 27  # covariances held at once
 # For units="auto": the share of the outputs' variance that all layers together may lose before
 # the distillation.
-_TOLERANCE = 0.4
+_TOLERANCE = 0.28
 
 
 class Form(NamedTuple):

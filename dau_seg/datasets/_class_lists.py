@@ -16,7 +16,9 @@ _NUMBER = r"[-+]?\d[\d.]*(?:[eE][-+]?\d+)?"
 _HEX = re.compile(r"#([0-9a-fA-F]{2})([0-9a-fA-F]{2})([0-9a-fA-F]{2})\b")
 _NAME_WORDS = re.compile(r"((class|label|category)(es|s)?[\W_]*)?(names?)?|categories", re.I)
 _VALUE_WORDS = re.compile(
-    r".*(id|value|index|number|code|gr[ae]y|level|label|class|no\.?)|#|", re.I
+    r"(.*[\W_]|class|label|category|train|pixel)?"
+    r"(id|value|index|number|code|gr[ae]y|level|label|class|no\.?)|#|",
+    re.I,
 )
 _TITLES = re.compile(rf"{_NAME_WORDS.pattern}|{_VALUE_WORDS.pattern}|[rgb]|rgb|red|colou?r", re.I)
 _NO_VALUE_WORDS = re.compile("count|area|weight|freq|alpha|^a$", re.I)
@@ -132,7 +134,7 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
         if all(len(t) == 3 and all(map(_is_number, t)) for t in map(_tokens, columns[i]))
     ]
     channels = [i for channel in _CHANNELS for i in range(width) if channel.fullmatch(titles[i])]
-    texts = [i for i in range(width) if i not in numeric + triples + channels]
+    texts = [i for i in range(width) if i not in numeric + triples + channels and any(columns[i])]
     if len(channels) != 3:
         together = len(numeric) == 3 and numeric[2] - numeric[0] == 2 and not triples
         channels = numeric if together and not _counts_up(columns[numeric[0]]) else []
@@ -162,7 +164,8 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
 def _rows(path: Path) -> list[Row]:
     lines = [(n, _without_hex(line)) for n, line in read_lines(path) if line[:4] != "sep="]
     if len(lines) == 1 and not _has_numbers(lines[0][1]):
-        lines = [(lines[0][0], name) for name in re.split(r"\s*[,;\t]\s*", lines[0][1])]
+        names = re.split(r"\s*[,;\t]\s*", lines[0][1])
+        lines = [] if all(map(_TITLES.fullmatch, names)) else [(lines[0][0], n) for n in names]
     cvat = [re.fullmatch(r"(.+?):(\d+),(\d+),(\d+):[^:]*:[^:]*", line) for _, line in lines]
     if all(cvat):
         return [

@@ -86,6 +86,7 @@ def assert_read(root, wanted=labels_of, **options):
         ("{s}/{n}_sat.jpg", "{s}/{n}_mask.png"),
         ("{s}/images/2{n}_{s}ing.tif", "{s}/1st_manual/2{n}_manual1.png"),
         ("images/{s}/city{n}/x.jpg", "gt/{s}/city{n}/x.png"),
+        ("images/{n}.jpg", "annotations/trimaps/{n}.png"),
         ("Images/image_{n}.jpg", "Ground Truth/mask_{n}.png"),
         ("leftImg8bit/{s}/a/{n}_leftImg8bit.png", "gtFine/{s}/a/{n}_gtFine_labelIds.png"),
     ],
@@ -111,6 +112,11 @@ def test_two_sets_of_masks_need_an_option(other, option, tmp_path):
     with pytest.raises(InputError, match=f"dataset_options.{next(iter(option))}="):
         checked(tmp_path)
     assert_read(tmp_path, **option)
+
+
+def test_a_second_spelling_of_a_split_is_not_merged_into_it(tmp_path):
+    write(tmp_path, splits=("train", "train", "train2", "val", "valid"))
+    assert [len(FolderDataset(tmp_path, s)) for s in ("train", "train2", "val")] == [2, 1, 1]
 
 
 def test_folders_of_any_name_can_be_named(tmp_path):

@@ -174,6 +174,7 @@ def test_other_ways_to_list_names(text, tmp_path):
     ("content", "message"),
     [
         (b"", "lists 0 classes"),
+        (b"Pixel Value,Class\n", "lists 0 classes"),
         (b"sky\nv\xe9lo\n", "line 2: the text is neither"),
         (b"sky\nroad\nsky\n", "line 3: the name 'sky' is used twice"),
         (b"sky 1 2 3\nroad 1 2 3\n", "line 2: the colour"),
@@ -189,3 +190,8 @@ def test_broken_class_lists(content, message, tmp_path):
     (tmp_path / "classes.txt").write_bytes(content)
     with pytest.raises(InputError, match=message):
         read_classes(tmp_path / "classes.txt")
+
+
+def test_a_first_name_is_not_taken_for_a_header(tmp_path):
+    (tmp_path / "classes.txt").write_text("liquid\nphase 1\nphase 2")
+    assert read_classes(tmp_path / "classes.txt").names == ("liquid", "phase 1", "phase 2")

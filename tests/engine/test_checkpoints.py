@@ -116,6 +116,16 @@ def test_checkpoints_for_something_else_are_refused(
     refused(score(data, newer, tmp_path), "newer dau-seg")
 
 
+def test_our_own_top_level_keys_are_taken_as_options(run, data, tmp_path):
+    options = (
+        "allow_random_layers=True",
+        "pretrained_parts=[backbone]",
+        f"pretrained={run}/iter_40.pth",
+    )
+    assert train(data, tmp_path, "--iters", 1, "--cfg-options", *options, FROZEN) == 0
+    assert not load_model(tmp_path / "iter_1.pth").decode_head.conv_seg.weight.any()
+
+
 FROZEN = "optim_wrapper.optimizer.lr=0.0"
 
 

@@ -184,6 +184,7 @@ def test_offsets_that_cannot_learn_get_a_warning(option, warning, data, tmp_path
     [
         ("modle.backbone.dropout=0", "Did you mean model"),
         ("train_pipeline.0.x=1", "variable"),
+        ("test_pipeline.0.x=1", "variable"),
         ("data_root=x", "--data-root"),
         ("model.backbone.dropuot=0", "dropuot"),
         ("model.backbone.conv_cfg.unit=4", "unit"),

@@ -17,6 +17,8 @@ from ..helpers import cli, metrics, scene, score, train
 def with_tensors(value):
     if isinstance(value, str) and value.startswith("tensor "):
         _, dtype, *shape = value.split()
+        if dtype == "uint8":  # a generator's state, which must be a valid one
+            return torch.get_rng_state()
         return torch.full(list(map(int, shape)), 8 if dtype == "int64" else 0.1).to(
             getattr(torch, dtype)
         )

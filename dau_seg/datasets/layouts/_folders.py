@@ -40,10 +40,14 @@ def _only_split(part: str) -> bool:
     return bool(split_in((part,))) and len(set(words(part)) - {"set", "data"}) == 1
 
 
-def _place(parts: tuple[str, ...], hints: Hints) -> _Place:
+def _place(root: Path, parts: tuple[str, ...], hints: Hints) -> _Place:
     split = next(filter(None, (split_in((p,)) for p in parts if _only_split(p) or _role_of(p))), "")
     if hints.split in parts and not split_named(hints.split):
         split = hints.split  # one of the user's own
+    for depth, part in enumerate(parts):
+        usual = root.joinpath(*parts[:depth], split_in((part,)))
+        if _only_split(part) and part.lower() != usual.name and usual.is_dir():
+            split = part  # `train2` beside `train` is another split
     kept = [p for p in parts if not (_only_split(p) or p == split)]
     named = {role: getattr(hints, role) for role in _ROLES if getattr(hints, role)}
     for role, folder in sorted(named.items(), key=lambda item: -len(item[1])):
@@ -121,6 +125,11 @@ def _match_names(images: Files, masks: Files, suffix: str | None) -> tuple[Files
             if suffix == "":
                 own = {name: path for name, path in own.items() if name in renamed}
             return renamed, {n.removesuffix(end): path for n, path in own.items()}, end
+    flat = [
+        {name.rpartition("/")[2]: path for name, path in own.items()} for own in (images, masks)
+    ]
+    if (len(flat[0]), len(flat[1])) == (len(images), len(masks)) and flat != [images, masks]:
+        return _match_names(flat[0], flat[1], suffix)  # only the subfolders differ
     short = _without_ends(images), _without_ends(masks)
     is_match = len(images) > 1 and short[0].keys() == short[1].keys()
     return (*short, "") if is_match and suffix is None else (images, masks, "")
@@ -174,7 +183,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
         hints = hints._replace(images="images", masks="masks")
     folders = {path.parent: tuple(name.split("/")[:-1]) for name, path in tree.images.items()}
     known = {
-        folder: _place(parts, hints)
+        folder: _place(tree.root, parts, hints)
         for folder, parts in folders.items()
         if hints.masks or not any(map(_VOC_FOLDERS.fullmatch, parts))
     }

@@ -25,8 +25,8 @@ def _top_level_keys() -> set[str]:
     """Those that the installed Runner or our engine reads, going by their source."""
     sources = [inspect.getsource(mmengine.runner.Runner)]
     sources += [path.read_text(encoding="utf-8") for path in (_OURS / "engine").rglob("*.py")]
-    read = re.findall(r"\bcfg(?:\.get\(|\.pop\(|\[)['\"](\w+)", "\n".join(sources))
-    return {*read, "custom_imports", "tta_model", "tta_pipeline"}
+    read = re.findall(r"(?:\b|\._)cfg(?:\.get\(|\.pop\(|\[)['\"](\w+)", "\n".join(sources))
+    return {*read, "custom_imports", "tta_model", "tta_pipeline"} - {"test_pipeline"}  # a variable
 
 
 def _is_mentioned(word: str) -> bool:

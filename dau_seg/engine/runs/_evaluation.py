@@ -34,7 +34,7 @@ def split_mixed_batches(loop: Any) -> None:
 
 
 def _names(batch: Any, outputs: Sequence[Any]) -> list[str]:
-    given = batch["data_samples"]
+    given = (batch.get("data_samples") if isinstance(batch, dict) else None) or outputs
     given = given[0] if isinstance(given[0], list | tuple) else given  # one list an augmentation
     return [
         sample.get("pair_name") or Path(output.get("img_path") or "").stem
@@ -62,7 +62,7 @@ class ScoreHook(Hook):
             return
         guess, truth = torch.stack([guess, truth.to(guess.device)]).flatten(1).cpu().numpy()
         count, labelled = len(self._classes), truth != self._void
-        guess, truth = (np.minimum(labels[labelled], count) for labels in (guess, truth))
+        guess, truth = (np.minimum(labels[labelled] % 2**32, count) for labels in (guess, truth))
         cells = np.bincount(truth * (count + 1) + guess)
         if (truth == count).any() and not self._has_warned:
             self._has_warned = True
