@@ -62,7 +62,7 @@ def _report(dense: nn.Module, converted: nn.Module, samples: list[Sample], verbo
         agreement = float(sum(same)) / len(same)
         text = f"{100 * agreement:.1f} % of the top-scoring classes and {text}"
         is_low |= agreement < _LEAST_AGREEMENT
-    text = f"On {len(samples)} images that were not fitted on, the two networks agree in {text}."
+    text = f"On inputs that were not fitted on ({len(samples)}), the networks agree in {text}."
     if is_low or math.isnan(explained):
         warn(f"THE CONVERSION LOST MUCH. {text} Use more units, 'auto' or 'exact', or fine-tune.")
     elif verbose:

@@ -25,7 +25,8 @@ def _memory_format(image: Tensor) -> torch.memory_format:
 
 
 def _like(image: Tensor, result: Tensor) -> Tensor:
-    return result.to(image.dtype).contiguous(memory_format=_memory_format(image))
+    # Detached, since autograd forbids changing a view in place, as the next ReLU will.
+    return result.to(image.dtype).contiguous(memory_format=_memory_format(image)).detach()
 
 
 def _empty_like(image: Tensor, shape: Sequence[int]) -> Tensor:

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any, NoReturn
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from ._autograd import clamp_offset
 from ._functional import check_settings, pair, run
@@ -135,6 +135,13 @@ class DAUConv2d(nn.Module):
             reach = min(extent / 2, self.max_offset or math.inf)
             self.offset[..., axis].uniform_(-reach, reach)
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # fx keeps only torch's own modules whole, and passes that fold batch norms rely on that.
+        if args and isinstance(args[0], fx.Proxy):
+            tracer: Any = args[0].tracer
+            return tracer.create_proxy("call_module", tracer.path_of_module(self), args, kwargs)
+        return super().__call__(*args, **kwargs)
+
     def forward(self, input: Tensor) -> Tensor:
         return self._conv_forward(input, self.weight, self.bias)
 
@@ -212,7 +219,7 @@ def _convolve(
     return output.squeeze(0) if is_single else output
 
 
-torch.fx.wrap("_convolve")  # one node, as a conv is
+fx.wrap("_convolve")  # its checks cannot be traced
 
 
 def dau_layers(model: nn.Module) -> dict[str, DAUConv2d]:

@@ -141,7 +141,7 @@ def test_imagenet_alexnets_conv2_with_four_units(real_data):
     images = (
         torch.tensor((pixels - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]).float().movedim(3, 1)
     )
-    converted = to_dau(model, images[:40].split(8), units=4)
+    converted = to_dau(model, images[:40].split(8), units=4, distill_steps=0)
     with torch.no_grad():
         share = explained(converted(images[40:]), model(images[40:]))
     print(f"explained on unseen images: {share:.4f}")

@@ -448,14 +448,14 @@ def test_what_a_run_worked_out_serves_test_predict_and_export(config, tmp_path, 
         == 0
     )
     assert "3 classes, as no file lists them, are 0, 128, 255" in capsys.readouterr().out
-    # A brighter image with a fourth class would change all of it.
+    # A brighter training image with a fourth class would change all of it.
     save(
-        root / "img/8.tif",
+        root / "img/10.tif",
         five_bands(scene(9)[0]) * 9,
         photometric="minisblack",
         planarconfig="contig",
     )
-    save(root / "gt/8.png", levels(0, 128, 60)(labels_of(9), 0))
+    save(root / "gt/10.png", levels(0, 128, 60)(labels_of(9), 0))
     assert score(root, checkpoint, tmp_path / "test", "--out", tmp_path / "out", config=config) == 0
     assert metrics(tmp_path / "test")["per_class_iou"] == metrics(run)["per_class_iou"]
     written = next((tmp_path / "out").iterdir())

@@ -11,10 +11,11 @@ import torch
 from mmengine.config import ConfigDict
 from mmengine.optim import build_optim_wrapper
 from mmengine.registry import DefaultScope
+from mmseg.apis import MMSegInferencer
 from mmseg.registry import MODELS
 from torch import nn
 
-from dau_seg.engine import load_model
+from dau_seg.engine import load_model, predict
 from dau_seg.engine.runs._offsets import with_offset_defaults
 from dau_seg.engine.weights import Checkpoint, load_into_parts
 from dau_seg.errors import InputError
@@ -162,7 +163,7 @@ def test_a_whole_segmenter_is_converted_and_new_classes_start_anew(config, stock
     before = ours(config(FROZEN | {"load_from": "dense/iter_60.pth"}), "kept")[-1][2]["aAcc"]
     after = ours(config(FROZEN | swap | {"load_from": "dense/iter_60.pth"}), "run")[-1][2]["aAcc"]
     assert after > before - 3 > 50
-    images = "--images", stock_data / "img", "--out", "dau.pth"
+    images = "--images", stock_data / "img", "--out", "dau.pth", "--distill-steps", 5
     assert cli("convert", "dense/iter_60.pth", "--config", "c.py", *images) == 0
     assert cli("test", "dau.py", "dau.pth", "--work-dir", "test") == 0
     capsys.readouterr()
@@ -196,6 +197,16 @@ def test_swin_adapts_a_classifiers_weights_itself(config):
     ours(config(changes), "run", "--pretrained", "swin.pth")
     key = "stages.0.blocks.0.attn.w_msa.qkv.weight"
     assert torch.equal(state("run/iter_6.pth")[f"backbone.{key}"], own[key])
+
+
+def test_folded_batch_norms_and_the_inferencer(config, stock_data):
+    swap = {"model.backbone.conv_cfg": DAU, "model.backbone.norm_eval": True}
+    ours(config(swap | {"train_cfg.max_iters": 2}), "plain")
+    ours(config(swap | {"train_cfg.max_iters": 2, "efficient_conv_bn_eval": ["backbone"]}), "run")
+    torch.testing.assert_close(*(state(f"{n}/iter_2.pth") for n in ("plain", "run")))
+    image = str(next((stock_data / "img").iterdir()))
+    found = MMSegInferencer(None, "run/iter_2.pth", device="cpu")(image)["predictions"]
+    assert (found == predict("run/iter_2.pth", image)).all()
 
 
 def test_under_mmsegs_tools_dense_weights_load_exactly_or_raise(dense):

@@ -109,7 +109,7 @@ def test_cpu_and_cuda_wild_offsets_and_layouts(stride, monkeypatch):
 @pytest.mark.parametrize("barrier", BARRIERS)
 def test_cuda_needs_every_barrier(barrier, monkeypatch):
     shared = 1 if barrier.startswith("sample") else None
-    case = Case(2, 5, 9, units=1, size=(17, 17), spread=9, offset_groups=shared)
+    case = Case(2, 5, 9, units=1, size=(22, 17), spread=20, offset_groups=shared)
     tensors = case.tensors()
     expected = usual.results(tensors, backend="portable")
     # Shared memory keeps what the last block left, so leave it the taps of another blur.

@@ -101,6 +101,8 @@ def test_every_cpu_path_matches_the_float64_loop(case, instruction_set, route, m
 @pytest.mark.parametrize("offset_grad", ["exact", "gaussian"])
 @pytest.mark.parametrize("stride", [(1, 1), (2, 2)])
 def test_a_wide_layer_agrees_across_backends(stride, offset_grad, device, backend):
+    if backend == "portable" and device.type == "cpu":
+        pytest.skip("this is the reference")
     case = Case(3, 150, 230, size=(30, 41), stride=stride, spread=0.8, offset_grad=offset_grad)
     tensors = case.tensors()
     expected = results(tensors, backend="portable", **case.settings)

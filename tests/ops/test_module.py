@@ -89,12 +89,15 @@ def test_offsets_learn_a_shift():
     assert layer.offset.flatten().tolist() == pytest.approx([-1, 2], abs=0.1)
 
 
-def test_compiles_to_one_graph(device):
+@pytest.mark.parametrize(
+    "compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)]
+)
+def test_compiles_to_one_graph(compiler, device):
     model = nn.Sequential(
         DAUConv2d(4, 8, 3, 2, max_offset=1), nn.ReLU(), DAUConv2d(8, 4, 3, padding=1)
     )
     model.to(device)
-    compiled = torch.compile(model, fullgraph=True, dynamic=True)
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=compiler)
     for size in (16, 20), (11, 13):
         input = torch.randn(2, 4, *size, device=device).to(memory_format=torch.channels_last)
         grads = [torch.autograd.grad(m(input).sum(), model.parameters()) for m in (compiled, model)]

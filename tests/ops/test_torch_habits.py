@@ -67,6 +67,15 @@ def test_fx_export_and_a_saved_trace(layer, x):
     torch.testing.assert_close(torch.export.export(model, (x,)).module()(x), model(x))
 
 
+def test_fx_keeps_the_layer_whole_and_runs_a_hook_once(layer, x):
+    model = nn.Sequential(layer)
+    assert [node.op for node in torch.fx.symbolic_trace(model).graph.nodes][1] == "call_module"
+    layer.register_forward_hook(lambda module, input, output: 2 * output)
+    torch.testing.assert_close(torch.fx.symbolic_trace(model)(x), model(x))
+    del layer._forward_hooks[next(iter(layer._forward_hooks))]
+    torch.testing.assert_close(torch.fx.symbolic_trace(layer)(x), layer(x))
+
+
 def test_fx_traces_the_function(x):
     units = torch.randn(4, 3, 2), torch.randn(1, 3, 2, 2)
     traced = torch.fx.symbolic_trace(lambda x, weight, offset: dau_conv2d(x, weight, offset))

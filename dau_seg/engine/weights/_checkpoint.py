@@ -62,6 +62,8 @@ def own_meta(model: nn.Module, config: Any = None, **more: Any) -> dict[str, Any
     if config is not None:
         config = config if isinstance(config, Config) else Config(dict(config))
         meta |= dict(plain_config=plain(config.to_dict()), cfg=config.pretty_text)
+        if "visualizer" not in config:  # MMSegInferencer needs one
+            meta["cfg"] += "\nvisualizer = dict(type='SegLocalVisualizer')\n"
     return meta
 
 
