@@ -4,7 +4,7 @@ _base_ = "runtime.py"
 fit_to_data = dict()
 model = dict(
     type="EncoderDecoder",
-    data_preprocessor=dict(type="SegDataPreProcessor", bgr_to_rgb=True, size_divisor=1),
+    data_preprocessor=dict(type="ChannelsLastPreProcessor", bgr_to_rgb=True, size_divisor=1),
     decode_head=dict(
         type="UNetHead",
         num_classes=11,

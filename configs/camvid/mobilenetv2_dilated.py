@@ -1,6 +1,5 @@
 _base_ = "../_base_/fitted.py"
 expects_pretrained = "an ImageNet MobileNetV2, such as mmcls://mobilenet_v2"
-fit_to_data = dict(effort=0.75)
 model = dict(
     data_preprocessor=dict(mean=[123.675, 116.28, 103.53], std=[58.395, 57.12, 57.375]),
     backbone=dict(type="MobileNetV2", out_indices=(0, 1, 2, 4, 6)),

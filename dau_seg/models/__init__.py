@@ -1,7 +1,7 @@
 """The networks. Importing registers them, and the conv type ``"DAU"``, with MMCV and mmseg."""
 
 from .. import _toolbox  # noqa: F401
-from . import _swap  # noqa: F401
+from . import _preprocessor, _swap  # noqa: F401
 from ._alexnet import AlexNet
 from ._classifier import ImageClassifier, ShallowNet
 from ._heads import AlignedFCNHead, DAUContextHead

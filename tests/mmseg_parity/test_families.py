@@ -24,11 +24,11 @@ CANNOT_RUN = {
     "poolformer": "needs mmpretrain",
     "mask2former": "needs mmdet",
     "maskformer": "needs mmdet",
-    "san": "needs CLIP's weights and vocabulary",
+    "san": "needs MMCV's compiled ops",
     "vpd": "needs Stable Diffusion",
     "dsdl": "is a dataset format, and needs the dsdl package",
 }
-SIDE = 64
+SIDES = dict(ddrnet=128, icnet=128, pidnet=128, mobilenet_v3=416)  # their pools need more than 64
 _LIGHTEST_FIRST = ("r18", "hr18s", "-b0", "-t_", "tiny", "-s_", "r50", "s50", "base")
 
 
@@ -45,7 +45,7 @@ def tiny(family, root):
     """The family's config on small random images, without its pretrained weights."""
     config = load_config(str(lightest(family))).to_dict()
     config["model"] = model = without_named_weights(config["model"])
-    side = 128 if family in ("ddrnet", "icnet", "pidnet") else SIDE
+    side = SIDES.get(family, 64)
     for _, entry in nested(model):
         for key in {"img_size", "size", "crop_size"} & entry.keys():
             entry[key] = entry[key] and (side, side)
@@ -56,7 +56,7 @@ def tiny(family, root):
     rng = np.random.default_rng(0)
     for folder, high, shape, suffix in ("img", 256, (3,), "jpg"), ("ann", count, (), "png"):
         (root / folder).mkdir()
-        for index in range(2):
+        for index in range(4):
             pixels = rng.integers(high, size=(side // 8, side // 8, *shape), dtype=np.uint8)
             Image.fromarray(pixels.repeat(8, 0).repeat(8, 1)).save(
                 root / folder / f"{index}.{suffix}"
@@ -71,6 +71,10 @@ def tiny(family, root):
     for name in "train_dataloader", "val_dataloader", "test_dataloader":
         config[name] = small[name]
         config[name]["dataset"]["metainfo"] = dict(classes=[str(n) for n in range(count)])
+    if (
+        family == "resnest"
+    ):  # its batch norms see one value an image, and two make gradients explode
+        config["train_dataloader"]["batch_size"] = 4
     config["train_cfg"] = dict(type="IterBasedTrainLoop", max_iters=2, val_interval=2)
     config["default_hooks"]["checkpoint"]["save_optimizer"] = False
     return config
