@@ -40,7 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ..engine.conversion import convert_checkpoint
+    from ..engine.runs import keep_freed_memory
 
+    keep_freed_memory()
     check_not_input(arguments.out, arguments.checkpoint)
     if not 0 <= (arguments.sigma or 0) < 100:
         raise InputError(f"--sigma is {arguments.sigma}. Give the blur in pixels, from 0.")

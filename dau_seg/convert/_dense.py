@@ -137,7 +137,7 @@ def to_dau(
             is every conv larger than 1x1, but not the stem or our AlexNet's fc6.
         sigma: The new layers' blur: by default 0.5, and none for ``"exact"`` and ``"auto"``.
         offset_groups: As in ``DAUConv2d``.
-        distill_steps: By default up to 800, and fewer for a large network. With 0, only the
+        distill_steps: By default up to 1,000, and fewer for a large network. With 0, only the
             converted layers differ from the original's.
         verbose: Show progress, what each layer kept, and how well the two networks agree.
     """

@@ -15,8 +15,9 @@ from ..models import MuonAdamW
 from ..ops import DAUConv2d
 from ._probes import Sample, run, spread, watching, work_of
 
-_MAX_STEPS, _STEPS_FOR_EACH_IMAGE = 800, 25
-_WORK = 6e12  # multiply-adds: about a minute of two cores
+_MAX_STEPS, _STEPS_FOR_EACH_IMAGE = 1000, 25
+_WORK = 1e13  # multiply-adds: a minute or two of two cores
+_UNIT_WORK = 4e4  # what a step costs for each unit, whatever the images' size
 _LARGEST_SIDE = 272
 _RATE, _OFFSET_RATE = 6e-4, 5e-3
 _FEATURE_WEIGHT = 5  # against the outputs, whose gradient alone is too noisy
@@ -150,6 +151,8 @@ def distill(
     views = _Views(samples, dense)
     if steps is None:
         work = work_of(dense, views.draw()) + 3 * work_of(converted, views.draw())
+        layers: list[Any] = [converted.get_submodule(name) for name in names]
+        work += _UNIT_WORK * sum(layer.offset.numel() / 2 for layer in layers)
         steps = min(_MAX_STEPS, _STEPS_FOR_EACH_IMAGE * len(samples), max(60, int(_WORK / work)))
     moves = _Moves(converted, names, [views.draw() for _ in range(6)])
 

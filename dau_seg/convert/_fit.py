@@ -14,8 +14,7 @@ from ..ops import DAUConv2d
 from ..ops.internal import Placement
 from ._moments import Moments
 
-_MAX_STEPS = 200
-_POLISH_WORK = 4e11  # multiply-adds for each layer
+_LEAST_STEPS, _MAX_STEPS = 12, 200
 _DRAWING_COST = 300  # of one unit on one pixel of the grid, in multiply-adds
 
 
@@ -91,10 +90,13 @@ class Fit:
     def errors(self, units: Units) -> Tensor:
         return self.moments.errors(self.grid.draw(*units).view_as(self.dense))
 
-    def polish(self, units: Units) -> Units:
+    def polish(self, units: Units, budget: float) -> Units:
+        """``budget`` is in multiply-adds."""
         (weight, position), xx, yx = units, self.moments.xx, self.moments.yx
         work = len(weight) * self.grid.values * (self.grid.values + _DRAWING_COST * weight.shape[2])
-        steps = min(_MAX_STEPS, int(_POLISH_WORK / work))
+        steps = min(_MAX_STEPS, int(budget / work))
+        if steps < _LEAST_STEPS:
+            return units
         low, high = self.grid.bounds(position)
         scale = weight.square().mean((1, 2), keepdim=True).sqrt().clamp(min=1e-12)
         relative, position = (weight / scale).requires_grad_(), position.clone().requires_grad_()

@@ -1,7 +1,6 @@
 """Replaces a network's convs with DAU layers, in the order in which they run."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
@@ -21,6 +20,7 @@ from ._moments import Grid, Moments
 from ._probes import Sample, run, sensitivities, watching, work_of
 
 _PASSES_WORK = 3e12  # multiply-adds for running the networks, over all waves
+_POLISH_WORK, _MOST_FOR_ONE_POLISH = 1.6e12, 4e11
 _WAVE_FLOATS = 1 << 27  # covariances held at once
 # For units="auto": the share of the outputs' variance that all layers together may lose before
 # the distillation.
@@ -90,8 +90,10 @@ def _waves(dense: nn.Module, names: list[str], samples: list[Sample]) -> Iterato
     yield wave
 
 
-def _fewest_units(fit: Fit, sets: int, sensitivity: Tensor | None, allowed: float) -> Units | None:
-    """None if no fewer than the taps will do."""
+def _fewest_units(
+    fit: Fit, sets: int, sensitivity: Tensor | None, allowed: float, guess: int
+) -> Units | None:
+    """None if no fewer than the taps will do. The search starts at ``guess``."""
     moments = fit.moments
     if sensitivity is None:
         sensitivity = 1 / moments.variance.sum()
@@ -99,12 +101,17 @@ def _fewest_units(fit: Fit, sets: int, sensitivity: Tensor | None, allowed: floa
     # What the layers before have lost, and no kernel can win back, is not this layer's doing.
     floor = moments.errors(fit.best)
 
+    @cache
     def suffices(count: int) -> bool:
         return float(((fit.errors(place(count)) - floor) * sensitivity).sum()) <= allowed
 
-    counts = range(1, math.prod(moments.conv.kernel_size))
-    found = bisect_left(counts, True, key=suffices)
-    return place(counts[found]) if found < len(counts) else None
+    taps = math.prod(moments.conv.kernel_size)
+    count = min(guess, taps)
+    while count < taps and not suffices(count):
+        count += 1 + count // 12  # a large kernel's counts need not all be tried
+    while 1 < count <= min(guess, taps) and suffices(count - 1):
+        count -= 1
+    return place(count) if count < taps else None
 
 
 def fit_layers(
@@ -124,6 +131,7 @@ def fit_layers(
     automatic = [name for name in names if forms[name].units == "auto"]
     sensitivity = sensitivities(dense, automatic, evenly(samples, 4)) if automatic else {}
     images = sum(len(s) if isinstance(s, Tensor) else 1 for s in samples)
+    polish_work, last_count = min(_MOST_FOR_ONE_POLISH, _POLISH_WORK / len(names)), 4
     progress = Progress("fit", len(names) * (len(samples) + 1), silent=not verbose)
     for wave in _waves(dense, names, samples):
         convs: dict[str, nn.Conv2d] = {n: dense.get_submodule(n) for n in wave}  # type: ignore[misc]
@@ -145,16 +153,19 @@ def fit_layers(
             if isinstance(count, int):
                 units: Units | None = fit.place(count, sets)
             else:
-                units = _fewest_units(fit, sets, sensitivity.get(name), _TOLERANCE / len(automatic))
+                allowed = _TOLERANCE / len(automatic)
+                units = _fewest_units(fit, sets, sensitivity.get(name), allowed, last_count)
             if units is None:
-                layer, kept = exact_layer(name, conv, groups), "are exact"
+                layer, kept = exact_layer(name, conv, groups), "units are exact"
             else:
                 layer, is_exact = _layer(name, conv, units.weight.shape[2], sigma, groups), False
-                share = fit.assign(fit.polish(units), layer)
-                kept = f"explain {100 * share:.1f} % of the variance"
+                share = fit.assign(fit.polish(units, polish_work), layer)
+                verb = "unit explains" if layer.units == 1 else "units explain"
+                kept = f"{verb} {100 * share:.1f} % of the variance"
             del fit
+            last_count = layer.units
             replace_module(converted, converted.get_submodule(name), layer)
             progress.advance()
-            tell(name, f"{layer.units} units {kept}")
+            tell(name, f"{layer.units} {kept}")
     progress.clear()
     return is_exact

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from ..ops import DAUConv2d
 from ..ops.internal import multiply_adds
@@ -89,8 +90,9 @@ def spread(values: Tensor) -> Tensor:
     """The variance of a map within its channels, or of anything else as a whole."""
     values = values.float()
     is_map = values.dim() == 4 and values[:, 0].numel() > 1
-    variance = values.var((0, 2, 3)).mean() if is_map else values.var(correction=0)
-    return variance + 1e-6 * values.square().mean() + 1e-20
+    mean = values.mean((0, 2, 3), keepdim=True) if is_map else values.mean()
+    variance = F.mse_loss(values, mean.expand_as(values))  # Tensor.var takes five times as long
+    return variance + 1e-6 * (variance + mean.square().mean()) + 1e-20
 
 
 def sensitivities(model: nn.Module, names: list[str], samples: list[Sample]) -> dict[str, Tensor]:
