@@ -44,6 +44,7 @@ CASES = [
     Case("paper conv4, 500 px crop", 8, 384, 384, (63, 63)),
     Case("forward only", 8, 384, 384, (32, 32), backward=False),
     Case("forward only, 40 % pruned", 8, 384, 384, (32, 32), backward=False, pruned=0.4),
+    Case("one small image, forward only", 1, 256, 256, (14, 14), dilation=1, backward=False),
     Case("gaussian offset gradient", 8, 384, 384, (32, 32), offset_grad="gaussian"),
     Case("1 unit", 8, 384, 384, (32, 32), units=1),
     Case("paper conv2, 4 units for 5x5", 8, 96, 256, (32, 32), kernel=5, dilation=1, units=4),

@@ -49,6 +49,8 @@ NB_MODULE(_cpu, module) {
       .value("PACKED", Route::kPacked)
       .value("PLANES", Route::kPlanes);
 
+  nb::class_<KeptTable>(module, "KeptTable").def(nb::init<>());
+
   // A Layer borrows its weight and offset.
   nb::class_<Layer>(module, "Layer")
       .def(
@@ -62,11 +64,12 @@ NB_MODULE(_cpu, module) {
           nb::keep_alive<1, 3>(), nb::keep_alive<1, 4>())
       .def(
           "forward",
-          [](const Layer& layer, const In& input, const std::optional<In>& bias,
-             const Out& output) {
-            forward(layer, input.data(), bias ? bias->data() : nullptr, output.data());
+          [](const Layer& layer, const In& input, const std::optional<In>& bias, const Out& output,
+             KeptTable* kept) {
+            forward(layer, input.data(), bias ? bias->data() : nullptr, output.data(), kept);
           },
-          nb::arg("input"), nb::arg("bias").none(), nb::arg("output").noconvert(), without_gil)
+          nb::arg("input"), nb::arg("bias").none(), nb::arg("output").noconvert(),
+          nb::arg("kept").none(), without_gil)
       .def(
           "input_grad",
           [](const Layer& layer, const In& grad_output, const Out& grad_input) {

@@ -115,10 +115,11 @@ void transpose(const Kernels& kernels, int threads, Index count, Size size, cons
   });
 }
 
-void forward(const Layer& layer, const float* input, const float* bias, float* output) {
+void forward(const Layer& layer, const float* input, const float* bias, float* output,
+             KeptTable* kept) {
   Buffer blurred;
   gather(Pass(layer, false), PlaneFilter(layer).to_phases(input, layer.blur, layer.blur, blurred),
-         bias, output);
+         bias, output, kept);
 }
 
 void input_grad(const Layer& layer, const float* grad_output, float* grad_input) {

@@ -1,6 +1,7 @@
 // The DAU convolution on the CPU. All arrays are contiguous float32; images are NCHW unless said.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "../shape.h"
@@ -32,8 +33,16 @@ bool multiplies_bfloat16(const Kernels& kernels);
 void transpose(const Kernels& kernels, int threads, Index count, Size size, const float* source,
                float* target);
 
-// `bias` may be null.
-void forward(const Layer& layer, const float* input, const float* bias, float* output);
+// The table of units that one forward pass leaves for the next. It is used only if the layer
+// still has the same shape, weights and offsets, which are compared.
+struct Table;
+struct KeptTable {
+  std::shared_ptr<const Table> table;
+};
+
+// `bias` and `kept` may be null.
+void forward(const Layer& layer, const float* input, const float* bias, float* output,
+             KeptTable* kept);
 
 void input_grad(const Layer& layer, const float* grad_output, float* grad_input);
 

@@ -1,4 +1,6 @@
 // The forward pass and the input gradient: each target plane is a sum of shifted source planes.
+#include <cstring>
+
 #include "plan.h"
 
 namespace dau::cpu {
@@ -77,6 +79,51 @@ struct Schedule {
   }
 };
 
+template <class T>
+bool same_bits(const T* a, const T* b, std::size_t count) {
+  return std::memcmp(a, b, count * sizeof(T)) == 0;
+}
+
+}  // namespace
+
+// A pass's schedules, by part and then by stage, with all that its plan follows from.
+struct Table {
+  Layer layer;
+  std::vector<float> weight, offset;
+  std::vector<Schedule> schedules;
+
+  Table(const Plan& plan, bool is_kept) : layer(plan.pass.layer) {
+    const int stages = plan.stage_count();
+    schedules.resize(Index{layer.shape.groups} * plan.parts * stages);
+    parallel_for(schedules.size(), layer.threads, [&](Index task, int) {
+      const Index part = task / stages;
+      schedules[task].build(plan, int(part / plan.parts), plan.part(int(part % plan.parts)),
+                            plan.stage(int(task % stages)));
+    });
+    if (!is_kept) return;
+    weight.assign(layer.weight, layer.weight + plan.pass.unit_count());
+    offset.assign(layer.offset, layer.offset + 2 * plan.pass.unit_count());
+  }
+
+  bool serves(const Layer& other) const {
+    return same_bits(&layer.shape, &other.shape, 1) && layer.kernels == other.kernels &&
+           layer.threads == other.threads && layer.route == other.route &&
+           same_bits(weight.data(), other.weight, weight.size()) &&
+           same_bits(offset.data(), other.offset, offset.size());
+  }
+};
+
+namespace {
+
+std::shared_ptr<const Table> table_for(const Plan& plan, KeptTable* kept) {
+  // Atomic, since several threads may run one layer.
+  auto table = kept ? std::atomic_load(&kept->table) : nullptr;
+  if (table && table->serves(plan.pass.layer)) return table;
+  table = std::make_shared<const Table>(plan, kept != nullptr);
+  if (kept) std::atomic_store(&kept->table, table);
+  return table;
+}
+
 void add_term(const Pass& pass, const float* source, float* target, Index image, int group,
               const PlaneTerm& term) {
   const Side &from = pass.source, &to = pass.target;
@@ -118,17 +165,11 @@ void gather_stage(const Plan& plan, const Schedule& schedule, const float* windo
   }
 }
 
-void gather_packed(const Plan& plan, const float* source, const float* bias, float* target) {
+void gather_packed(const Plan& plan, const std::vector<Schedule>& schedules, const float* source,
+                   const float* bias, float* target) {
   const Pass& pass = plan.pass;
   const int threads = pass.layer.threads, stages = plan.stage_count();
   const Index parts = Index{pass.layer.shape.groups} * plan.parts;
-
-  std::vector<Schedule> schedules(parts * stages);
-  parallel_for(parts * stages, threads, [&](Index task, int) {
-    const Index part = task / stages;
-    schedules[task].build(plan, int(part / plan.parts), plan.part(int(part % plan.parts)),
-                          plan.stage(int(task % stages)));
-  });
 
   std::vector<Buffer> window_buffers(threads), tile_buffers(threads);
   parallel_for(plan.bundles * parts, threads, [&](Index task, int thread) {
@@ -166,9 +207,10 @@ void gather_packed(const Plan& plan, const float* source, const float* bias, flo
 
 }  // namespace
 
-void gather(const Pass& pass, const float* source, const float* bias, float* target) {
+void gather(const Pass& pass, const float* source, const float* bias, float* target,
+            KeptTable* kept) {
   const Plan plan(pass, Work::kGather);
-  plan.packed ? gather_packed(plan, source, bias, target)
+  plan.packed ? gather_packed(plan, table_for(plan, kept)->schedules, source, bias, target)
               : gather_planes(pass, source, bias, target);
 }
 

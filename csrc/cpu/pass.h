@@ -77,7 +77,8 @@ struct Pass {
 };
 
 // target = bias + the sum of the shifted source planes. `bias` may be null.
-void gather(const Pass& pass, const float* source, const float* bias, float* target);
+void gather(const Pass& pass, const float* source, const float* bias, float* target,
+            KeptTable* kept = nullptr);
 
 // For each unit, the correlation of its interpolated source with its target plane goes to
 // `value`. Given one target, `slope` gets that correlation's derivatives by dy and dx. Given

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ._compiled import load_compiled
 from ._geometry import Call, Gradients, blur_taps, derivative_taps, is_channels_last
@@ -13,6 +14,7 @@ library, load_error = load_compiled("_cpu")
 
 # Tests force "PACKED" and "PLANES", since small inputs would otherwise meet only one of them.
 _route = "CHEAPEST"
+_kept_tables = WeakIdKeyDictionary()  # by weight: its version at the last pass, and a KeptTable
 
 
 def instruction_set() -> str:
@@ -59,6 +61,18 @@ def _layer(call: Call, weight: Tensor, offset: Tensor) -> Any:
     return library.Layer(call.geometry, *arrays, blur_taps(call.sigma), *settings)
 
 
+def _kept_table(weight: Tensor) -> Any:
+    """For weights that seem unchanged since the last pass, so that training keeps nothing.
+
+    The version misses changes through ``.data``; the kernels compare the values themselves.
+    """
+    version = None if weight.is_inference() else weight._version
+    last, kept = _kept_tables.get(weight, (-1, None))
+    kept = (kept or library.KeptTable()) if version == last else None
+    _kept_tables[weight] = version, kept
+    return kept
+
+
 def _sharing(call: Call, input: Tensor) -> tuple[int, bool]:
     return 0 if call.is_depthwise else call.blocks, input.dtype == torch.bfloat16
 
@@ -85,7 +99,7 @@ def forward(
         layer.sampled_forward(*_sharing(call, input), *arrays, is_channels_last(input))
         return output
     output = _empty(shape)
-    layer.forward(_array(input), bias, output)
+    layer.forward(_array(input), bias, output, _kept_table(weight))
     return _in_layout_of(input, output)
 
 

@@ -52,6 +52,10 @@ def test_cpu_random_shapes(case, instruction_set, route, monkeypatch):
     usual.check(case)
 
 
+def test_cpu_kept_table(monkeypatch):
+    usual.test_a_table_that_is_kept_between_passes_never_goes_stale(CPU, "native", monkeypatch)
+
+
 @pytest.mark.parametrize("instruction_set", usual.INSTRUCTION_SETS)
 def test_cpu_shared_tiles_and_bfloat16(instruction_set, monkeypatch):
     monkeypatch.setenv("DAU_SEG_CPU", instruction_set)

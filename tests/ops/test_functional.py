@@ -163,6 +163,23 @@ def test_strided_and_channels_last_tensors(case, device, backend):
     assert output.is_contiguous(memory_format=torch.channels_last)
 
 
+def test_a_table_that_is_kept_between_passes_never_goes_stale(device, backend, monkeypatch):
+    monkeypatch.setattr(_native_cpu, "_route", "PACKED")
+    input, weight, offset = (t.to(device) for t in Case().tensors()[:3])
+    changes = [
+        lambda: None,
+        lambda: None,
+        lambda: weight.data[-1, -1, -1].add_(1),  # which leaves the version as it is
+        lambda: offset.data[-1, -1, -1, -1].add_(1),
+        lambda: input.set_(torch.cat([input, input], 3)),
+        lambda: weight.mul_(2),
+    ]
+    for change in changes:
+        change()
+        expected = dau_conv2d(input, weight, offset, backend="portable")
+        assert_all_close([dau_conv2d(input, weight, offset, backend=backend)], [expected])
+
+
 def test_empty_batch(device, backend):
     output, grad_input, *grads = results(Case(batch=0).tensors(), device, backend=backend)
     assert output.shape == (0, 4, 9, 13)
