@@ -14,39 +14,44 @@ from ..ops import DAUConv2d
 from ..ops.internal import Box, Placement, Taps, blur_taps, sampling_offset
 
 _SAMPLE_COST = 160  # of one sample in onnxruntime, in a dense conv's multiply-adds
+_CHANNEL_BLOCK = 16  # its fast convs need a multiple of this many channels
 _LARGEST_REACH = 32  # of a drawn kernel
 
 
 class Samples(nn.Module):
-    """For each unit, its channel read at its offset. The result has rows and columns swapped.
+    """For each unit, its channel read at its offset.
 
-    The whole pixels are two gathers of whole rows, with a transpose between them, which runtimes
-    do at the speed of a copy. The fractions are a depthwise 2x2 conv.
+    The whole pixels are two gathers of whole rows, each after a transpose, which runtimes do near
+    the speed of a copy. The fractions are a depthwise 2x2 conv.
     """
 
     def __init__(self, layer: DAUConv2d, channels: Tensor, offset: Tensor) -> None:
         super().__init__()
         taps = Taps.of(offset)
-        self.channels, self.whole = channels[:, None], (taps.y[:, :1], taps.x[:, :1])
-        shares = (taps.share_y * taps.share_x).view(-1, 1, 2, 2)
-        self.shares = nn.Parameter(shares.mT.contiguous())
+        self.channels, self.in_channels = channels, layer.in_channels
+        self.shifts = [places[:, 0].unique(return_inverse=True) for places in (taps.y, taps.x)]
+        self.shares = nn.Parameter((taps.share_y * taps.share_x).view(-1, 1, 2, 2))
         self.stride, self.size_change = layer.stride, Placement.of(layer).size_change
 
-    def _gather_rows(self, planes: Tensor, chosen: Tensor, axis: int) -> Tensor:
-        size, stride = planes.shape[2] - 2, self.stride[axis]
+    def _columns_as_rows(self, planes: Tensor, total: int, chosen: Tensor, axis: int) -> Tensor:
+        """Each unit's columns of its own plane, which is one of ``total`` with a zero border."""
+        length, size, stride = planes.shape[2], planes.shape[3] - 2, self.stride[axis]
         count = (size + self.size_change[axis] + stride - 1) // stride
         if stride == 1:
             line = torch.arange(count + 1)
         else:
             line = (torch.arange(count)[:, None] * stride + torch.arange(2)).flatten()
-        index = (self.whole[axis] + 1 + line).clamp(min=0).clamp(max=size + 1)
-        return planes.flatten(1, 2)[:, index + chosen * (size + 2)]
+        shifts, shift_of_unit = self.shifts[axis]
+        columns = (shifts[:, None] + 1 + line).clamp(min=0).clamp(max=size + 1)
+        # One large transpose: onnxruntime would wake its threads for each small plane.
+        rows = planes.flatten(1, 2).transpose(1, 2).reshape(planes.shape[0], -1, length)
+        return rows[:, (columns * total)[shift_of_unit] + chosen[:, None]]
 
     def forward(self, blurred: Tensor) -> Tensor:
-        units = len(self.shares)
-        rows = self._gather_rows(F.pad(blurred, (1, 1, 1, 1)), self.channels, 0)
-        pixels = self._gather_rows(rows.transpose(2, 3), torch.arange(units)[:, None], 1)
-        steps = [min(2, stride) for stride in reversed(self.stride)]
+        units, framed = len(self.shares), F.pad(blurred, (1, 1, 1, 1))
+        turned = self._columns_as_rows(framed, self.in_channels, self.channels, 1)
+        pixels = self._columns_as_rows(turned, units, torch.arange(units), 0)
+        steps = [min(2, stride) for stride in self.stride]
         return F.conv2d(pixels, self.shares, stride=steps, groups=units)
 
 
@@ -96,8 +101,10 @@ class StandardConv(nn.Module):
         self.box, far = _cheapest_box(layer, Taps.of(offset))
         self.kernel = nn.Parameter(self.box.draw(Taps.of(offset), weight * ~far))
         if far.any():
-            self.samples = Samples(layer, sources[far], offset[far])
-            mix = F.one_hot(far.nonzero()[:, 0], filters).T * weight[far]
+            spare = -int(far.sum()) % _CHANNEL_BLOCK
+            offsets = F.pad(offset[far], (0, 0, 0, spare))
+            self.samples = Samples(layer, F.pad(sources[far], (0, spare)), offsets)
+            mix = F.pad(F.one_hot(far.nonzero()[:, 0], filters).T * weight[far], (0, spare))
             self.mix = nn.Parameter(mix[..., None, None].contiguous())
 
     def _drawn(self, blurred: Tensor) -> Tensor:
@@ -116,5 +123,5 @@ class StandardConv(nn.Module):
         if self.samples is None:
             return self._drawn(input)
         bias = self.bias if self.kernel is None else None
-        mixed = F.conv2d(self.samples(input), self.mix, bias, groups=self.blocks).transpose(2, 3)
+        mixed = F.conv2d(self.samples(input), self.mix, bias, groups=self.blocks)
         return mixed if self.kernel is None else mixed + self._drawn(input)
