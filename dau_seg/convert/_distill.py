@@ -19,8 +19,8 @@ _MAX_STEPS, _STEPS_FOR_EACH_IMAGE = 1000, 25
 _WORK = 1e13  # multiply-adds: a minute or two of two cores
 _UNIT_WORK = 4e4  # what a step costs for each unit, whatever the images' size
 _LARGEST_SIDE = 272
-_RATE, _OFFSET_RATE = 6e-4, 5e-3
-_FEATURE_WEIGHT = 5  # against the outputs, whose gradient alone is too noisy
+_RATE, _OFFSET_RATE = 1.2e-3, 8e-3
+_FEATURE_WEIGHT = 200  # the outputs' gradient is noisy, so it steers only the last layers
 
 
 class _Views:

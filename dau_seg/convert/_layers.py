@@ -23,8 +23,8 @@ _PASSES_WORK = 3e12  # multiply-adds for running the networks, over all waves
 _POLISH_WORK, _MOST_FOR_ONE_POLISH = 1.6e12, 4e11
 _WAVE_FLOATS = 1 << 27  # covariances held at once
 # For units="auto": the share of the outputs' variance that all layers together may lose before
-# the distillation.
-_TOLERANCE = 0.28
+# the distillation, and the most for one, since a shallow network has little with which to mend it.
+_TOLERANCE, _TOLERANCE_OF_ONE = 0.32, 0.02
 
 
 class Form(NamedTuple):
@@ -153,7 +153,7 @@ def fit_layers(
             if isinstance(count, int):
                 units: Units | None = fit.place(count, sets)
             else:
-                allowed = _TOLERANCE / len(automatic)
+                allowed = min(_TOLERANCE_OF_ONE, _TOLERANCE / len(automatic))
                 units = _fewest_units(fit, sets, sensitivity.get(name), allowed, last_count)
             if units is None:
                 layer, kept = exact_layer(name, conv, groups), "units are exact"
