@@ -6,6 +6,7 @@ The contenders take turns within one run, and each figure is a median. Run nothi
 import argparse
 import ctypes
 import json
+import logging
 import re
 import statistics
 import subprocess
@@ -38,6 +39,7 @@ def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
     elif contender == "dcls":  # the peer: learned positions, drawn into a dense kernel
         from DCLS.construct.modules import Dcls2d
 
+        logging.disable(logging.WARNING)  # about its optional CUDA kernels, for each layer
         side = 2 * int(case.spread) + 1
         layer = Dcls2d(*shape[:2], case.units, case.stride, side // 2, side, case.groups)
     else:

@@ -24,7 +24,7 @@ _POLISH_WORK, _MOST_FOR_ONE_POLISH = 1.6e12, 4e11
 _WAVE_FLOATS = 1 << 27  # covariances held at once
 # For units="auto": the share of the outputs' variance that all layers together may lose before
 # the distillation, and the most for one, since a shallow network has little with which to mend it.
-_TOLERANCE, _TOLERANCE_OF_ONE = 0.32, 0.02
+_TOLERANCE, _TOLERANCE_OF_ONE = 0.32, 0.019
 
 
 class Form(NamedTuple):
