@@ -58,7 +58,7 @@ def conv_settings(model: nn.Module) -> dict[str, dict[str, Any]]:
 
 def own_meta(model: nn.Module, config: Any = None, **more: Any) -> dict[str, Any]:
     """What dau-seg adds to a checkpoint's ``meta``. mmseg's tools read the config as text."""
-    meta = dict(more, dau_seg_format=CHECKPOINT_FORMAT, convs=conv_settings(model))
+    meta: dict[str, Any] = dict(more, dau_seg_format=CHECKPOINT_FORMAT, convs=conv_settings(model))
     if config is not None:
         config = config if isinstance(config, Config) else Config(dict(config))
         meta |= dict(plain_config=plain(config.to_dict()), cfg=config.pretty_text)
