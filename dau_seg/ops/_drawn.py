@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.grad import conv2d_input, conv2d_weight
-from torch.utils.weak import WeakTensorKeyDictionary
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ._blur import blur
 from ._geometry import Call, Geometry, Gradients, split_offset
@@ -107,22 +107,24 @@ def _boxes_around(taps: Taps, g: Geometry) -> list[Box]:
 
 
 # What a forward pass read from the device, so that its backward pass need not wait again.
-_found = WeakTensorKeyDictionary()
+# The key is the offsets' storage: `Module.to` cannot swap a parameter that has a weak reference.
+_found = WeakIdKeyDictionary()
 
 
 def boxes(call: Call, offset: Tensor, *, fresh: bool) -> list[Box]:
     g = call.geometry
     if call.reach and offset.device.type != "cpu":
         return _boxes_within(call.reach, g)
-    stamp = g, None if offset.is_inference() else offset._version
-    if fresh or _found.get(offset, [None])[0] != stamp:
-        _found[offset] = stamp, _boxes_around(Taps.of(offset), g)
-    return _found[offset][1]
+    version, key = None if offset.is_inference() else offset._version, offset.untyped_storage()
+    stamp = g, version, offset.storage_offset(), offset.stride()
+    if fresh or _found.get(key, [None])[0] != stamp:
+        _found[key] = stamp, _boxes_around(Taps.of(offset), g)
+    return _found[key][1]
 
 
 def forget_boxes(offset: Tensor) -> None:
     """For a forward pass that another backend runs."""
-    _found.pop(offset, None)
+    _found.pop(offset.untyped_storage(), None)
 
 
 def forward(

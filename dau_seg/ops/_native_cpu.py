@@ -14,7 +14,9 @@ library, load_error = load_compiled("_cpu")
 
 # Tests force "PACKED" and "PLANES", since small inputs would otherwise meet only one of them.
 _route = "CHEAPEST"
-_kept_tables = WeakIdKeyDictionary()  # by weight: its version at the last pass, and a KeptTable
+# A weight's version at the last pass, and a KeptTable. The key is its storage, since
+# `Module.to` cannot swap a parameter that has a weak reference.
+_kept_tables = WeakIdKeyDictionary()
 
 
 def instruction_set() -> str:
@@ -67,9 +69,9 @@ def _kept_table(weight: Tensor) -> Any:
     The version misses changes through ``.data``; the kernels compare the values themselves.
     """
     version = None if weight.is_inference() else weight._version
-    last, kept = _kept_tables.get(weight, (-1, None))
+    last, kept = _kept_tables.get(weight.untyped_storage(), (-1, None))
     kept = (kept or library.KeptTable()) if version == last else None
-    _kept_tables[weight] = version, kept
+    _kept_tables[weight.untyped_storage()] = version, kept
     return kept
 
 

@@ -76,6 +76,16 @@ def test_fx_keeps_the_layer_whole_and_runs_a_hook_once(layer, x):
     torch.testing.assert_close(torch.fx.symbolic_trace(layer)(x), layer(x))
 
 
+@pytest.mark.parametrize("backend", ["auto", "portable"])
+def test_parameters_can_be_swapped_after_a_pass(backend, x):
+    layer = DAUConv2d(3, 4, 3, padding=1, backend=backend)
+    with torch.no_grad():
+        layer(x)
+    for parameter in layer.parameters():
+        torch.utils.swap_tensors(parameter, nn.Parameter(torch.zeros_like(parameter)))
+    assert not layer(x).any()
+
+
 def test_fx_traces_the_function(x):
     units = torch.randn(4, 3, 2), torch.randn(1, 3, 2, 2)
     traced = torch.fx.symbolic_trace(lambda x, weight, offset: dau_conv2d(x, weight, offset))
