@@ -57,7 +57,8 @@ def _split_header(lines: Lines) -> tuple[str, Lines]:
         is_known = any(_NAME_WORDS.fullmatch(word) for word in cells if word)
         if all(_has_numbers(row) for _, row in rows):
             titles = [word for word in _tokens(line) if _TITLES.fullmatch(word)]
-            if len(cells) > 1 or len(titles) >= min(2, len(_tokens(line))):
+            is_titled = _TITLES.fullmatch(cells[0]) or len(titles) >= min(2, len(_tokens(line)))
+            if len(cells) > 1 or is_titled:
                 return line, rows
         elif is_known and (index == 0 or len(cells) > 1):
             return line, rows

@@ -505,3 +505,9 @@ def test_class_lists(text, values, has_colours, tmp_path):
     classes = read_classes(tmp_path / "classes.csv")
     assert (classes.names, classes.values) == (("open sky", "road"), values)
     assert classes.colours == (((1, 2, 3), (4, 5, 6)) if has_colours else None)
+
+
+@pytest.mark.parametrize("title", ["Pixel Value", "grey level", "id"])
+def test_the_title_of_a_lone_column_of_numbers_is_no_class(title, tmp_path):
+    (tmp_path / "classes.csv").write_text(f"{title}\n0\n1\n2\n")
+    assert read_classes(tmp_path / "classes.csv").names == ("0", "1", "2")
