@@ -19,7 +19,7 @@ from ..models.internal import (
     units_for,
 )
 from ._distill import distill
-from ._layers import Form, exact_layer, fit_layers
+from ._layers import Form, describe, exact_layer, fit_layers
 from ._probes import Sample, as_samples, call_order, eval_copy, run, spread
 
 _HELD_OUT = 8  # one sample in so many
@@ -99,7 +99,7 @@ def convert_layers(
     for name in [name for name in forms if name not in inexact]:
         layer = exact_layer(name, convs[name], forms[name].offset_groups)
         replace_module(converted, converted.get_submodule(name), layer)
-        tell(name, f"{layer.units} units are exact")
+        tell(name, describe(layer))
     if not is_exact and distill_steps != 0:
         distill(dense, converted, list(inexact), fitted_on, distill_steps, verbose)
     if held_out or not is_exact:

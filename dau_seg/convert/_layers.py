@@ -90,11 +90,17 @@ def _waves(dense: nn.Module, names: list[str], samples: list[Sample]) -> Iterato
     yield wave
 
 
-def _fewest_units(
-    fit: Fit, sets: int, sensitivity: Tensor | None, allowed: float, guess: int
-) -> Units | None:
-    """None if no fewer than the taps will do. The search starts at ``guess``."""
-    moments = fit.moments
+class _Search(NamedTuple):
+    """How units="auto" looks for a layer's count."""
+
+    sensitivity: Tensor | None  # of the network's outputs, to each filter's error
+    allowed: float  # the share of their variance that the layer may lose
+    guess: int  # the count to try first
+
+
+def _fewest_units(fit: Fit, sets: int, search: _Search) -> Units | None:
+    """None if no fewer than the taps will do."""
+    moments, (sensitivity, allowed, guess) = fit.moments, search
     if sensitivity is None:
         sensitivity = 1 / moments.variance.sum()
     place = cache(lambda count: fit.place(count, sets))
@@ -112,6 +118,28 @@ def _fewest_units(
     while 1 < count <= min(guess, taps) and suffices(count - 1):
         count -= 1
     return place(count) if count < taps else None
+
+
+def _fitted(
+    name: str, moments: Moments, form: Form, search: _Search, polish_work: float
+) -> tuple[DAUConv2d, float | None]:
+    """The layer, and the share of the variance that it explains; None if it is exact."""
+    if not moments.xx.isfinite().all():
+        raise InputError(f"{name}: its inputs are not finite. Check the weights and images.")
+    fit, conv, (count, sigma, groups) = Fit(moments), moments.conv, form
+    sets = _layer(name, conv, 1, sigma, groups).offset.shape[0]  # it also checks the settings
+    units = fit.place(count, sets) if isinstance(count, int) else _fewest_units(fit, sets, search)
+    if units is None:
+        return exact_layer(name, conv, groups), None
+    layer = _layer(name, conv, units.weight.shape[2], sigma, groups)
+    return layer, fit.assign(fit.polish(units, polish_work), layer)
+
+
+def describe(layer: DAUConv2d, share: float | None = None) -> str:
+    if share is None:
+        return f"{layer.units} units are exact"
+    verb = "unit explains" if layer.units == 1 else "units explain"
+    return f"{layer.units} {verb} {100 * share:.1f} % of the variance"
 
 
 def fit_layers(
@@ -132,6 +160,7 @@ def fit_layers(
     sensitivity = sensitivities(dense, automatic, evenly(samples, 4)) if automatic else {}
     images = sum(len(s) if isinstance(s, Tensor) else 1 for s in samples)
     polish_work, last_count = min(_MOST_FOR_ONE_POLISH, _POLISH_WORK / len(names)), 4
+    allowed = min(_TOLERANCE_OF_ONE, _TOLERANCE / max(1, len(automatic)))
     progress = Progress("fit", len(names) * (len(samples) + 1), silent=not verbose)
     for wave in _waves(dense, names, samples):
         convs: dict[str, nn.Conv2d] = {n: dense.get_submodule(n) for n in wave}  # type: ignore[misc]
@@ -143,29 +172,13 @@ def fit_layers(
                 moments[name].add(input, wanted)
             for _ in wave:
                 progress.advance()
-        for name, conv in convs.items():
-            if not moments[name].xx.isfinite().all():
-                raise InputError(
-                    f"{name}: its inputs are not finite. Check the weights and images."
-                )
-            fit, (count, sigma, groups) = Fit(moments.pop(name)), forms[name]
-            sets = _layer(name, conv, 1, sigma, groups).offset.shape[0]
-            if isinstance(count, int):
-                units: Units | None = fit.place(count, sets)
-            else:
-                allowed = min(_TOLERANCE_OF_ONE, _TOLERANCE / len(automatic))
-                units = _fewest_units(fit, sets, sensitivity.get(name), allowed, last_count)
-            if units is None:
-                layer, kept = exact_layer(name, conv, groups), "units are exact"
-            else:
-                layer, is_exact = _layer(name, conv, units.weight.shape[2], sigma, groups), False
-                share = fit.assign(fit.polish(units, polish_work), layer)
-                verb = "unit explains" if layer.units == 1 else "units explain"
-                kept = f"{verb} {100 * share:.1f} % of the variance"
-            del fit
+        for name in wave:
+            search = _Search(sensitivity.get(name), allowed, last_count)
+            layer, share = _fitted(name, moments.pop(name), forms[name], search, polish_work)
+            is_exact &= share is None
             last_count = layer.units
             replace_module(converted, converted.get_submodule(name), layer)
             progress.advance()
-            tell(name, f"{layer.units} {kept}")
+            tell(name, describe(layer, share))
     progress.clear()
     return is_exact

@@ -34,15 +34,16 @@ class Loaded(nn.Module):
     def forward(self, image: Tensor) -> Any:
         if not self.with_heads:
             return self.model.backbone(image)
-        auxiliary = getattr(self.model, "auxiliary_head", None)
-        heads = auxiliary if isinstance(auxiliary, nn.ModuleList) else [auxiliary]
         if not hasattr(self.model, "decode_head"):
             return self.model(image, mode="tensor")
-        features, main = self.model.extract_feat(image), self.model.decode_head
-        scores = None
-        for head in main if isinstance(main, nn.ModuleList) else [main]:  # a cascade, or one
+        features, scores = self.model.extract_feat(image), None
+        for head in self._heads("decode_head"):  # a cascade, or one
             scores = head(features) if scores is None else head(features, scores)
-        return [scores, *(head(features) for head in heads if head is not None)]
+        return [scores, *(head(features) for head in self._heads("auxiliary_head"))]
+
+    def _heads(self, name: str) -> list[nn.Module]:
+        heads = getattr(self.model, name, None)
+        return [] if heads is None else list(heads) if isinstance(heads, nn.ModuleList) else [heads]
 
 
 def _dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
