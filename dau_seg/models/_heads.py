@@ -49,6 +49,7 @@ class AlignedFCNHead(BaseDecodeHead):
         self, in_channels: int, *, num_classes: int, loss_stride: int = 1, **kwargs: Any
     ) -> None:
         defaults = dict(
+            out_channels=num_classes,  # else mmseg advises 1 for two classes, unfit for our loss
             dropout_ratio=0,
             loss_decode=dict(type="LabelledCrossEntropy"),
             init_cfg=dict(type="Constant", val=0, override=dict(name="conv_seg")),

@@ -14,6 +14,7 @@ from .._entries import as_list, nested, type_name
 from ..errors import InputError, some
 from ..ops.internal import dau_layers
 from ._plugin import DAU
+from ._unet import UNetEncoder
 
 
 def swappable_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
@@ -116,7 +117,9 @@ def describe_swap(model: nn.Module) -> str:
     own, kept = ([n for n in names if n.startswith("backbone.")] for names in (layers, dense))
     if len(own) + len(kept) < len(layers) + len(dense):
         text += f", {len(own)} of {len(own) + len(kept)} in the backbone"
-    if swappable := [name for name in swappable_convs(model) if name in kept]:
+    # Where the backbone was left alone, or is ours, its dense convs are meant.
+    in_part = own and not isinstance(model.backbone, UNetEncoder)
+    if in_part and (swappable := [name for name in swappable_convs(model) if name in kept]):
         text += (
             f". The backbone kept {some(swappable, 3)} dense; to swap them, add "
             "model.dau_swap=dict(layers=['backbone'], units=2)"

@@ -13,6 +13,7 @@ from dau_seg.engine.configs import load_config
 from dau_seg.engine.configs._plan import make_plan
 from dau_seg.engine.runs import prepare_run
 from dau_seg.models import LabelledCrossEntropy, MuonAdamW
+from dau_seg.models.internal import build_model, describe_swap
 
 from ..helpers import cli, metrics, scene, score, train, write_pair
 
@@ -102,6 +103,15 @@ def test_twins_differ_in_the_conv_alone(folder, name):
     convs = [dau["model"][part].pop("conv_cfg", None) for part in ("backbone", "decode_head")]
     assert any(convs)
     assert {key: dau[key] for key in dense} == dense
+
+
+@pytest.mark.filterwarnings("error:For binary segmentation")
+@pytest.mark.parametrize("name", ["unet", "mobilenetv2"])
+def test_a_shipped_network_gets_no_advice_to_change_it(name):
+    cfg = load_config(f"camvid/{name}_dau", {"model.decode_head.num_classes": 2})
+    said = describe_swap(build_model(cfg.model))
+    assert "spatial convs are DAU layers" in said
+    assert "dau_swap" not in said
 
 
 @pytest.mark.parametrize("bands", [3, 5])
