@@ -13,7 +13,7 @@ model = dict(
 )
 optim_wrapper = dict(
     optimizer=dict(lr=0.008),
-    paramwise_cfg=dict(custom_keys=dict(backbone=dict(lr_mult=0.2), offset=dict(lr_mult=10))),
+    paramwise_cfg=dict(custom_keys=dict(backbone=dict(lr_mult=0.2), offset=dict(lr_mult=3))),
 )
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.02, begin=0, end=50, by_epoch=False),
