@@ -13,6 +13,7 @@ from torch import nn
 from .._entries import as_list, nested, type_name
 from ..errors import InputError, some
 from ..ops.internal import dau_layers
+from ._alexnet import AlexNet
 from ._plugin import DAU
 from ._unet import UNetEncoder
 
@@ -118,7 +119,7 @@ def describe_swap(model: nn.Module) -> str:
     if len(own) + len(kept) < len(layers) + len(dense):
         text += f", {len(own)} of {len(own) + len(kept)} in the backbone"
     # Where the backbone was left alone, or is ours, its dense convs are meant.
-    in_part = own and not isinstance(model.backbone, UNetEncoder)
+    in_part = own and not isinstance(model.backbone, AlexNet | UNetEncoder)
     if in_part and (swappable := [name for name in swappable_convs(model) if name in kept]):
         text += (
             f". The backbone kept {some(swappable, 3)} dense; to swap them, add "

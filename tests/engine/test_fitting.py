@@ -106,7 +106,7 @@ def test_twins_differ_in_the_conv_alone(folder, name):
 
 
 @pytest.mark.filterwarnings("error:For binary segmentation")
-@pytest.mark.parametrize("name", ["unet", "mobilenetv2"])
+@pytest.mark.parametrize("name", ["unet", "mobilenetv2", "alexnet"])
 def test_a_shipped_network_gets_no_advice_to_change_it(name):
     cfg = load_config(f"camvid/{name}_dau", {"model.decode_head.num_classes": 2})
     said = describe_swap(build_model(cfg.model))
