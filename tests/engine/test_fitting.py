@@ -114,6 +114,14 @@ def test_a_shipped_network_gets_no_advice_to_change_it(name):
     assert "dau_swap" not in said
 
 
+def test_mobilenet_starts_from_a_backbone_and_says_that_the_head_is_new(data, tmp_path, capsys):
+    backbone = build_model(load_config("camvid/mobilenetv2_dau").model).backbone
+    torch.save(dict(backbone.state_dict(prefix="backbone.")), tmp_path / "imagenet.pth")
+    flags = "--iters", 2, "--pretrained", tmp_path / "imagenet.pth"
+    assert train(data, tmp_path / "run", *flags, config="custom/mobilenetv2_dau") == 0
+    assert "New: decode_head.\n" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("bands", [3, 5])
 def test_a_patch_keeps_its_labels_on_its_pixels(bands):
     labels = (

@@ -115,11 +115,12 @@ class Loading:
         return list(dict.fromkeys(key for keys in self._spare.values() for key in keys))
 
     def report(self, source: str) -> None:
-        started = {name.split(".")[0] for name in self.loaded}
+        # Not by buffers: a batch norm hands itself its count of batches if the file has none.
+        parameters = dict(self.model.named_parameters()).keys()
+        started = {name.split(".")[0] for name in parameters & self.loaded}
         fresh = {
             name.rpartition(".")[0] if name.split(".")[0] in started else name.split(".")[0]
-            for name, _ in self.model.named_parameters()
-            if name not in self.loaded
+            for name in parameters - self.loaded
         }
         spare = dict.fromkeys(key.rpartition(".")[0] or key for key in self.spare)
         lists = {"New": sorted(fresh), "Passed over": spare}
