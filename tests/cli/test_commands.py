@@ -49,3 +49,11 @@ def test_a_missing_libgl_is_explained(tmp_path):
     done = tool("camvid/alexnet_dau", "absent.pth", PYTHONPATH=str(tmp_path))
     assert done.returncode == 2
     assert "apt-get install libgl1" in done.stderr
+
+
+def test_a_part_that_needs_a_missing_package_says_to_install_it(
+    data, tmp_path, monkeypatch, refused
+):
+    monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", None)
+    board = "visualizer.vis_backends.0.type=TensorboardVisBackend"
+    refused(train(data, tmp_path, "--cfg-options", board), "tensorboard", "Install what is missing")

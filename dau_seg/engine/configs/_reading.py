@@ -76,8 +76,10 @@ def blame(what: str) -> Iterator[None]:
         AttributeError,
         ImportError,
     ) as error:
+        missing = isinstance(error, ImportError)
+        remedy = "Install what is missing, or correct" if missing else "Correct"
         raise InputError(
-            f"{what}: {error} ({type(error).__name__}). Correct the config."
+            f"{what}: {error} ({type(error).__name__}). {remedy} the config."
         ) from error
 
 
