@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 _TOOLBOX = {"mmseg", "mmcv", "mmengine"}
+# A 1x1 conv's gradient lies the same in both memory formats, but DDP compares the strides.
+_STRIDES_OF_A_1X1 = r"(?s)Grad strides do not match.*grad\.sizes\(\) = \[\d+, \d+, 1, 1\]"
 
 
 def _show(message: Warning | str, category: type, filename: str, *unused: Any) -> None:
@@ -25,4 +27,5 @@ def _show(message: Warning | str, category: type, filename: str, *unused: Any) -
 def toolbox_warnings_to_log() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = _show  # type: ignore[assignment]
+        warnings.filterwarnings("ignore", _STRIDES_OF_A_1X1)
         yield
