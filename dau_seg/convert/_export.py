@@ -3,10 +3,13 @@
 import io
 import json
 import math
+import os
 import statistics
+import sys
 import timeit
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.onnx.errors import OnnxExporterError
 
 from .._files import atomic_file
 from ..errors import InputError
@@ -50,6 +54,44 @@ class Logits(nn.Module):
         )
 
 
+@contextmanager
+def _without_native_output() -> Iterator[None]:
+    """When an export fails, torch's C++ prints the whole graph, whatever ``verbose`` is."""
+    sys.stdout.flush()
+    stdout = os.dup(1)
+    try:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        os.dup2(stdout, 1)
+        os.close(stdout)
+
+
+def _trace(model: nn.Module, image: Tensor, axes: dict[int, str]) -> bytes:
+    exported = io.BytesIO()
+    with warnings.catch_warnings(), torch.no_grad(), _without_native_output():
+        warnings.simplefilter("ignore")  # about tracing, whose outcome the caller checks
+        torch.onnx.export(
+            model,
+            (image,),
+            exported,  # type: ignore[arg-type]
+            input_names=["image"],
+            output_names=["logits"],
+            dynamic_axes={"image": axes, "logits": axes},
+            opset_version=17,
+            dynamo=False,  # torch.export cannot keep the size dynamic through mmseg's resizes
+        )
+    return exported.getvalue()
+
+
+def _refusal(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path}: not written. The model has a part that ONNX lacks, or cannot follow to other "
+        f"image sizes. Replace that part, or run the model with `dau-seg predict`.\n  {cause}"
+    )
+
+
 def export_onnx(
     model: nn.Module, path: Path, shape: tuple[int, int, int], metadata: Mapping[str, Any]
 ) -> Exported:
@@ -74,20 +116,12 @@ def export_onnx(
     is_segmenter = hasattr(model, "decode_head")
     axes = {0: "batch", 2: "height", 3: "width"} if is_segmenter else {0: "batch"}
     generator = torch.Generator().manual_seed(0)
-    exported = io.BytesIO()
-    with warnings.catch_warnings(), torch.no_grad():
-        warnings.simplefilter("ignore")  # about tracing, whose outcome is checked below
-        torch.onnx.export(
-            drawn,
-            (torch.randn(1, bands, *size, generator=generator),),
-            exported,  # type: ignore[arg-type]
-            input_names=["image"],
-            output_names=["logits"],
-            dynamic_axes={"image": axes, "logits": axes},
-            opset_version=17,
-            dynamo=False,  # torch.export cannot keep the size dynamic through mmseg's resizes
-        )
-    graph = onnx.load_from_string(exported.getvalue())
+    try:
+        traced = _trace(drawn, torch.randn(1, bands, *size, generator=generator), axes)
+    except OnnxExporterError as error:
+        # After its first sentence come torch's advice and the whole graph.
+        raise _refusal(path, f"torch says: {str(error).split('. ')[0]}") from error
+    graph = onnx.load_from_string(traced)
     onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
     content = graph.SerializeToString()
 
@@ -95,18 +129,19 @@ def export_onnx(
     image = torch.randn(2, bands, *other, generator=generator)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
-    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    options.log_severity_level = 4  # its errors are raised too
     with torch.no_grad():
         expected = original(image)
-    actual = torch.from_numpy(session.run(None, {"image": image.numpy()})[0])
+    try:
+        session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+        actual = torch.from_numpy(session.run(None, {"image": image.numpy()})[0])
+    except Exception as error:  # onnxruntime's errors have no base class of their own
+        raise _refusal(path, f"onnxruntime says: {str(error).splitlines()[0]}") from error
     error_found = (
         float((actual - expected).abs().max()) if actual.shape == expected.shape else torch.inf
     )
     if not error_found <= TOLERANCE * max(1, float(expected.abs().max())):
-        raise InputError(
-            f"{path}: not written, since onnxruntime's logits are off by {error_found:.2g}. The "
-            "model has a part that depends on the image's size in a way that ONNX cannot follow."
-        )
+        raise _refusal(path, f"onnxruntime's logits are off by {error_found:.2g}")
     with atomic_file(path) as file:
         file.write(content)
     feed = {"image": torch.randn(1, *shape, generator=generator).numpy()}
