@@ -4,6 +4,7 @@ The checkpoints take turns within one run, and each figure is a median. Run noth
 """
 
 import argparse
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,7 @@ from layers import medians
 from dau_seg.convert.internal import export_onnx
 from dau_seg.engine import load_model
 from dau_seg.engine.runs import keep_freed_memory
+from dau_seg.errors import InputError
 
 
 def exported(model: torch.nn.Module, image: torch.Tensor) -> tuple[Callable[[], Any], float]:
@@ -47,14 +49,22 @@ def main() -> None:
         inputs = model.data_preprocessor(dict(inputs=list(image)))["inputs"]
         passes[name] = partial(model, inputs, mode="predict")
     in_torch = medians(dict(passes), arguments.seconds)
-    exports = {name: exported(model, image) for name, model in models.items()}
-    in_onnx = medians({name: run for name, (run, _) in exports.items()}, arguments.seconds)
+    exports = {}
+    for name, model in models.items():
+        try:
+            exports[name] = exported(model, image)
+        except InputError as error:
+            print(f"{name}: {error}", file=sys.stderr)
+    runs = {name: run for name, (run, _) in exports.items()}
+    in_onnx = medians(runs, arguments.seconds) if runs else {}
     print("| Checkpoint | PyTorch ms | onnxruntime ms | Over the first | ONNX MB |")
     print("|---|--:|--:|--:|--:|")
     for name in names:
-        times = f"{1e3 * in_torch[name]:.1f} | {1e3 * in_onnx[name]:.1f}"
-        ratio = in_onnx[name] / in_onnx[names[0]]
-        print(f"| `{name}` | {times} | {ratio:.2f} | {exports[name][1]:.1f} |")
+        onnx = "| |"
+        if name in exports:
+            ratio = f"{in_onnx[name] / in_onnx[names[0]]:.2f}" if names[0] in exports else ""
+            onnx = f"{1e3 * in_onnx[name]:.1f} | {ratio} | {exports[name][1]:.1f}"
+        print(f"| `{name}` | {1e3 * in_torch[name]:.1f} | {onnx} |")
 
 
 if __name__ == "__main__":
