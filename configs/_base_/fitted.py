@@ -66,12 +66,12 @@ optim_wrapper = dict(
     ),
 )
 param_scheduler = [
-    dict(type="LinearLR", start_factor=0.02, begin=0, end=100, by_epoch=False),
-    dict(type="PolyLR", power=1.0, begin=100, end=2000, by_epoch=False),
+    dict(type="LinearLR", start_factor=0.02, begin=0, end=120, by_epoch=False),
+    dict(type="PolyLR", power=1.0, begin=120, end=2400, by_epoch=False),
 ]
-train_cfg = dict(type="IterBasedTrainLoop", max_iters=2000, val_interval=1000)
+train_cfg = dict(type="IterBasedTrainLoop", max_iters=2400, val_interval=1200)
 default_hooks = dict(
     runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),
-    checkpoint=dict(type="CheckpointHook", interval=500, max_keep_ckpts=2, by_epoch=False),
+    checkpoint=dict(type="CheckpointHook", interval=600, max_keep_ckpts=2, by_epoch=False),
 )
