@@ -7,6 +7,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
+import safetensors.torch
 import torch
 from mmengine.config import ConfigDict
 from mmengine.optim import build_optim_wrapper
@@ -244,6 +245,35 @@ def test_a_url_is_fetched_once(dense, hub, config, tmp_path, refused):
     assert [path.name for path in hub.iterdir()] == ["bare.pth"]
     torch.testing.assert_close(features(load_model("run/iter_2.pth").backbone), features(dense))
     assert "conv1.weight" in Checkpoint.open(f"{address}/bare.pth").state
+
+
+def test_urls_that_end_alike_each_get_their_own_weights(hub, tmp_path):
+    names = ["small/model.pth", "large/model.pth", "huge/model.pth"]
+    for number, name in enumerate(names):
+        (tmp_path / name).parent.mkdir()
+        torch.save(dict(weight=torch.tensor(number)), tmp_path / name)
+
+    def opened(port):
+        urls = [f"http://127.0.0.1:{port}/{name}" for name in names]
+        return [Checkpoint.open(url).state["weight"].item() for url in urls]
+
+    files = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), files) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        first = opened(server.server_port)
+        server.shutdown()
+    assert first == opened(server.server_port) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("name", ["model.safetensors", "named_by_its_hash"])
+def test_safetensors_start_a_swapped_backbone(name, dense, config, refused):
+    safetensors.torch.save_file(dense.state_dict(), name)
+    ours(config(FROZEN | {"model.pretrained": name, "model.backbone.conv_cfg": EXACT}), "run")
+    swapped = load_model("run/iter_2.pth").backbone
+    torch.testing.assert_close(features(swapped), features(dense), rtol=1e-3, atol=1e-4)
+
+    Path(name).write_bytes(Path(name).read_bytes()[:-1])
+    refused(cli("train", "c.py", "--work-dir", "other"), "cut off")
 
 
 @pytest.mark.parametrize(

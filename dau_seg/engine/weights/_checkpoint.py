@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 from mmengine.config import Config
 from torch import Tensor, nn
@@ -67,6 +68,16 @@ def own_meta(model: nn.Module, config: Any = None, **more: Any) -> dict[str, Any
     return meta
 
 
+def _read(path: Path) -> Any:
+    """By content, since a hub's cache or a download may name a file in any way."""
+    with path.open("rb") as file:
+        if file.read(9)[8:] == b"{":  # the length of a JSON header, then the header
+            return safetensors.torch.load_file(path)
+        file.seek(0)
+        with torch.serialization.safe_globals([(_Ignored, name) for name in _IGNORED_GLOBALS]):
+            return torch.load(file, map_location="cpu", weights_only=True)
+
+
 def _weights_in(content: Any) -> dict[str, Any]:
     """A file's content with its weights under ``state_dict``, wherever it kept them."""
     if not isinstance(content, dict) or "state_dict" in content:
@@ -96,8 +107,7 @@ class Checkpoint:
         if not path.is_file():
             raise InputError(f"{path}: no such checkpoint file. Check the path.")
         try:
-            with torch.serialization.safe_globals([(_Ignored, name) for name in _IGNORED_GLOBALS]):
-                content = torch.load(path, map_location="cpu", weights_only=True)
+            content = _read(path)
         except Exception as error:  # a damaged file can fail in any way
             if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
                 raise InputError(

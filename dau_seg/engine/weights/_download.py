@@ -1,5 +1,6 @@
 """Weights that are named by a URL, through torch's hub cache."""
 
+import hashlib
 import os
 import re
 from http.client import HTTPException
@@ -13,7 +14,7 @@ from mmengine.dist import broadcast_object_list, is_main_process
 from mmengine.runner import checkpoint as zoo
 
 from ..._console import Progress, say
-from ..._files import atomic_file
+from ..._files import atomic_file, write_text
 from ...errors import InputError
 
 _CHUNK = 1 << 20
@@ -47,6 +48,7 @@ def _download(url: str, path: Path) -> None:
             f"at {path}."
         )
 
+    write_text(_origin_note(path), _digest(url))
     with atomic_file(path) as file:
         try:
             with urlopen(url, timeout=60) as response:
@@ -62,6 +64,23 @@ def _download(url: str, path: Path) -> None:
             raise failed("the transfer was cut off")
 
 
+def _digest(url: str) -> str:
+    return hashlib.sha256(url.encode()).hexdigest()[:16]
+
+
+def _origin_note(path: Path) -> Path:
+    return path.parent.with_name("dau_seg_origins") / path.name
+
+
+def _cache_path(url: str) -> Path:
+    """Under torch's name for it, unless that holds another URL's file: a hub names all alike."""
+    path = Path(torch.hub.get_dir(), "checkpoints", os.path.basename(urlparse(url).path))
+    note = _origin_note(path)
+    if path.is_file() and note.is_file() and note.read_text() != _digest(url):
+        return path.with_name(f"{_digest(url)}-{path.name}")
+    return path
+
+
 def local_path(name: str | Path) -> Path:
     """The file itself, or its copy in the cache. Only the first rank downloads."""
     if not re.match(r"[\w-]+://", str(name)):
@@ -69,7 +88,7 @@ def local_path(name: str | Path) -> Path:
     url = _url(str(name))
     if "://" not in url:  # an entry of the user's own open_mmlab.json
         return Path(zoo._get_mmengine_home(), url)
-    path = Path(torch.hub.get_dir(), "checkpoints", os.path.basename(urlparse(url).path))
+    path = _cache_path(url)
     if is_main_process() and not path.is_file():
         _download(url, path)
     broadcast_object_list([None])  # the others wait
