@@ -142,12 +142,13 @@ class FolderDataset(PairDataset):
 
     def find_classes(self) -> Classes:
         layout, pairs = self._survey()
-        classes, origin = self._listed_classes(layout), ""
+        classes = self._listed_classes(layout)
         if classes is None and self._mask_values and not layout.classes:
             classes = Classes(tuple(map(str, self._mask_values)))
         if classes is None:
             classes = layout.classes or derive_classes(pairs, self.root, self.mask_options)
-            self.settled["classes"], origin = asdict(classes), ", as no file lists them"
+            self.settled["classes"] = asdict(classes)
+            self.notes.append("No file lists the classes, so they come from the labels.")
         classes = with_background(classes) if layout.has_shapes else classes
         if not 2 <= len(classes.names) <= VOID or len(set(classes.names)) < len(classes.names):
             raise InputError(
@@ -163,9 +164,7 @@ class FolderDataset(PairDataset):
             classes = replace(classes, values=tuple(self._mask_values))
         named = zip(classes.names, classes.stored_values, strict=True)
         shown = [f"{n} = {v}" if classes.values and n != str(v) else n for n, v in named]
-        self.notes.append(
-            f"The {len(shown)} classes{origin and origin + ','} are {some(shown, 24)}."
-        )
+        self.notes.append(f"The {len(shown)} classes are {some(shown, 24)}.")
         return classes
 
     def find_pairs(self) -> list[Pair]:

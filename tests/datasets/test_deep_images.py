@@ -99,7 +99,8 @@ def test_what_a_run_worked_out_serves_test_predict_and_export(config, tmp_path, 
         )
         == 0
     )
-    assert "3 classes, as no file lists them, are 0, 128, 255" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert said.count("No file lists the classes") == said.count("3 classes are 0, 128, 255") == 1
     # A brighter training image with a fourth class would change all of it.
     save(
         root / "img/10.tif",
