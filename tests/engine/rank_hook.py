@@ -1,3 +1,6 @@
+import atexit
+from pathlib import Path
+
 import torch
 from mmengine.hooks import Hook
 from mmengine.registry import HOOKS
@@ -9,3 +12,18 @@ class SaveEachRank(Hook):
         torch.save(
             dict(runner.network.named_parameters()), runner.folder / f"rank_{runner.rank}.pth"
         )
+
+
+@HOOKS.register_module()
+class ListThreads(Hook):
+    """Writes the names of each rank's threads, as Linux gives them, during the run and at exit."""
+
+    @staticmethod
+    def write(file):
+        file.write_text(
+            "".join(name.read_text() for name in Path("/proc/self/task").glob("*/comm"))
+        )
+
+    def after_run(self, runner):
+        self.write(runner.folder / f"threads_in_run_{runner.rank}.txt")
+        atexit.register(self.write, runner.folder / f"threads_at_exit_{runner.rank}.txt")

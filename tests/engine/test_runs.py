@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -246,6 +247,11 @@ def test_two_processes(data, tmp_path):
         words = [*launch, *map(str, words), "--launcher", "pytorch"]
         done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=300)
         assert done.returncode == 0, done.stderr[-3000:]
+        # A thread of gloo's that is left at exit aborts the rank, though only on a busy machine.
+        folder = Path(words[words.index("--work-dir") + 1])
+        for rank in (0, 1) if sys.platform == "linux" else ():
+            assert "gloo" in (folder / f"threads_in_run_{rank}.txt").read_text()
+            assert "gloo" not in (folder / f"threads_at_exit_{rank}.txt").read_text()
 
     whole, resumed = tmp_path / "whole", tmp_path / "resumed"
     config = TINY.with_name("tiny_two_ranks.py")
@@ -260,7 +266,7 @@ def test_two_processes(data, tmp_path):
     checkpoint = whole / "iter_40.pth"
     torchrun(
         REPOSITORY / "tools/test.py",
-        TINY,
+        config,
         checkpoint,
         "--data-root",
         data,

@@ -1,6 +1,7 @@
 """Setting up the process: its peers and its allocator."""
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import platform
@@ -52,6 +53,9 @@ def peers(cfg: Config, launcher: str) -> Iterator[None]:
         for worker in multiprocessing.active_children():
             worker.kill()
         os._exit(2 if is_input else 1)
+    # The runner's cycles would keep the group alive, and with it gloo's threads. One that frees
+    # a tensor while Python shuts down aborts the process.
+    gc.collect()
     torch.distributed.destroy_process_group()
 
 
