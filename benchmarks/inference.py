@@ -15,10 +15,10 @@ import onnxruntime
 import torch
 from layers import medians
 
-from dau_seg.convert.internal import export_onnx
 from dau_seg.engine import load_model
 from dau_seg.engine.runs import keep_freed_memory
 from dau_seg.errors import InputError
+from dau_seg.export import export_onnx
 
 
 def exported(model: torch.nn.Module, image: torch.Tensor) -> tuple[Callable[[], Any], float]:

@@ -6,15 +6,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta
 from typing import TypeVar
 
-from mmengine.dist import is_main_process
 from prettytable import PrettyTable
 from rich.console import Console
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
+from torch import distributed
 
 Item = TypeVar("Item")
+
+
+def _is_first_rank() -> bool:
+    """As mmengine's ``is_main_process``, which ``to_dau`` must not have to import."""
+    is_distributed = distributed.is_available() and distributed.is_initialized()
+    return not is_distributed or distributed.get_rank() == 0
 
 
 def _printable(text: str) -> str:
@@ -23,7 +29,7 @@ def _printable(text: str) -> str:
 
 
 def say(text: str = "", *, error: bool = False) -> None:
-    if error or is_main_process():
+    if error or _is_first_rank():
         clear_progress()
         plain = _printable(text)
         stream = sys.stderr if error else sys.stdout
@@ -32,7 +38,7 @@ def say(text: str = "", *, error: bool = False) -> None:
 
 
 def warn(text: str) -> None:
-    if is_main_process():
+    if _is_first_rank():
         say(f"warning: {text}", error=True)
 
 
@@ -57,7 +63,7 @@ class Progress:
         self._label, self._total, self._first = label, total, done
         self._live = sys.stdout.isatty()
         self._start = self._shown = time.monotonic()
-        self._done, self._visible, self._silent = done, False, silent or not is_main_process()
+        self._done, self._visible, self._silent = done, False, silent or not _is_first_rank()
         self._display: Live | None = None
 
     def advance(self, note: str = "") -> None:

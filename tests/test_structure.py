@@ -1,19 +1,22 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import re
 from importlib.util import resolve_name
 
 from .helpers import REPOSITORY
 
 # A package may import those before it.
-ORDER = ["ops", "models", "datasets", "convert", "engine.configs", "engine.weights"]
-ORDER += ["engine.prediction", "engine.conversion", "engine.runs", "engine", "analysis", "cli"]
+ORDER = ["ops", "optim", "convert", "io", "models", "transforms", "datasets", "checks", "planning"]
+ORDER += ["engine.configs", "engine.weights", "engine.conversion", "engine.runs", "engine"]
+ORDER += ["inference", "export", "analysis", "cli"]
 
 
 def imports():
     for path in (REPOSITORY / "dau_seg").rglob("*.py"):
         package = ".".join(path.relative_to(REPOSITORY).parts[:-1])
-        for node in ast.walk(ast.parse(path.read_text())):
+        source = re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", path.read_text())
+        for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.ImportFrom) and node.level:
                 module = resolve_name("." * node.level + (node.module or ""), package)
                 yield from ((package, f"{module}.{alias.name}") for alias in node.names)

@@ -1,1 +1,30 @@
 """Displacement statistics, pruning and the comparison report, behind their commands."""
+
+from ._comparison import build_table, group_runs, verdicts
+from ._displacements import (
+    ANALYSIS_FORMAT,
+    displacement_figure,
+    filter_figure,
+    find_layers,
+    statistics,
+)
+from ._pictures import overlay_sheet, save_figure
+from ._pruning import SWEEP_THRESHOLDS, count_units, prune
+from ._report import render_report
+
+__all__ = [
+    "ANALYSIS_FORMAT",
+    "SWEEP_THRESHOLDS",
+    "build_table",
+    "count_units",
+    "displacement_figure",
+    "filter_figure",
+    "find_layers",
+    "group_runs",
+    "overlay_sheet",
+    "prune",
+    "render_report",
+    "save_figure",
+    "statistics",
+    "verdicts",
+]

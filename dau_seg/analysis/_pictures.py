@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from .._entries import evenly
-from .._files import atomic_file
-from ..datasets.internal import PairDataset, overlay
+from ..datasets.internal import PairDataset
 from ..errors import InputError
+from ..io import atomic_file, overlay
 
 
 def literal(text: str) -> str:

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._entries import evenly
-from ..datasets.internal import colour_labels, viewable
-from ..engine.prediction import Network
 from ..engine.runs import headline
-from ..engine.weights import Checkpoint, stored_dataset
+from ..engine.weights import Checkpoint, Network, stored_dataset
 from ..errors import InputError
+from ..inference import segment_image
+from ..io import colour_labels, viewable
 from ._comparison import Group, build_table, verdicts
 from ._displacements import displacement_figure, find_layers, statistics
 from ._pictures import literal
@@ -92,7 +92,7 @@ def _strips(dataset: Any, pairs: Mapping[str, Any], networks: Mapping[str, Netwo
     cells = [f"<b>{escape(title)}</b>" for title in titles]
     for caption, pair in pairs.items():
         image, truth, _ = dataset.reader.read(pair)
-        masks = [truth, *(network.segment(image) for network in networks.values())]
+        masks = [truth, *(segment_image(network, image) for network in networks.values())]
         cells.append(f"<small>{escape(caption)}</small>")
         cells.append(_image(Image.fromarray(viewable(image)), pair.name, "jpeg"))
         for title, mask in zip(titles[1:], masks, strict=True):

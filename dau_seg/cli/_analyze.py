@@ -14,30 +14,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, score, table, track
-    from .._files import write_json
-    from ..analysis import internal as analysis
-    from ..engine.weights import Checkpoint
-
-    layers = analysis.find_layers(
-        Checkpoint.open(arguments.checkpoint).content, arguments.checkpoint
+    from ..analysis import (
+        ANALYSIS_FORMAT,
+        displacement_figure,
+        filter_figure,
+        find_layers,
+        save_figure,
+        statistics,
     )
+    from ..engine.weights import Checkpoint
+    from ..io import write_json
+
+    layers = find_layers(Checkpoint.open(arguments.checkpoint).content, arguments.checkpoint)
     if not layers:
         raise InputError(
             f"{arguments.checkpoint}: has no DAU layer. Give a DAU network's checkpoint."
         )
     results, rows = {}, []
     for layer in track(layers, "analyze", len(layers)):
-        results[layer.name] = numbers = analysis.statistics(layer)
+        results[layer.name] = numbers = statistics(layer)
         stem = re.sub(r"[^\w.]|^\.", "_", layer.name)
-        analysis.save_figure(
-            analysis.displacement_figure(layer, numbers), arguments.out / f"{stem}.offsets.png"
-        )
-        analysis.save_figure(analysis.filter_figure(layer), arguments.out / f"{stem}.filters.png")
+        save_figure(displacement_figure(layer, numbers), arguments.out / f"{stem}.offsets.png")
+        save_figure(filter_figure(layer), arguments.out / f"{stem}.filters.png")
         distances = numbers["mean_distance"], (numbers["moved"] or {}).get("mean")
         rows.append([layer.name, f"{numbers['units']:,}", *map(score, distances)])
     write_json(
         arguments.out / "analysis.json",
-        {"format_version": analysis.ANALYSIS_FORMAT, "layers": results},
+        {"format_version": ANALYSIS_FORMAT, "layers": results},
     )
     say(table(["layer", "units", "from the centre, px", "moved, px"], rows))
     say(f"The plots and analysis.json are in {arguments.out}.")

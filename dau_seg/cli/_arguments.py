@@ -11,7 +11,7 @@ class _Options(argparse.Action):
     """mmengine's ``DictAction``, imported late, and able to be given more than once."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
-        from .. import _toolbox  # noqa: F401, I001
+        from .. import _import_mmseg  # noqa: F401, I001
         from mmengine.config import DictAction
 
         parsed = argparse.Namespace()

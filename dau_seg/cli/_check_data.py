@@ -19,18 +19,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table
-    from ..analysis.internal import overlay_sheet
+    from ..analysis import overlay_sheet
     from ..datasets.internal import PairDataset
-    from ..engine import configs
+    from ..engine.configs import (
+        LOADERS,
+        checked_datasets,
+        dataset_configs,
+        load_config,
+        settle_plan,
+    )
     from ..errors import InputError
 
-    cfg = configs.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
     loaders = {
-        next(configs.dataset_configs(cfg[name])).get("split"): name
-        for name in configs.LOADERS
-        if cfg.get(name)
+        next(dataset_configs(cfg[name])).get("split"): name for name in LOADERS if cfg.get(name)
     }
-    _, datasets, report = configs.checked_datasets(cfg, *loaders.values())
+    _, datasets, report = checked_datasets(cfg, *loaders.values())
     if not report.splits:
         raise InputError(
             f"{cfg.filename}: only dau-seg's datasets can be checked; see docs/data.md."
@@ -50,5 +54,5 @@ def run(arguments: argparse.Namespace) -> None:
     ):
         say(f"See that the masks fit their images in {arguments.out / 'overlays.png'}.")
     report.raise_faults(most=None)
-    configs.settle_plan(cfg, datasets)
+    settle_plan(cfg, datasets)
     say("No faults.")

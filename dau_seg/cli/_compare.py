@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table, warn
-    from .._files import write_text
-    from ..analysis.internal import build_table, group_runs, render_report, verdicts
+    from ..analysis import build_table, group_runs, render_report, verdicts
+    from ..io import write_text
 
     for path in arguments.out:
         if path.suffix.lower() not in (".html", ".csv", ".md"):

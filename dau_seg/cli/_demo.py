@@ -15,9 +15,9 @@ def run(arguments: argparse.Namespace) -> int:
     import shutil
 
     from .._console import say
-    from .._files import write_text
     from ..datasets.internal import generate
     from ..errors import InputError
+    from ..io import write_text
     from . import main
 
     folder = arguments.work_dir

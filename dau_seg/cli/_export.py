@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..engine.conversion import export_checkpoint
+    from ..export import export_checkpoint
 
     out = arguments.out or Path(arguments.checkpoint).with_suffix(".onnx")
     check_not_input(out, arguments.checkpoint)

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     from .._console import say, score, table, track
-    from ..analysis.internal import SWEEP_THRESHOLDS, count_units, prune
+    from ..analysis import SWEEP_THRESHOLDS, count_units, prune
     from ..engine.configs import load_config, with_options
     from ..engine.runs import headline, score_checkpoints
     from ..engine.weights import Checkpoint, safe_test_config
@@ -50,7 +50,7 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
-    from ..analysis.internal import count_units, prune
+    from ..analysis import count_units, prune
     from ..engine.weights import Checkpoint
 
     writes = arguments.threshold is not None

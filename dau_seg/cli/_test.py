@@ -18,19 +18,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
-    from ..engine import configs, runs
+    from ..engine.configs import config_name, load_config
+    from ..engine.runs import format_metrics, peers, score_checkpoints
     from ..engine.weights import Checkpoint
 
-    cfg = configs.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
-    run_folder = cfg.get("work_dir") or f"work_dirs/{configs.config_name(cfg)}"
+    cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    run_folder = cfg.get("work_dir") or f"work_dirs/{config_name(cfg)}"
     cfg.work_dir = arguments.work_dir or f"{run_folder}/test_{arguments.split or 'val'}"
     settings = {name: getattr(arguments, name) for name in ("split", "out", "show_dir", "tta")}
-    with runs.peers(cfg, arguments.launcher):
-        (metrics,) = runs.score_checkpoints(
-            cfg, [Checkpoint.open(arguments.checkpoint)], **settings
-        )
+    with peers(cfg, arguments.launcher):
+        (metrics,) = score_checkpoints(cfg, [Checkpoint.open(arguments.checkpoint)], **settings)
         if metrics:
-            say(runs.format_metrics(metrics))
+            say(format_metrics(metrics))
             say(f"The scores are in {Path(cfg.work_dir, 'metrics.json')}.")
         else:
             say("The evaluator gives no scores, as with format_only. See its output_dir.")

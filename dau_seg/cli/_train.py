@@ -25,27 +25,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._console import say
-    from ..engine import configs, runs
+    from ..engine.configs import config_name, load_config, rescale_schedule
+    from ..engine.runs import Interrupted, format_metrics, peers, train, use_amp
 
-    cfg = configs.load_config(arguments.config, arguments.cfg_options, arguments.data_root)
-    cfg.work_dir = (
-        arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{configs.config_name(cfg)}"
-    )
+    cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
+    cfg.work_dir = arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{config_name(cfg)}"
     cfg.resume = arguments.resume or cfg.get("resume", False)
     cfg.pretrained = arguments.pretrained or cfg.get("pretrained")
     if arguments.seed is not None:
         cfg.randomness = dict(cfg.get("randomness") or {}, seed=arguments.seed)
     if arguments.iters:
-        configs.rescale_schedule(cfg, arguments.iters)
+        rescale_schedule(cfg, arguments.iters)
     if arguments.amp:
-        runs.use_amp(cfg)
-    with runs.peers(cfg, arguments.launcher):
+        use_amp(cfg)
+    with peers(cfg, arguments.launcher):
         try:
-            metrics = runs.train(cfg)
-        except runs.Interrupted as stop:
+            metrics = train(cfg)
+        except Interrupted as stop:
             say(f"{stop} To continue, run the same command with --resume.")
             return 128 + stop.signal_number
         if metrics:
-            say(runs.format_metrics(metrics))
+            say(format_metrics(metrics))
         say(f"The results are in {cfg.work_dir}.")
     return 0

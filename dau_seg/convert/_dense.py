@@ -9,15 +9,7 @@ from torch import nn
 
 from .._console import say, warn
 from ..errors import InputError, some
-from ..models import AlexNet
-from ..models.internal import (
-    Units,
-    is_stem,
-    replace_module,
-    select_convs,
-    swappable_convs,
-    units_for,
-)
+from ..ops.internal import Units, is_stem, replace_module, select_convs, swappable_convs, units_for
 from ._distill import distill
 from ._layers import Form, describe, exact_layer, fit_layers
 from ._probes import Sample, as_samples, call_order, eval_copy, run, spread
@@ -29,7 +21,7 @@ _LEAST_AGREEMENT, _LEAST_EXPLAINED = 0.9, 0.8
 def default_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
     """Every conv larger than 1x1, less the stem and our AlexNet's fc6 if others are left."""
     convs = swappable_convs(model)
-    fc6 = [m.get_submodule("fc6.conv") for m in model.modules() if isinstance(m, AlexNet)]
+    fc6 = [m.get_submodule(name) for m in model.modules() for name in getattr(m, "kept_dense", ())]
     inner = {
         n: c for n, c in convs.items() if c not in fc6 and not is_stem(c.in_channels, c.groups)
     }

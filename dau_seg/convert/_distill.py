@@ -11,8 +11,8 @@ from torch.func import functional_call
 from torch.nn import functional as F
 
 from .._console import Progress
-from ..models import MuonAdamW
 from ..ops import DAUConv2d
+from ..optim import MuonAdamW
 from ._probes import Sample, run, spread, watching, work_of
 
 _MAX_STEPS, _STEPS_FOR_EACH_IMAGE = 1000, 25

@@ -18,7 +18,7 @@ _LEAST_STEPS, _MAX_STEPS = 12, 200
 _DRAWING_COST = 300  # of one unit on one pixel of the grid, in multiply-adds
 
 
-class Units(NamedTuple):
+class PlacedUnits(NamedTuple):
     weight: Tensor
     position: Tensor  # from the kernel's first tap
 
@@ -75,7 +75,7 @@ class Fit:
             left = left @ shapes.mT
         return weight, chosen
 
-    def place(self, units: int, sets: int) -> Units:
+    def place(self, units: int, sets: int) -> PlacedUnits:
         size, error, weights, places = self.grid.size, torch.zeros_like(self.best), [], []
         for start in range(0, self.grid.values, size):
             own = slice(start, start + size)
@@ -85,12 +85,12 @@ class Fit:
             error[..., own] = self.best[..., own] - (weight[..., None] * self.shapes[chosen]).sum(2)
             weights.append(weight.flatten(0, 1))
             places.append(self.candidates[chosen.flatten(0, 1)[:: len(weights[0]) // sets]])
-        return Units(torch.stack(weights, 1), torch.stack(places, 1))
+        return PlacedUnits(torch.stack(weights, 1), torch.stack(places, 1))
 
-    def errors(self, units: Units) -> Tensor:
+    def errors(self, units: PlacedUnits) -> Tensor:
         return self.moments.errors(self.grid.draw(*units).view_as(self.dense))
 
-    def polish(self, units: Units, budget: float) -> Units:
+    def polish(self, units: PlacedUnits, budget: float) -> PlacedUnits:
         """``budget`` is in multiply-adds."""
         (weight, position), xx, yx = units, self.moments.xx, self.moments.yx
         work = len(weight) * self.grid.values * (self.grid.values + _DRAWING_COST * weight.shape[2])
@@ -110,7 +110,10 @@ class Fit:
             grad = torch.baddbmm(self.ridge * (kernel - self.dense) - yx, kernel, xx)
             loss = float((kernel * (grad - yx - self.ridge * self.dense)).sum())
             if loss < least:
-                least, units = loss, Units((relative * scale).detach(), position.detach().clone())
+                least, units = (
+                    loss,
+                    PlacedUnits((relative * scale).detach(), position.detach().clone()),
+                )
             optimizer.param_groups[0]["lr"] = rate * min((step + 1) / 10, 1 - step / steps)
             optimizer.zero_grad()
             drawn.backward(grad)
@@ -118,7 +121,7 @@ class Fit:
             position.data.clamp_(low, high)
         return units
 
-    def assign(self, units: Units, layer: DAUConv2d) -> float:
+    def assign(self, units: PlacedUnits, layer: DAUConv2d) -> float:
         """Set the layer's parameters, and return the share of the output's variance explained."""
         moments, (weight, position) = self.moments, units
         layer.weight.copy_(weight)

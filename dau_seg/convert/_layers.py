@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from .._console import Progress
 from .._entries import evenly
 from ..errors import InputError
-from ..models import DAU
-from ..models.internal import conv_arguments, replace_module
 from ..ops import DAUConv2d
-from ._fit import Fit, Units
+from ..ops.internal import DAU, conv_arguments, replace_module
+from ._fit import Fit, PlacedUnits
 from ._moments import Grid, Moments
 from ._probes import Sample, run, sensitivities, watching, work_of
 
@@ -98,7 +97,7 @@ class _Search(NamedTuple):
     guess: int  # the count to try first
 
 
-def _fewest_units(fit: Fit, sets: int, search: _Search) -> Units | None:
+def _fewest_units(fit: Fit, sets: int, search: _Search) -> PlacedUnits | None:
     """None if no fewer than the taps will do."""
     moments, (sensitivity, allowed, guess) = fit.moments, search
     if sensitivity is None:

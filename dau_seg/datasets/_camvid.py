@@ -4,9 +4,8 @@ from pathlib import Path
 
 from mmseg.registry import DATASETS
 
-from ._base import PairDataset, missing
-from ._classes import Classes
-from ._listing import list_images
+from ..io import Classes, list_images
+from ._pair_dataset import PairDataset, missing
 from ._pairs import Pair
 from .layouts import by_name, pair_up
 

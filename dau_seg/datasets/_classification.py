@@ -12,10 +12,9 @@ from torch.utils.data import Dataset
 
 from .._console import track
 from ..errors import InputError, some
-from ._base import missing
-from ._images import read_image
-from ._listing import is_litter, list_images
-from ._seeding import seeded_by
+from ..io import is_litter, list_images, read_image
+from ._pair_dataset import missing
+from ._sampler import seeded_by
 
 _LAYOUT = "  train/CLASS/NAME.jpg\n  val/CLASS/NAME.jpg   (or test/CLASS/NAME.jpg)"
 _CIFAR_LAYOUT = f"""{_LAYOUT}

@@ -7,11 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..errors import InputError
-from ._classes import Classes
-from ._images import ImageReader
-from ._masks import Mask, MaskReader
-from ._options import check_choice
-from ._raster import orient
+from ..io import Classes, ImageReader, Mask, MaskReader, check_choice, orient
 
 
 class Shapes(Protocol):

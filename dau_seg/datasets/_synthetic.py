@@ -9,9 +9,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from .._files import write_text
-from ._classes import VOID
-from ._drawing import colour_labels
+from ..io import VOID, colour_labels, write_text
 
 CLASSES = ("background", "disc", "triangle", "cross", "square", "ringed square")
 _PALETTE = [(0, 0, 0), (230, 159, 0), (86, 180, 233), (0, 158, 115), (240, 228, 66), (213, 94, 0)]

@@ -7,12 +7,9 @@ from mmseg.datasets import PascalVOCDataset
 from mmseg.registry import DATASETS
 
 from ..errors import InputError, some
-from ._base import PairDataset, missing
-from ._class_lists import read_classes
-from ._classes import Classes, voc_colour
-from ._listing import list_images, stem
+from ..io import Classes, list_images, read_classes, read_ids, stem, voc_colour
+from ._pair_dataset import PairDataset, missing
 from ._pairs import Pair
-from ._text import read_ids
 
 _LAYOUT = """\
   VOCdevkit/VOC2011/          (or VOC2012; either may be under TrainVal/)

@@ -1,13 +1,13 @@
 """The networks. Importing registers them, and the conv type ``"DAU"``, with MMCV and mmseg."""
 
-from .. import _toolbox  # noqa: F401
-from . import _preprocessor, _swap  # noqa: F401
+from .. import _import_mmseg  # noqa: F401
+from ..ops.internal import DAU
+from ..optim import MuonAdamW
+from . import _muon, _plugin, _preprocessor, _swap  # noqa: F401
 from ._alexnet import AlexNet
 from ._classifier import ImageClassifier, ShallowNet
 from ._heads import AlignedFCNHead, DAUContextHead
 from ._loss import LabelledCrossEntropy
-from ._muon import MuonAdamW
-from ._plugin import DAU
 from ._unet import UNetEncoder, UNetHead
 
 __all__ = [

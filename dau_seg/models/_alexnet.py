@@ -57,6 +57,8 @@ class AlexNet(BaseModule):
         in_channels: The image's bands.
     """
 
+    kept_dense = ("fc6.conv",)  # by `to_dau`, unless it is named
+
     def __init__(
         self,
         channels: Sequence[int] = (96, 256, 384, 384, 256, 4096, 4096),

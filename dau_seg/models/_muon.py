@@ -1,63 +1,7 @@
-"""An optimiser for short schedules. ``torch.optim.Muon`` takes only matrices, and no convs."""
+"""Registers our optimiser with mmseg."""
 
-from typing import Any
-
-import torch
 from mmseg.registry import OPTIMIZERS
-from torch import Tensor
 
-_LEAST_SIDE = 8
-_NEWTON_SCHULZ = 3.4445, -4.775, 2.0315  # Jordan et al.'s coefficients, for five rounds
-_ADAM_STEP_SIZE = 0.2  # the typical root mean square of Adam's step, at rate 1
+from ..optim import MuonAdamW
 
-
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """The same singular vectors, with every singular value near 1."""
-    if len(matrix) > matrix.shape[1]:
-        return orthogonalised(matrix.T).T
-    x, (a, b, c) = matrix / (matrix.norm() + 1e-12), _NEWTON_SCHULZ
-    for _ in range(5):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x
-
-
-def _is_matrix(parameter: Tensor) -> bool:
-    is_offset = parameter.dim() == 4 and parameter.shape[3] == 2
-    return parameter.dim() > 1 and min(parameter.shape[:2]) >= _LEAST_SIDE and not is_offset
-
-
-@OPTIMIZERS.register_module()
-class MuonAdamW(torch.optim.AdamW):
-    """Muon (Jordan et al. 2024) for weights that mix 8 channels or more, and AdamW for the rest.
-
-    Muon's step is the orthogonalised momentum, scaled to the size of Adam's, so one rate serves
-    both. It takes AdamW's arguments; a group with ``muon=False`` gets AdamW alone.
-    """
-
-    @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
-        with torch.enable_grad():
-            loss = closure() if closure else None
-        hidden = {}
-        for group in self.param_groups:
-            for parameter in group["params"] if group.get("muon", True) else ():
-                if parameter.grad is not None and _is_matrix(parameter):
-                    self._step_matrix(parameter, parameter.grad, group)
-                    hidden[parameter], parameter.grad = parameter.grad, None
-        super().step()
-        for parameter, grad in hidden.items():
-            parameter.grad = grad
-        return loss
-
-    def _step_matrix(self, parameter: Tensor, grad: Tensor, group: dict[str, Any]) -> None:
-        state, momentum = self.state[parameter], group["betas"][0]
-        if not state:  # under Adam's names, which its loading expects
-            state.update(step=torch.tensor(0.0, device="cpu"), exp_avg=torch.zeros_like(parameter))
-        state["exp_avg"].lerp_(grad, 1 - momentum)
-        direction = orthogonalised(grad.lerp(state["exp_avg"], momentum).flatten(1))
-        size = group["lr"] * _ADAM_STEP_SIZE * max(direction.shape) ** 0.5
-        parameter.mul_(1 - group["lr"] * group["weight_decay"])
-        parameter.add_(
-            direction.reshape(parameter.shape), alpha=size if group["maximize"] else -size
-        )
+OPTIMIZERS.register_module(module=MuonAdamW)

@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from dau_seg.convert.internal import export_onnx
 from dau_seg.errors import InputError
+from dau_seg.export import export_onnx
 
 
 class Segmenter(nn.Module):

@@ -9,9 +9,9 @@ import pytest
 from PIL import Image
 from pycocotools import mask as coco_masks
 
-from dau_seg.datasets import FolderDataset, _json
-from dau_seg.datasets.internal import ImageReader
+from dau_seg.datasets import FolderDataset
 from dau_seg.errors import InputError
+from dau_seg.io import ImageReader, _json
 
 from ..helpers import scene
 from .writing import X, Y, save

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dau_seg.datasets._class_lists import read_classes
+from dau_seg.io import read_classes
 
 
 @pytest.mark.parametrize(

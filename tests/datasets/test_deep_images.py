@@ -7,8 +7,8 @@ import pytest
 import torch
 from PIL import Image
 
-from dau_seg.datasets.internal import ImageReader
 from dau_seg.engine import predict
+from dau_seg.io import ImageReader
 
 from ..helpers import cli, metrics, scene, score, train
 from .writing import assert_read, checked, five_bands, labels_of, levels, save, write

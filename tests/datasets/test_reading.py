@@ -7,13 +7,9 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image
 
-from dau_seg.datasets._class_lists import read_classes
-from dau_seg.datasets._classes import Classes
-from dau_seg.datasets._images import read_image
-from dau_seg.datasets._masks import MaskReader
 from dau_seg.datasets._pairs import Pair, PairReader
-from dau_seg.datasets._text import read_ids
 from dau_seg.errors import InputError
+from dau_seg.io import Classes, MaskReader, read_classes, read_ids, read_image
 
 from ..helpers import COLOURS, NAMES, scene
 

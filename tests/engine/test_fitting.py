@@ -8,12 +8,11 @@ from mmseg.registry import TRANSFORMS
 from torch.nn import functional as F
 
 from dau_seg.datasets import FolderDataset
-from dau_seg.datasets.internal import fingerprint
 from dau_seg.engine.configs import load_config
-from dau_seg.engine.configs._plan import make_plan
 from dau_seg.engine.runs import prepare_run
 from dau_seg.models import LabelledCrossEntropy, MuonAdamW
 from dau_seg.models.internal import build_model, describe_swap
+from dau_seg.planning import fingerprint, make_plan
 
 from ..helpers import cli, metrics, scene, score, train, write_pair
 

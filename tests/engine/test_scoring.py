@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 from dau_seg.engine import predict
-from dau_seg.engine.prediction import _network
 from dau_seg.engine.runs._metrics import scores_from_counts
+from dau_seg.inference import _tiles
 
 from ..helpers import NAMES, cli, metrics, scene, score
 
@@ -88,7 +88,7 @@ def test_tiles_agree_with_the_whole_image(resize, run, tmp_path, monkeypatch):
     config.write_text((run / "config.py").read_text() + (step if resize else ""))
     image = np.tile(scene(0)[0], (20, 17, 1))[:-3]
     whole = predict(run / "iter_40.pth", image, config=str(config))
-    monkeypatch.setattr(_network, "_TILE", 128)
-    monkeypatch.setattr(_network, "_BAND_VALUES", 20_000)
+    monkeypatch.setattr(_tiles, "_TILE", 128)
+    monkeypatch.setattr(_tiles, "_BAND_VALUES", 20_000)
     assert len(np.unique(whole)) > 1
     assert (predict(run / "iter_40.pth", image, config=str(config)) == whole).mean() > 0.9995

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...errors import InputError
-from .._options import check_choice, option
+from ...io import check_choice, option
 from . import _coco, _folders, _labelme, _voc
 from ._folders import by_name, pair_up
 from ._layout import Hints, Layout, Tree, split_named

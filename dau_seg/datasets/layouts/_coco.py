@@ -10,10 +10,7 @@ import numpy as np
 from pycocotools import mask as coco_masks
 
 from ...errors import InputError, some
-from .._classes import IGNORE, VOID, Classes, background_of, with_background
-from .._json import read_json
-from .._listing import composed
-from .._options import option
+from ...io import IGNORE, VOID, Classes, background_of, composed, option, read_json, with_background
 from .._pairs import Pair
 from ._layout import Hints, Layout, Tree, split_in
 from ._shapes import checked_points, checked_size, label_named, malformed

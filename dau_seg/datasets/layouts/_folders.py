@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError, some
-from .._listing import stem
-from .._options import option
+from ...io import option, stem
 from .._pairs import Pair
 from ._layout import UNSPLIT, Hints, Layout, Tree, split_in, split_named, words
 

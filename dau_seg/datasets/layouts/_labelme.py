@@ -11,10 +11,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from ...errors import InputError
-from .._classes import IGNORE, VOID, Classes, background_of, with_background
-from .._inspection import Facts
-from .._json import read_json
-from .._listing import composed
+from ...io import IGNORE, VOID, Classes, Facts, background_of, composed, read_json, with_background
 from .._pairs import Pair
 from ._layout import Hints, Layout, Tree, split_in
 from ._shapes import checked_points, checked_size, label_named, malformed

@@ -11,10 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError
-from .._classes import Classes
-from .._inspection import Facts, inspect_all
-from .._json import read_json
-from .._listing import SUFFIXES, composed, is_litter
+from ...io import SUFFIXES, Classes, Facts, composed, inspect_all, is_litter, read_json
 from .._pairs import Pair
 
 UNSPLIT = ""

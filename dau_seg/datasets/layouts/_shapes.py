@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, some
-from .._classes import Classes
-from .._listing import composed
+from ...io import Classes, composed
 
 _FARTHEST = 8  # image sizes; drawing takes time and memory in proportion to an edge's length
 

@@ -4,9 +4,8 @@ import re
 from pathlib import Path
 
 from ...errors import InputError, some
-from .._listing import composed
+from ...io import composed, read_ids, read_lines
 from .._pairs import Pair
-from .._text import read_ids, read_lines
 from .._voc import voc_classes
 from ._folders import pair_up
 from ._layout import UNSPLIT, Hints, Layout, Tree, split_in, split_named

@@ -1,13 +1,6 @@
 """Reading a config, and completing it from the command line and the data. For dau-seg's own use."""
 
-from ._data import (
-    apply_settled,
-    build_dataset,
-    checked_datasets,
-    fill_num_classes,
-    set_num_classes,
-    settle_plan,
-)
+from ._data import apply_settled, checked_datasets, fill_num_classes, set_num_classes, settle_plan
 from ._loaders import LOADERS, dataset_configs
 from ._reading import (
     CONVERTED_MARK,
@@ -25,7 +18,6 @@ __all__ = [
     "LOADERS",
     "apply_settled",
     "blame",
-    "build_dataset",
     "checked_datasets",
     "config_name",
     "dataset_configs",

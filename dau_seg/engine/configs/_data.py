@@ -9,11 +9,13 @@ from mmseg.registry import DATASETS
 
 from ..._console import say, warn
 from ..._entries import as_list, nested, type_name
+from ...checks import Report, check_datasets
 from ...datasets import ClassFolderDataset
-from ...datasets.internal import STOCK_STEPS, PairDataset, Report, check_datasets, fingerprint
+from ...datasets.internal import STOCK_STEPS, PairDataset
 from ...errors import InputError
+from ...planning import check_given, describe_plan, fingerprint, make_plan
 from ._loaders import all_dataset_configs, dataset_configs
-from ._plan import apply_plan, check_given, describe_plan, make_plan
+from ._plan import apply_plan
 from ._reading import blame
 
 

@@ -1,75 +1,12 @@
-"""The rules by which a config with ``fit_to_data`` follows a dataset; see docs/segmenters.md."""
+"""Writes a plan into a config."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from mmengine.config import Config
 
 from ..._entries import nested, type_name
-from ...datasets.internal import Fingerprint
-from ...errors import InputError, some
+from ...planning import Plan
 from ._loaders import all_dataset_configs
-
-Plan = dict[str, Any]
-CHOICES = (
-    "pixels",
-    "output_stride",
-    "crop",
-    "batch_size",
-    "rare_share",
-    "turn",
-    "mean",
-    "std",
-    "tile",
-)
-
-_PIXELS_A_STEP = 4 * 288 * 384
-_COST = {4: 1.0, 2: 1.5, 1: 2.9}  # of a pixel, by output stride
-_WANTED_PIXELS = 200_000  # of an image, so that a crop shows most of it
-_LEAST_WIDTH = 12  # no structure is shrunk below this
-_BATCH_SIZES = 4, 16
-_TILE = 1024
-
-
-def make_plan(data: Fingerprint, given: Mapping[str, Any]) -> Plan:
-    """Each choice follows from those before it, be they derived or ``given``."""
-    plan = {key: value for key, value in given.items() if key in CHOICES}
-    area, budget = data.size[0] * data.size[1], given.get("effort", 1.0) * _PIXELS_A_STEP
-    width = float(np.sort(data.widths)[(len(data.widths) - 1) // 2])
-    scale = max((_WANTED_PIXELS / area) ** 0.5, _LEAST_WIDTH / width)
-    plan.setdefault("pixels", round(area * scale**2) if scale < 0.85 else None)
-    scale = min(1, ((plan["pixels"] or area) / area) ** 0.5)
-    size, area = np.array(data.size) * scale, area * scale**2
-
-    stride = next((s for s in (4, 2) if 3 * s <= width * scale), 1)
-    if stride == 4 and _BATCH_SIZES[1] * area * _COST[2] <= budget:  # small images leave time over
-        stride = 2
-    plan.setdefault("output_stride", stride)
-    if plan["output_stride"] not in _COST:
-        raise InputError(f"fit_to_data.output_stride is {plan['output_stride']}. Use 1, 2 or 4.")
-    budget /= _COST[plan["output_stride"]]
-    share = (budget / _BATCH_SIZES[0] / area) ** 0.5
-    crop = size if share >= 1 else np.minimum(size, (size * share / 32).round().clip(min=2) * 32)
-    plan.setdefault("crop", tuple(crop.round().astype(int).tolist()))
-    plan.setdefault("batch_size", int(np.clip(budget // np.prod(plan["crop"]), *_BATCH_SIZES)))
-    plan.setdefault("rare_share", 0.33 if data.shares.min() < 0.1 else 0.0)
-
-    down, across = data.class_tilt
-    plan.setdefault("turn", down < 0.03 + 2 * across and down < 0.2 and data.light_tilt < 0.15)
-    # mmengine takes three values or one.
-    one = len(data.mean) != 3
-    plan.setdefault("mean", [round(float(np.mean(data.mean)), 1)] if one else data.mean)
-    plan.setdefault("std", [round(float(np.mean(data.std)), 1)] if one else data.std)
-    plan.setdefault("tile", _TILE if area > 2 * _TILE**2 else None)
-    return plan
-
-
-def check_given(given: Mapping[str, Any]) -> None:
-    if unknown := set(given) - {*CHOICES, "effort"}:
-        raise InputError(
-            f"fit_to_data has no {some(unknown)}. It has {some(CHOICES, 9)} and effort."
-        )
 
 
 def apply_plan(cfg: Config, plan: Plan) -> Plan:
@@ -104,8 +41,3 @@ def apply_plan(cfg: Config, plan: Plan) -> Plan:
         cfg.model.test_cfg.update(mode="slide", crop_size=(tile, tile), stride=overlapping)
     cfg.fit_to_data = None
     return actual
-
-
-def describe_plan(plan: Plan) -> str:
-    shown = ", ".join(f"{key}={str(plan[key]).replace(', ', ',')}" for key in CHOICES)
-    return f"Fitted to the data: {shown}.\nTo change one, add --cfg-options fit_to_data.KEY=VALUE."

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..._console import say, warn
 from ...convert.internal import Form, call_order, convert_layers, eval_copy
 from ...errors import some
-from ...models.internal import conv_arguments, replace_module
+from ...ops.internal import conv_arguments, replace_module
 from ..weights import Checkpoint, Loading, own_meta
 
 CALIBRATION_IMAGES = 48

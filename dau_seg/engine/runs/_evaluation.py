@@ -10,7 +10,7 @@ from mmengine.dist import broadcast, broadcast_object_list, collect_results
 from mmengine.hooks import Hook
 
 from ..._console import Progress, say, score, warn
-from ...datasets.internal import VOID, Classes, ImageReader, colour_labels, save_picture, viewable
+from ...io import VOID, Classes, ImageReader, colour_labels, save_picture, viewable
 from ._metrics import headline, merged_scores, scalars, scores_from_counts
 
 

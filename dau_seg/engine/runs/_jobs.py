@@ -8,9 +8,9 @@ from typing import Any
 
 from mmengine.dist import is_main_process
 
-from ..._files import write_json
-from ...datasets.internal import Report
+from ...checks import Report
 from ...errors import InputError
+from ...io import write_json
 from ..configs import config_name
 from ._metrics import METRICS_FORMAT
 from ._runner import Runner

@@ -9,7 +9,7 @@ from weakref import WeakSet
 import torch
 from torch.utils.data import DataLoader, get_worker_info
 
-from ...datasets.internal import get_generators, set_generators
+from ..._random import get_generators, set_generators
 from ..weights import plain
 
 State = dict[str, Any]

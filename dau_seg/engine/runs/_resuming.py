@@ -13,7 +13,7 @@ from mmengine.runner import EpochBasedTrainLoop, IterBasedTrainLoop
 
 from ..._console import warn
 from ..._entries import as_list
-from ...datasets.internal import get_generators, set_generators
+from ..._random import get_generators, set_generators
 from ...errors import InputError, some
 from ..weights import Checkpoint, plain
 from ._loader import AlreadyAdvanced, ResumableLoader

@@ -21,8 +21,9 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from ..._entries import evenly
+from ..._random import generators_kept, seed_generators
 from ...datasets import ClassFolderDataset
-from ...datasets.internal import PairDataset, generators_kept, seed_generators
+from ...datasets.internal import PairDataset
 from ...errors import InputError
 from ...models.internal import build_model
 from ..configs import blame, spelled_out

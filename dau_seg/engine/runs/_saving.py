@@ -11,8 +11,8 @@ from mmengine.dist import is_main_process
 from mmengine.hooks import CheckpointHook, Hook
 
 from ..._console import warn
-from ..._files import atomic_path, write_text
 from ...errors import some
+from ...io import atomic_path, write_text
 from ..weights import plain, storable
 
 

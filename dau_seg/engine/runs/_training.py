@@ -11,9 +11,10 @@ from mmengine.dist import broadcast_object_list, is_main_process
 
 from ..._console import clear_progress, say
 from ..._entries import nested, type_name
-from ..._files import write_text
-from ...datasets.internal import STOCK_STEPS, Report, digest
+from ...checks import Report
+from ...datasets.internal import STOCK_STEPS
 from ...errors import InputError, some
+from ...io import digest, write_text
 from ...models.internal import describe_swap, name_swap
 from ...ops.internal import dau_layers
 from ..configs import (

@@ -13,8 +13,8 @@ from mmengine.config import Config
 from torch import Tensor, nn
 
 from ..._console import say
-from ..._files import atomic_file
 from ...errors import InputError, some
+from ...io import atomic_file
 from ...ops import DAUConv2d
 from ._download import local_path
 from ._plain import plain

@@ -14,8 +14,8 @@ from mmengine.dist import broadcast_object_list, is_main_process
 from mmengine.runner import checkpoint as zoo
 
 from ..._console import Progress, say
-from ..._files import atomic_file, write_text
 from ...errors import InputError
+from ...io import atomic_file, write_text
 
 _CHUNK = 1 << 20
 

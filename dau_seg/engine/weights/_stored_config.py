@@ -13,8 +13,9 @@ from mmseg.registry import DATASETS, MODELS
 
 from ..._entries import as_list, type_name
 from ...datasets import ClassFolderDataset
-from ...datasets.internal import STOCK_STEPS, VOID, PairDataset
+from ...datasets.internal import STOCK_STEPS, PairDataset
 from ...errors import InputError
+from ...io import VOID
 from ..configs import dataset_configs
 from ._checkpoint import Checkpoint
 

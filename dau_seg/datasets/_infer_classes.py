@@ -1,77 +1,17 @@
-"""Working out what a folder does not say: its classes, its bands and the range of its values."""
+"""Infers the classes from the masks, where no file lists them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import cv2
 import numpy as np
 
-from .._entries import evenly
 from ..errors import InputError, some
-from ._classes import VOID, VOID_COLOUR, Classes
-from ._decoding import read_header
-from ._images import ImageReader
-from ._inspection import Facts, inspect_all
-from ._listing import page_name
-from ._masks import greys_of, read_codes
-from ._options import option
+from ..io import VOID, VOID_COLOUR, Classes, Facts, greys_of, inspect_all, option, read_codes
 from ._pairs import Pair
 
-_RANGE_IMAGES = 200
 _LEAST_GREY_STEP = 16  # between values that were chosen to be told apart by eye
-
-
-def headers(paths: Sequence[Path], reader: ImageReader, root: Path) -> dict[Path, Facts]:
-    """Of the files that open. The check reports the others."""
-    as_bands = reader.tiff_pages == "bands"
-    key = str(root.resolve()), as_bands
-    facts = inspect_all(paths, lambda path: read_header(path, as_bands)._asdict(), key, "listing")
-    return {path: fact for path, fact in zip(paths, facts, strict=True) if "fault" not in fact}
-
-
-def by_page(pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[str]) -> list[Pair]:
-    pages = []
-    for pair in pairs:
-        count = known.get(pair.image, {}).get("pages", 1)
-        masks = 1 if pair.shapes else known.get(pair.mask, {}).get("pages", count)
-        if count == masks or pair.image not in known:
-            names = (page_name(pair.name, page, count) for page in range(count))
-            pages += [pair._replace(name=name, page=page) for page, name in enumerate(names)]
-        else:
-            faults.append(
-                f"{pair.image}: has {count} pages, and its mask {masks}. Give each page a mask, or "
-                f"if the pages are one image's bands, add {option('tiff_pages', 'bands')}."
-            )
-    return pages
-
-
-def settle_images(
-    reader: ImageReader, pairs: Sequence[Pair], known: dict[Path, Facts], root: Path, ranged: bool
-) -> ImageReader:
-    """Fill in the bands and, unless ``ranged``, the range of values, from the training images."""
-    pairs = [pair for pair in pairs if pair.image in known]
-    counts = {known[pair.image]["bands"]: pair.image for pair in pairs}
-    if reader.bands is None and set(counts) - {1, 3}:
-        if len(counts) > 1:
-            kinds = some(f"{path.name} has {count}" for count, path in counts.items())
-            raise InputError(
-                f"{root}: the images differ in their bands: {kinds}. Choose some that all have, "
-                f"with {option('bands', '[0,1,2]')}."
-            )
-        reader = replace(reader, bands=list(range(max(counts))))
-    deep = [(pair.image, pair.page) for pair in pairs if known[pair.image]["is_deep"]]
-    if ranged or not deep:
-        return reader
-    key, chosen = (str(root.resolve()), reader), evenly(deep, _RANGE_IMAGES)
-    facts = inspect_all(chosen, lambda page: dict(ends=reader.extremes(*page)), key, "measuring")
-    ends = np.array([fact["ends"] for fact in facts if fact.get("ends")] or [[0, 1]])
-    low, high = float(ends.min()), float(ends.max())
-    for full in 1, 255:  # values that are plainly 0 to 1, or 8 bits, stay comparable with such
-        if low >= 0 and high <= full < 2 * (high - low):
-            low, high = 0, full
-    return replace(reader, value_range=[low, high if high > low else low + 1])
 
 
 def _mask_facts(pair: Pair) -> Facts:

@@ -1,16 +1,13 @@
-"""Augmentation that depends on the seed and the step, and not on the loader's workers."""
+"""The global random generators of Python, NumPy and torch."""
 
 import hashlib
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from typing import Any
 
 import numpy as np
 import torch
-from mmengine.dataset import InfiniteSampler
-from mmseg.registry import DATA_SAMPLERS
 
 
 def get_generators() -> dict[str, Any]:
@@ -44,35 +41,3 @@ def seed_generators(*place: object) -> None:
     random.seed(seed)
     np.random.seed(seed)
     torch.default_generator.manual_seed(seed)
-
-
-class _Index(int):
-    place: tuple[object, ...]
-
-
-@contextmanager
-def seeded_by(index: int) -> Iterator[None]:
-    """Within, the global generators follow the place that ``SeededSampler`` gave the index."""
-    if not isinstance(index, _Index):
-        yield
-        return
-    with generators_kept():
-        seed_generators(*index.place)
-        yield
-
-
-@DATA_SAMPLERS.register_module()
-class SeededSampler(InfiniteSampler):
-    """``InfiniteSampler``, whose indices also seed the augmentation in dau-seg's datasets."""
-
-    _start = 0
-
-    def skip(self, num_samples: int) -> None:
-        super().skip(num_samples)
-        self._start = num_samples
-
-    def __iter__(self) -> Iterator[int]:
-        for position, number in zip(count(self._start), super().__iter__()):
-            index, self._start = _Index(number), position + 1
-            index.place = "sample", self.seed, self.rank, position
-            yield index

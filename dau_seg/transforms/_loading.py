@@ -9,7 +9,7 @@ import torch
 from mmcv.transforms import BaseTransform
 from mmseg.registry import TRANSFORMS
 
-from ._images import read_image
+from ..io import read_image
 
 
 def image_fields(rgb: np.ndarray) -> dict[str, Any]:

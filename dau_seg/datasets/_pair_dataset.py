@@ -10,12 +10,9 @@ from mmseg.structures import SegDataSample
 
 from .._entries import type_name
 from ..errors import InputError
-from ._classes import Classes
-from ._images import ImageReader
-from ._masks import MaskReader
-from ._options import check_choice
+from ..io import Classes, ImageReader, MaskReader, check_choice
 from ._pairs import Pair, PairReader, Sample
-from ._seeding import seeded_by
+from ._sampler import seeded_by
 
 # mmseg's inferencer knows the loading steps by these names, so configs keep them.
 STOCK_STEPS = {"LoadImageFromFile": "LoadImage", "LoadAnnotations": "LoadMask"}

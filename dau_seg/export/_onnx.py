@@ -19,12 +19,12 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.onnx.errors import OnnxExporterError
 
-from .._files import atomic_file
 from ..errors import InputError
+from ..io import atomic_file
 from ..models import AlignedFCNHead
-from ..models.internal import replace_module, upsample_aligned
-from ..ops.internal import dau_layers
-from ._standard import StandardConv
+from ..models.internal import upsample_aligned
+from ..ops.internal import dau_layers, replace_module
+from ._standard_ops import StandardConv
 
 TOLERANCE = 1e-4
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from .._files import atomic_file
 from ._classes import voc_colour
+from ._writing import atomic_file
 
 
 def viewable(image: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from mmcv.transforms import BaseTransform
 from mmseg.registry import TRANSFORMS
 
-from ._classes import VOID
+from ..io import VOID
 
 
 def _by_bands(change: Any, image: np.ndarray) -> np.ndarray:

@@ -9,12 +9,11 @@ from typing import Any
 from mmseg.registry import DATASETS
 
 from ..errors import InputError, some
-from ._base import PairDataset
-from ._class_lists import read_classes
-from ._classes import VOID, Classes, with_background
-from ._options import option
+from ..io import VOID, Classes, option, read_classes, with_background
+from ._infer_classes import derive_classes
+from ._infer_images import by_page, headers, settle_images
+from ._pair_dataset import PairDataset
 from ._pairs import Pair
-from ._survey import by_page, derive_classes, headers, settle_images
 from .layouts import Hints, recognise, split_named
 
 _VAL_SHARE = 0.2

@@ -5,28 +5,18 @@ import re
 import zlib
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import cv2
 import numpy as np
 
-from ..errors import InputError, some
-from ._agreement import Checked, check_together
-from ._base import PairDataset
-from ._classes import VOID
-from ._classification import CIFAR10Dataset, ClassFolderDataset
-from ._images import read_image
-from ._inspection import Facts, digest, inspect_all
-from ._pairs import Pair, PairReader
-
-
-@dataclass
-class SplitReport:
-    images: int
-    fingerprint: str
-    counts: np.ndarray  # by label: pixels, or images for a classifier
+from ..datasets import CIFAR10Dataset, ClassFolderDataset
+from ..datasets.internal import Pair, PairDataset, PairReader
+from ..errors import some
+from ..io import VOID, Facts, digest, inspect_all, read_image
+from ._across_files import Checked, check_together
+from ._report import Report, SplitReport
 
 
 def _one_for_each_cause(faults: Sequence[str]) -> list[str]:
@@ -40,23 +30,6 @@ def _one_for_each_cause(faults: Sequence[str]) -> list[str]:
         files = dict.fromkeys(fault.partition(": ")[0].rpartition("/")[2] for fault in others)
         merged.append(first + f" So do {len(others)} more: {some(files, 4)}." * bool(others))
     return merged
-
-
-@dataclass
-class Report:
-    faults: list[str] = field(default_factory=list)  # one for each cause
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # what was recognised
-    splits: dict[str, SplitReport] = field(default_factory=dict)
-
-    def raise_faults(self, most: int | None = 10) -> None:
-        if not self.faults:
-            return
-        shown = self.faults[:most]
-        if len(shown) < len(self.faults):
-            shown.append(f"... and {len(self.faults) - len(shown)} more: see `dau-seg check-data`.")
-        count = f"{len(self.faults)} faults" if len(self.faults) > 1 else "a fault"
-        raise InputError("\n  ".join([f"the data has {count}:", *shown]))
 
 
 def _pair_facts(reader: PairReader, pair: Pair) -> Facts:

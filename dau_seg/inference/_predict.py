@@ -4,30 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import nn
 
-from ..._console import say, track, warn
-from ...datasets.internal import (
-    Raster,
-    colour_labels,
-    find_images,
-    overlay,
-    page_name,
-    save_picture,
-)
-from ...errors import InputError
-from ..weights import Checkpoint
-from ._network import Network
-
-
-def load_model(checkpoint: str | Path, *, config: str | None = None) -> nn.Module:
-    """The trained model of a checkpoint, on the CPU and in evaluation mode.
-
-    Args:
-        checkpoint: A file that dau-seg wrote or, with ``config``, one of mmseg's.
-        config: A config file to use instead of the checkpoint's own.
-    """
-    return Network.load(Checkpoint.open(checkpoint), config).model
+from .._console import say, track, warn
+from ..engine.weights import Checkpoint, Network
+from ..errors import InputError
+from ..io import Raster, colour_labels, find_images, overlay, page_name, save_picture
+from ._tiles import segment_image
 
 
 def _segmenter(checkpoint: str | Path, config: str | None) -> Network:
@@ -67,17 +49,17 @@ def predict(
     def segment(source: str | Path | np.ndarray) -> np.ndarray:
         if not isinstance(source, np.ndarray):
             if (pages := reader.page_count(Path(source))) == 1:
-                return network.segment(_read(network, Path(source), 0))
+                return segment_image(network, _read(network, Path(source), 0))
             return np.stack(
-                [network.segment(_read(network, Path(source), n)) for n in range(pages)]
+                [segment_image(network, _read(network, Path(source), n)) for n in range(pages)]
             )
         if source.ndim == 3 and (reader.value_range or reader.bands):
-            return network.segment(reader.convert(Raster(source), "image"))
+            return segment_image(network, reader.convert(Raster(source), "image"))
         if source.dtype != np.uint8 or source.shape[2:] != (3,):
             raise InputError(
                 f"image must be [H, W, 3] uint8 RGB, got {source.dtype} {list(source.shape)}."
             )
-        return network.segment(source)
+        return segment_image(network, source)
 
     return [segment(source) for source in image] if isinstance(image, list) else segment(image)
 
@@ -103,7 +85,7 @@ def predict_files(
                 if (mask := masks / f"{name}.png") in done:
                     raise InputError(f"{path}: has the same stem as {done[mask].name}. Rename it.")
                 image = _read(network, path, page)
-                labels = network.segment(image)
+                labels = segment_image(network, image)
                 save_picture(colour_labels(labels, network.palette), mask)
                 save_picture(overlay(image, labels, network.palette), overlays / f"{name}.jpg")
                 done[mask] = path

@@ -11,8 +11,8 @@ from typing import Any
 
 from .. import __version__
 from .._console import track
-from .._files import write_text
 from ..errors import InputError
+from ._writing import write_text
 
 Facts = dict[str, Any]
 _REVISION = 2  # of what the facts hold and how files are read

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from .._entries import evenly
-from ._base import PairDataset
-from ._classes import VOID
+from ..datasets.internal import PairDataset
+from ..io import VOID
 
 _IMAGES = 64
 

@@ -7,13 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._entries import evenly
+from ..datasets.internal import Pair, PairDataset
 from ..errors import some
-from ._base import PairDataset
-from ._classes import VOID
-from ._inspection import Facts
-from ._masks import MaskReader
-from ._options import option
-from ._pairs import Pair
+from ..io import VOID, Facts, MaskReader, option
 
 Files = list[tuple[Pair, Facts]]
 _NEAR_COPY = 0.75  # the root-mean-square difference of two thumbnails, in grey levels

@@ -1,0 +1,58 @@
+"""Reading and writing files: images, masks, class lists, text and JSON. Knows no dataset."""
+
+from ._cache import Facts, digest, inspect_all
+from ._class_lists import read_classes
+from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, background_of, voc_colour, with_background
+from ._decoding import read_header
+from ._drawing import colour_labels, overlay, save_picture, viewable
+from ._images import ImageReader, read_image
+from ._json import read_json
+from ._listing import SUFFIXES, composed, find_images, is_litter, list_images, page_name, stem
+from ._masks import Mask, MaskReader, greys_of, read_codes
+from ._options import check_choice, option
+from ._raster import Raster, orient
+from ._text import read_ids, read_lines
+from ._writing import atomic_file, atomic_path, write_json, write_text
+
+__all__ = [
+    "IGNORE",
+    "SUFFIXES",
+    "VOID",
+    "VOID_COLOUR",
+    "Classes",
+    "Facts",
+    "ImageReader",
+    "Mask",
+    "MaskReader",
+    "Raster",
+    "atomic_file",
+    "atomic_path",
+    "background_of",
+    "check_choice",
+    "colour_labels",
+    "composed",
+    "digest",
+    "find_images",
+    "greys_of",
+    "inspect_all",
+    "is_litter",
+    "list_images",
+    "option",
+    "orient",
+    "overlay",
+    "page_name",
+    "read_classes",
+    "read_codes",
+    "read_header",
+    "read_ids",
+    "read_image",
+    "read_json",
+    "read_lines",
+    "save_picture",
+    "stem",
+    "viewable",
+    "voc_colour",
+    "with_background",
+    "write_json",
+    "write_text",
+]

@@ -1,0 +1,174 @@
+"""``DAU``, the layer that a config or ``swap`` puts in the place of a conv."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from ._functional import pair
+from ._module import DAUConv2d, blur_gain
+from ._placement import Placement
+
+Units = int | str | Mapping[int | str, int | str]
+Size = int | tuple[int, int]
+_MAX_STEM_CHANNELS = 4
+
+
+def units_for(units: Units, kernel_size: Size) -> int | str:
+    """Look a kernel up in ``{"3x3": 2, "5x5": 4, "default": 6}``; 3 may stand for "3x3"."""
+    if not isinstance(units, Mapping):
+        return units
+    height, width = pair("kernel_size", kernel_size)
+    square: tuple[int | str, ...] = (str(height), height) if height == width else ()
+    for key in (f"{height}x{width}", *square, "default"):
+        if key in units:
+            return units[key]
+    raise InputError(
+        f"units={dict(units)} has nothing for a {height}x{width} kernel. "
+        f"Add '{height}x{width}' or 'default'."
+    )
+
+
+def is_stem(in_channels: int, groups: int) -> bool:
+    return in_channels <= _MAX_STEM_CHANNELS and groups == 1
+
+
+def tap_offsets(conv: Any) -> Tensor:
+    """``[taps, 2]``: where a kernel's taps lie, from its centre and in reading order."""
+    axes = zip(conv.kernel_size, conv.dilation, Placement.of(conv).extent, strict=True)
+    return torch.cartesian_prod(*(torch.arange(n) * step - extent / 2 for n, step, extent in axes))
+
+
+class DAU(DAUConv2d):
+    """What ``conv_cfg=dict(type="DAU")`` builds: a ``DAUConv2d``, or ``nn.Conv2d`` for a 1x1.
+
+    Given ``in_channels`` alone, as ResNet's ``plugins=`` does, it keeps the width and the size.
+
+    Args:
+        units: One number, or one for each kernel size: ``{"3x3": 2, "5x5": 4, "default": 6}``.
+            ``"exact"`` is one unit on each tap and no blur, which loads dense weights as they are.
+        dense_stem: Keep the convs that read the image (up to 4 channels) dense.
+        spread: Scales the area over which the offsets start, which is the replaced kernel's.
+        kwargs: ``offset_groups``, ``sigma`` and the other keywords of ``DAUConv2d``.
+    """
+
+    _abbr_ = "dau"
+    is_exact = _has_left_taps = False
+
+    def __new__(
+        cls,
+        in_channels: int = 0,
+        out_channels: int | None = None,
+        kernel_size: Size = 3,
+        stride: Size = 1,
+        padding: Size | str | None = None,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        *,
+        dense_stem: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        if pair("kernel_size", kernel_size) == (1, 1) or (
+            dense_stem and is_stem(in_channels, groups)
+        ):
+            geometry = kernel_size, stride, padding or 0, dilation, groups
+            mode = kwargs.get("padding_mode", "zeros")
+            return nn.Conv2d(in_channels, out_channels or in_channels, *geometry, bias, mode)
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int | None = None,
+        kernel_size: Size = 3,
+        stride: Size = 1,
+        padding: Size | str | None = None,
+        dilation: Size = 1,
+        groups: int = 1,
+        bias: bool = True,
+        *,
+        units: Units = 2,
+        dense_stem: bool = False,
+        spread: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        if padding is None:
+            padding = "same" if out_channels is None else 0
+        geometry = kernel_size, stride, padding, dilation, groups
+        count = units_for(units, kernel_size)
+        is_exact = count == "exact"
+        if is_exact:
+            if kwargs.setdefault("sigma", 0.0) or spread != 1:
+                raise InputError("units='exact' has no blur and no spread. Remove those keys.")
+            count = math.prod(pair("kernel_size", kernel_size))
+        if isinstance(count, str):
+            raise InputError(
+                f"units is {count!r}. Give a number or 'exact'; `dau-seg convert` can choose "
+                "the numbers, and writes a config with them."
+            )
+        super().__init__(
+            in_channels, out_channels or in_channels, *geometry, bias, units=count, **kwargs
+        )
+        self.is_exact = is_exact
+        if is_exact and tap_offsets(self).abs().max() > (self.max_offset or math.inf):
+            raise InputError("units='exact' puts units beyond max_offset. Raise or remove it.")
+        with torch.no_grad():
+            # As ConvModule and mmseg's backbones start their convs, with the blur allowed for.
+            nn.init.kaiming_normal_(self.weight, mode="fan_out")
+            if is_exact:
+                self.offset.copy_(tap_offsets(self))
+            else:
+                self.weight.mul_(blur_gain(self.sigma))
+                self.offset.mul_(spread)
+            if self.bias is not None:
+                self.bias.zero_()
+
+    def init_weights(self) -> None:
+        """Its presence stops ``ConvModule`` from drawing weights that ignore the blur.
+
+        The constructor has drawn them. Doing so here would undo an ``init_cfg``.
+        """
+
+    def _is_about_to_leave_taps(self) -> bool:
+        is_learning = isinstance(self.offset, nn.Parameter) and self.offset.requires_grad
+        is_eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+        if not (self.is_exact and is_learning and is_eager and torch.is_grad_enabled()):
+            return False
+        if not self._has_left_taps:  # so the host waits in the first steps only
+            self._has_left_taps = bool((self.offset != tap_offsets(self).to(self.offset)).any())
+        return not self._has_left_taps
+
+    def forward(self, input: Tensor) -> Tensor:
+        output = super().forward(input)
+        if not self._is_about_to_leave_taps():
+            return output
+        # On a whole pixel the operator's slope is the one to the right. Both sides often lead
+        # down, so that alone would trap units there: the first step takes the mean of the two.
+        left, right = (
+            self._conv_forward(input.detach(), self.weight.detach(), None, self.offset - nudge)
+            for nudge in (2**-10, 0)
+        )
+        change = (left - right) / 2
+        return output + (change - change.detach())
+
+    def adapt_dense(self, state_dict: dict[str, Any], prefix: str) -> bool:
+        """Rewrite a dense conv's weights, if the layer is exact. Returns whether any are left."""
+        weight = state_dict.get(f"{prefix}weight")
+        is_dense = getattr(weight, "shape", None) == (*self.weight.shape[:2], *self.kernel_size)
+        if is_dense and self.is_exact:
+            state_dict[f"{prefix}weight"] = state_dict[f"{prefix}weight"].flatten(2)
+            state_dict[f"{prefix}offset"] = tap_offsets(self).expand_as(self.offset)
+        return is_dense and not self.is_exact
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # mmengine would only log this, and go on with random weights. Our commands have a hook.
+        if self.adapt_dense(state_dict, prefix) and not self._load_state_dict_pre_hooks:
+            raise InputError(
+                f"{prefix}weight: is dense, and the layer has {self.units} units. Set "
+                "units='exact', train with `dau-seg train`, or run `dau-seg convert` first."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,0 +1,5 @@
+"""Optimisers. Imports only torch."""
+
+from ._muon import MuonAdamW
+
+__all__ = ["MuonAdamW"]
