@@ -1,9 +1,7 @@
 """Reads every file of a dataset once, before any training time is spent."""
 
 import hashlib
-import re
 import zlib
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -14,22 +12,9 @@ import numpy as np
 from ..datasets import CIFAR10Dataset, ClassFolderDataset
 from ..datasets.internal import Pair, PairDataset, PairReader
 from ..errors import some
-from ..io import VOID, Facts, digest, inspect_all, read_image
+from ..io import VOID, Facts, Fault, digest, inspect_all, read_image
 from ._across_files import Checked, check_together
 from ._report import Report, SplitReport
-
-
-def _one_for_each_cause(faults: Sequence[str]) -> list[str]:
-    causes = defaultdict(list)
-    for fault in dict.fromkeys(faults):
-        text = fault.partition(": ")[2]
-        remedy = re.split(r"(?<=\.) (?=[A-Z])", text)[-1]
-        causes[re.sub(r"\d+", "", " ".join(text.split()[:3]) + remedy)].append(fault)
-    merged = []
-    for first, *others in causes.values():
-        files = dict.fromkeys(fault.partition(": ")[0].rpartition("/")[2] for fault in others)
-        merged.append(first + f" So do {len(others)} more: {some(files, 4)}." * bool(others))
-    return merged
 
 
 def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
@@ -50,8 +35,10 @@ def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
     facts = inspect_all(
         pairs, partial(_pair_facts, dataset.reader), key, f"checking {dataset.split}"
     )
-    report.faults += dataset.listing_faults
-    report.faults += [fact["fault"] for fact in facts if "fault" in fact and not fact["values"]]
+    report.faults += map(Fault.of, dataset.listing_faults)
+    # The remedy for unknown values depends on all masks, so `check_together` reports those.
+    faults = (fact["fault"] for fact in facts if "fault" in fact)
+    report.faults += [fault for fault in faults if fault.kind != "unknown_value"]
     checksums = sorted(fact.get("checksum", 0) for fact in facts)
     split = SplitReport(len(pairs), digest(checksums), np.zeros(VOID + 1, np.int64))
     for fact in facts:
@@ -59,17 +46,23 @@ def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
             split.counts[label] += count
     if not pairs and not report.faults:
         report.faults.append(
-            f"{dataset.root}: the split {dataset.split!r} is empty. Add images and masks."
+            Fault(
+                "empty_split",
+                dataset.root,
+                f"the split {dataset.split!r} is empty. Add images and masks.",
+            )
         )
     elif split.counts[VOID] and not split.counts[:VOID].any():
         report.faults.append(
-            f"{dataset.root}: every pixel of {dataset.split!r} is void. Add labels."
+            Fault(
+                "all_void", dataset.root, f"every pixel of {dataset.split!r} is void. Add labels."
+            )
         )
     report.splits[dataset.split] = split
     return Checked(dataset, list(zip(pairs, facts, strict=True)))
 
 
-def _check_class_folders(dataset: ClassFolderDataset, faults: list[str]) -> SplitReport:
+def _check_class_folders(dataset: ClassFolderDataset, faults: list[Fault]) -> SplitReport:
     if not isinstance(dataset, CIFAR10Dataset):  # which has read every image already
         facts = inspect_all(
             dataset.paths,
@@ -89,8 +82,12 @@ def _check_classes(datasets: Sequence[Any], report: Report, for_training: bool) 
         if for_training and dataset is datasets[0] and len(absent) == len(names) - 1:
             (only,) = set(names) - set(absent)
             report.faults.append(
-                f"{dataset.root}: the masks of {dataset.split!r} hold one class only, {only!r}, so "
-                "there is nothing to learn. Check the masks' values against the class list."
+                Fault(
+                    "one_class",
+                    dataset.root,
+                    f"the masks of {dataset.split!r} hold one class only, {only!r}, so "
+                    "there is nothing to learn. Check the masks' values against the class list.",
+                )
             )
         elif absent:
             report.warnings.append(f"{dataset.split} has no {some(absent)}.")
@@ -106,7 +103,6 @@ def check_datasets(datasets: Sequence[Any], *, for_training: bool = True) -> Rep
             report.notes += [note for note in dataset.notes if note not in report.notes]
         else:
             report.splits[dataset.split] = _check_class_folders(dataset, report.faults)
-    report.faults = _one_for_each_cause(report.faults)
     if checked:
         check_together(checked, report.faults, report.warnings)
     if not report.faults:

@@ -1,10 +1,13 @@
 """What the data check found."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, some
+from ..io import Fault
 
 
 @dataclass
@@ -16,16 +19,29 @@ class SplitReport:
 
 @dataclass
 class Report:
-    faults: list[str] = field(default_factory=list)  # one for each cause
+    faults: list[Fault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was recognised
     splits: dict[str, SplitReport] = field(default_factory=dict)
 
+    def messages(self) -> list[str]:
+        """One for each kind of fault, which names the further files that have it."""
+        by_kind: dict[object, list[Fault]] = defaultdict(list)
+        for fault in dict.fromkeys(self.faults):
+            by_kind[fault.kind if fault.path else fault].append(fault)
+        messages = []
+        for first, *others in by_kind.values():
+            files = dict.fromkeys(Path(fault.path or "").name for fault in others)
+            messages.append(
+                f"{first}" + f" So do {len(others)} more: {some(files, 4)}." * bool(others)
+            )
+        return messages
+
     def raise_faults(self, most: int | None = 10) -> None:
-        if not self.faults:
+        if not (messages := self.messages()):
             return
-        shown = self.faults[:most]
-        if len(shown) < len(self.faults):
-            shown.append(f"... and {len(self.faults) - len(shown)} more: see `dau-seg check-data`.")
-        count = f"{len(self.faults)} faults" if len(self.faults) > 1 else "a fault"
+        shown = messages[:most]
+        if len(shown) < len(messages):
+            shown.append(f"... and {len(messages) - len(shown)} more: see `dau-seg check-data`.")
+        count = f"{len(messages)} faults" if len(messages) > 1 else "a fault"
         raise InputError("\n  ".join([f"the data has {count}:", *shown]))

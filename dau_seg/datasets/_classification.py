@@ -11,8 +11,8 @@ from mmseg.registry import DATASETS
 from torch.utils.data import Dataset
 
 from .._console import track
-from ..errors import InputError, some
-from ..io import is_litter, list_images, read_image
+from ..errors import some
+from ..io import data_error, is_litter, list_images, read_image
 from ._pair_dataset import missing
 from ._sampler import seeded_by
 
@@ -42,8 +42,8 @@ class ClassFolderDataset(Dataset):
         self.labels: list[int] = []
         self.metainfo = dict(classes=tuple(self._find()))
         if not self.labels:
-            raise InputError(
-                f"{self.root}: the split {split!r} is empty. Expected:\n{self._layout}"
+            raise data_error(
+                "empty_split", self.root, f"the split {split!r} is empty. Expected:\n{self._layout}"
             )
 
     def _find(self) -> list[str]:
@@ -56,9 +56,11 @@ class ClassFolderDataset(Dataset):
         present = _class_names(folder)
         classes = _class_names(self.root / "train") if (self.root / "train").is_dir() else present
         if unknown := set(present) - set(classes):
-            raise InputError(
-                f"{folder}: has the class {some(sorted(unknown))}, which train/ lacks. "
-                "Give the folders the same names in every split."
+            raise data_error(
+                "unknown_class",
+                folder,
+                f"has the class {some(sorted(unknown))}, which train/ lacks. "
+                "Give the folders the same names in every split.",
             )
         for name in present:
             paths = list_images(folder / name)
@@ -97,13 +99,17 @@ class CIFAR10Dataset(ClassFolderDataset):
         for index, path in enumerate(track(self.paths, f"reading {self.split}", len(self.paths))):
             image = read_image(path)
             if image.shape != (32, 32, 3):
-                raise InputError(f"{path}: is not 32x32, as CIFAR-10 is. Resize or remove it.")
+                raise data_error(
+                    "size_mismatch", path, "is not 32x32, as CIFAR-10 is. Resize or remove it."
+                )
             self._images[index] = image
         return classes
 
     def _read_batches(self, folder: Path) -> None:
         if self.split not in ("train", "val", "test"):
-            raise InputError(f"{folder}: has no split {self.split!r}. Use train or test.")
+            raise data_error(
+                "unknown_split", folder, f"has no split {self.split!r}. Use train or test."
+            )
         names = (
             [f"data_batch_{n}" for n in range(1, 6)] if self.split == "train" else ["test_batch"]
         )
@@ -113,7 +119,9 @@ class CIFAR10Dataset(ClassFolderDataset):
                 raise missing(path, self._layout)
             raw = np.fromfile(path, np.uint8)
             if len(raw) % _CIFAR_RECORD_BYTES or (raw[::_CIFAR_RECORD_BYTES] > 9).any():
-                raise InputError(f"{path}: is cut off, or is no CIFAR-10 batch. Unpack it again.")
+                raise data_error(
+                    "damaged_file", path, "is cut off, or is no CIFAR-10 batch. Unpack it again."
+                )
             batches.append(raw.reshape(-1, _CIFAR_RECORD_BYTES))
         records = np.concatenate(batches)
         self.labels = records[:, 0].tolist()

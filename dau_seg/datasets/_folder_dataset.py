@@ -9,7 +9,7 @@ from typing import Any
 from mmseg.registry import DATASETS
 
 from ..errors import InputError, some
-from ..io import VOID, Classes, option, read_classes, with_background
+from ..io import VOID, Classes, data_error, option, read_classes, with_background
 from ._infer_classes import derive_classes
 from ._infer_images import by_page, headers, settle_images
 from ._pair_dataset import PairDataset
@@ -110,8 +110,10 @@ class FolderDataset(PairDataset):
                 [f for s in found for f in faults[s]],
             )
         if name not in splits:
-            raise InputError(
-                f"{self.root}: has no split {self.split!r}. It has {some(splits)}, and 'all'."
+            raise data_error(
+                "unknown_split",
+                self.root,
+                f"has no split {self.split!r}. It has {some(splits)}, and 'all'.",
             )
         self._found, self.listing_faults = splits[name], list(faults[name])
         trained_on = splits.get("train") or splits[name]
@@ -133,9 +135,11 @@ class FolderDataset(PairDataset):
         lists = {read_classes(path, least=1 if layout.has_shapes else 2): path for path in paths}
         if len(lists) > 1:
             names = [path.relative_to(self.root) for path in lists.values()]
-            raise InputError(
-                f"{self.root}: the class lists {some(names)} differ. Choose with "
-                f"{option('class_file', names[0])}."
+            raise data_error(
+                "class_list",
+                self.root,
+                f"the class lists {some(names)} differ. Choose with "
+                f"{option('class_file', names[0])}.",
             )
         return next(iter(lists), None)
 
@@ -150,9 +154,11 @@ class FolderDataset(PairDataset):
             self.notes.append("No file lists the classes, so they come from the labels.")
         classes = with_background(classes) if layout.has_shapes else classes
         if not 2 <= len(classes.names) <= VOID or len(set(classes.names)) < len(classes.names):
-            raise InputError(
-                f"{self.root}: has the classes {some(classes.names)}. It needs 2 to {VOID}, each "
-                "with its own name."
+            raise data_error(
+                "unknown_class",
+                self.root,
+                f"has the classes {some(classes.names)}. It needs 2 to {VOID}, each "
+                "with its own name.",
             )
         if self._mask_values is not None:
             if len(set(self._mask_values)) != len(classes.names) or layout.has_shapes:

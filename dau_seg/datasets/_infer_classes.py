@@ -7,8 +7,18 @@ from typing import Any
 import cv2
 import numpy as np
 
-from ..errors import InputError, some
-from ..io import VOID, VOID_COLOUR, Classes, Facts, greys_of, inspect_all, option, read_codes
+from ..errors import some
+from ..io import (
+    VOID,
+    VOID_COLOUR,
+    Classes,
+    Facts,
+    data_error,
+    greys_of,
+    inspect_all,
+    option,
+    read_codes,
+)
 from ._pairs import Pair
 
 _LEAST_GREY_STEP = 16  # between values that were chosen to be told apart by eye
@@ -33,10 +43,12 @@ def _from_colours(facts: list[Facts], root: Path) -> Classes:
     found = {tuple(colour) for fact in facts for colour in fact.get("colours", ())}
     colours = sorted(found - {VOID_COLOUR})
     if len(colours) > 64:
-        raise InputError(
-            f"{root}: the masks hold over 64 colours, so their edges are probably smoothed. Export "
-            f"them without, or list the classes in classes.txt. For two classes, there is "
-            f"{option('mask_threshold', 128)}."
+        raise data_error(
+            "smoothed_mask",
+            root,
+            "the masks hold over 64 colours, so their edges are probably smoothed. Export "
+            "them without, or list the classes in classes.txt. For two classes, there is "
+            f"{option('mask_threshold', 128)}.",
         )
     return Classes(tuple("#{:02x}{:02x}{:02x}".format(*c) for c in colours), tuple(colours))
 
@@ -65,14 +77,18 @@ def derive_classes(pairs: Sequence[Pair], root: Path, options: dict[str, Any]) -
         or len(others) > VOID
         or any(v % 1 for v in values)
     ):
-        raise InputError(
-            f"{root}: the masks hold the values {some(values)}, which look like smoothed edges. "
+        raise data_error(
+            "smoothed_mask",
+            root,
+            f"the masks hold the values {some(values)}, which look like smoothed edges. "
             f"For two classes, add {option('mask_threshold', 128 if values[-1] > 1 else 0.5)}. "
-            "If they are classes, list them in classes.txt."
+            "If they are classes, list them in classes.txt.",
         )
     are_levels = len(values) < 2 or min(np.diff(values)) >= _LEAST_GREY_STEP
     chosen = tuple(map(int, values if are_levels and options["label_255"] != "void" else others))
     if len(chosen) < 2:
-        raise InputError(f"{root}: the masks hold one class only ({some(values)}). Check them.")
+        raise data_error(
+            "one_class", root, f"the masks hold one class only ({some(values)}). Check them."
+        )
     names = two.names if len(chosen) == 2 and chosen[0] == 0 else tuple(map(str, chosen))
     return Classes(names, values=None if chosen == tuple(range(len(chosen))) else chosen)

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from .._entries import evenly
-from ..errors import InputError, some
-from ..io import Facts, ImageReader, inspect_all, option, page_name, read_header
+from ..errors import some
+from ..io import Facts, Fault, ImageReader, data_error, inspect_all, option, page_name, read_header
 from ._pairs import Pair
 
 _RANGE_IMAGES = 200
@@ -22,7 +22,7 @@ def headers(paths: Sequence[Path], reader: ImageReader, root: Path) -> dict[Path
     return {path: fact for path, fact in zip(paths, facts, strict=True) if "fault" not in fact}
 
 
-def by_page(pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[str]) -> list[Pair]:
+def by_page(pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[Fault]) -> list[Pair]:
     pages = []
     for pair in pairs:
         count = known.get(pair.image, {}).get("pages", 1)
@@ -32,8 +32,12 @@ def by_page(pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[str]) 
             pages += [pair._replace(name=name, page=page) for page, name in enumerate(names)]
         else:
             faults.append(
-                f"{pair.image}: has {count} pages, and its mask {masks}. Give each page a mask, or "
-                f"if the pages are one image's bands, add {option('tiff_pages', 'bands')}."
+                Fault(
+                    "page_count",
+                    pair.image,
+                    f"has {count} pages, and its mask {masks}. Give each page a mask, or "
+                    f"if the pages are one image's bands, add {option('tiff_pages', 'bands')}.",
+                )
             )
     return pages
 
@@ -47,9 +51,11 @@ def settle_images(
     if reader.bands is None and set(counts) - {1, 3}:
         if len(counts) > 1:
             kinds = some(f"{path.name} has {count}" for count, path in counts.items())
-            raise InputError(
-                f"{root}: the images differ in their bands: {kinds}. Choose some that all have, "
-                f"with {option('bands', '[0,1,2]')}."
+            raise data_error(
+                "wrong_bands",
+                root,
+                f"the images differ in their bands: {kinds}. Choose some that all have, "
+                f"with {option('bands', '[0,1,2]')}.",
             )
         reader = replace(reader, bands=list(range(max(counts))))
     deep = [(pair.image, pair.page) for pair in pairs if known[pair.image]["is_deep"]]

@@ -10,7 +10,7 @@ from mmseg.structures import SegDataSample
 
 from .._entries import type_name
 from ..errors import InputError
-from ..io import Classes, ImageReader, MaskReader, check_choice
+from ..io import Classes, Fault, ImageReader, MaskReader, check_choice, data_error
 from ._pairs import Pair, PairReader, Sample
 from ._sampler import seeded_by
 
@@ -19,7 +19,9 @@ STOCK_STEPS = {"LoadImageFromFile": "LoadImage", "LoadAnnotations": "LoadMask"}
 
 
 def missing(what: Path | str, layout: str) -> InputError:
-    return InputError(f"{what}: not found. Point --data-root at a folder that holds:\n{layout}")
+    return data_error(
+        "missing_file", what, f"not found. Point --data-root at a folder that holds:\n{layout}"
+    )
 
 
 def _handing_over(step: Any) -> Any:
@@ -70,7 +72,7 @@ class PairDataset(BaseSegDataset):
     ) -> None:
         check_choice("leaks", leaks, ("refuse", "warn"))
         self.root, self.split, self.leaks = Path(data_root), str(split), leaks
-        self.listing_faults: list[str] = []
+        self.listing_faults: list[Fault] = []
         self.notes: list[str] = []  # what was recognised
         self.settled: dict[str, Any] = {}  # what was worked out, as options that say the same
         self.mask_options: dict[str, Any] = dict(

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..errors import InputError
-from ..io import Classes, ImageReader, Mask, MaskReader, check_choice, orient
+from ..io import Classes, ImageReader, Mask, MaskReader, check_choice, data_error, orient
 
 
 class Shapes(Protocol):
@@ -57,9 +56,11 @@ class PairReader:
                 frame = "stored" if turned.shape == image.shape[:2] else "upright"
             labels, clues["frame"] = turned if frame == "stored" else labels, frame
         if labels.shape != image.shape[:2]:
-            raise InputError(
-                f"{pair.mask}: is {labels.shape[1]}x{labels.shape[0]}, but {pair.image} is "
-                f"{image.shape[1]}x{image.shape[0]}. Export the mask at the image's size."
+            raise data_error(
+                "size_mismatch",
+                pair.mask,
+                f"is {labels.shape[1]}x{labels.shape[0]}, but {pair.image} is "
+                f"{image.shape[1]}x{image.shape[0]}. Export the mask at the image's size.",
             )
         if raster.has_alpha and self.images.bands is None:
             clues["drops_alpha"] = len(np.unique(raster.pixels[::4, ::4, -1])) > 2

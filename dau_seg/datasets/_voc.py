@@ -6,8 +6,8 @@ from typing import Any
 from mmseg.datasets import PascalVOCDataset
 from mmseg.registry import DATASETS
 
-from ..errors import InputError, some
-from ..io import Classes, list_images, read_classes, read_ids, stem, voc_colour
+from ..errors import some
+from ..io import Classes, data_error, list_images, read_classes, read_ids, stem, voc_colour
 from ._pair_dataset import PairDataset, missing
 from ._pairs import Pair
 
@@ -72,9 +72,11 @@ class VOCSBDDataset(PairDataset):
         extra = self._listed("sbd_train") if self._with_sbd else set()
         train, val = self._listed("train") | extra, self._listed("val") - extra
         if train & val:
-            raise InputError(
-                f"{self._voc / 'ImageSets' / 'Segmentation'}: {some(sorted(train & val))} in both "
-                "train.txt and val.txt, which would inflate the score. Keep each id in one."
+            raise data_error(
+                "duplicate_image",
+                self._voc / "ImageSets" / "Segmentation",
+                f"{some(sorted(train & val))} in both "
+                "train.txt and val.txt, which would inflate the score. Keep each id in one.",
             )
         return train if self.split == "train" else val
 

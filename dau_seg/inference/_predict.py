@@ -8,7 +8,16 @@ import numpy as np
 from .._console import say, track, warn
 from ..engine.weights import Checkpoint, Network
 from ..errors import InputError
-from ..io import Raster, colour_labels, find_images, overlay, page_name, save_picture
+from ..io import (
+    Fault,
+    Raster,
+    colour_labels,
+    data_error,
+    find_images,
+    overlay,
+    page_name,
+    save_picture,
+)
 from ._tiles import segment_image
 
 
@@ -83,14 +92,16 @@ def predict_files(
             for page in range(pages := network.reader.page_count(path)):
                 name = page_name(path.stem, page, pages)
                 if (mask := masks / f"{name}.png") in done:
-                    raise InputError(f"{path}: has the same stem as {done[mask].name}. Rename it.")
+                    raise data_error(
+                        "same_stem", path, f"has the same stem as {done[mask].name}. Rename it."
+                    )
                 image = _read(network, path, page)
                 labels = segment_image(network, image)
                 save_picture(colour_labels(labels, network.palette), mask)
                 save_picture(overlay(image, labels, network.palette), overlays / f"{name}.jpg")
                 done[mask] = path
         except InputError as error:
-            if str(path) not in str(error):  # such as a full disk
+            if Fault.of(error).path != path:  # such as a full disk
                 raise
             say(f"error: {error}", error=True)
             skipped += 1

@@ -5,6 +5,7 @@ from ._class_lists import read_classes
 from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, background_of, voc_colour, with_background
 from ._decoding import read_header
 from ._drawing import colour_labels, overlay, save_picture, viewable
+from ._faults import Fault, data_error
 from ._images import ImageReader, read_image
 from ._json import read_json
 from ._listing import SUFFIXES, composed, find_images, is_litter, list_images, page_name, stem
@@ -21,6 +22,7 @@ __all__ = [
     "VOID_COLOUR",
     "Classes",
     "Facts",
+    "Fault",
     "ImageReader",
     "Mask",
     "MaskReader",
@@ -31,6 +33,7 @@ __all__ = [
     "check_choice",
     "colour_labels",
     "composed",
+    "data_error",
     "digest",
     "find_images",
     "greys_of",

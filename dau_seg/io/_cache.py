@@ -12,6 +12,7 @@ from typing import Any
 from .. import __version__
 from .._console import track
 from ..errors import InputError
+from ._faults import Fault
 from ._writing import write_text
 
 Facts = dict[str, Any]
@@ -37,7 +38,7 @@ def inspect_all(
 ) -> list[Facts]:
     """Inspect each path or tuple of paths, or recall the outcome if the files have not changed.
 
-    An ``InputError`` becomes the fact ``fault``.
+    An ``InputError`` becomes a ``Fault`` under the key ``fault``, and is not cached.
     """
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dau-seg"
     cache_path = folder / f"{digest((__version__, _REVISION, label, key))}.json"
@@ -49,7 +50,7 @@ def inspect_all(
         try:
             return inspect(item)
         except InputError as error:
-            return {"fault": str(error), "values": getattr(error, "values", None)}
+            return {"fault": Fault.of(error)}
 
     stamps = list(map(_stamp, items))
     new = {stamp: item for stamp, item in zip(stamps, items, strict=True) if stamp not in known}

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import InputError
 from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, Colour
+from ._faults import data_error
 from ._text import read_lines
 
 Lines = list[tuple[int, str]]
@@ -80,9 +80,12 @@ def _by_position(path: Path, lines: Lines, header: str) -> list[Row]:
     after = [run(row[::-1]) for row in tokens]
     if max(after) >= 3 > min(after):
         number, line = lines[after.index(min(after))]
-        raise InputError(
-            f"{path}, line {number}: {line!r} has no colour, but other lines do. Write "
-            "`name R G B` on every line or on none, and remove any title."
+        raise data_error(
+            "class_list",
+            path,
+            f"{line!r} has no colour, but other lines do. Write "
+            "`name R G B` on every line or on none, and remove any title.",
+            line=number,
         )
     last = min(*after, 4) if min(after) != 2 else 0
     first = min(run(row[: len(row) - last]) for row in tokens)
@@ -104,9 +107,11 @@ def _by_position(path: Path, lines: Lines, header: str) -> list[Row]:
         elif len(set(ends[1])) == 1:
             columns.pop()  # alpha
         else:
-            raise InputError(
-                f"{path}: has four numbers a line, and which is the class's value is unclear. "
-                "Separate the columns with commas, under a header such as `name,id,r,g,b`."
+            raise data_error(
+                "class_list",
+                path,
+                "has four numbers a line, and which is the class's value is unclear. "
+                "Separate the columns with commas, under a header such as `name,id,r,g,b`.",
             )
     if re.search(r"\bb(lue)?\W*g(reen)?\W*r(ed)?\b", header, re.I):
         columns.reverse()
@@ -149,9 +154,11 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
         key=lambda i: ("name" not in titles[i].lower(), not _NAME_WORDS.fullmatch(titles[i]))
     )
     if not texts or len({tuple(columns[i]) for i in values}) > 1:
-        raise InputError(
-            f"{path}: cannot tell the names and the masks' values among the columns {titles}. "
-            "Keep `name`, one `id`, and perhaps `r,g,b`."
+        raise data_error(
+            "class_list",
+            path,
+            f"cannot tell the names and the masks' values among the columns {titles}. "
+            "Keep `name`, one `id`, and perhaps `r,g,b`.",
         )
     rows = []
     for n, (number, _) in enumerate(lines):
@@ -181,9 +188,11 @@ def _rows(path: Path) -> list[Row]:
 
 def _whole(path: Path, row: Row, cells: tuple[str, ...], what: str, most: int) -> tuple[int, ...]:
     if not all(re.fullmatch(r"\d+(\.0*)?", cell) and float(cell) <= most for cell in cells):
-        raise InputError(
-            f"{path}, line {row.line}: {' '.join(cells)} is no {what}. Use whole numbers, 0 to "
-            f"{most}."
+        raise data_error(
+            "class_list",
+            path,
+            f"{' '.join(cells)} is no {what}. Use whole numbers, 0 to {most}.",
+            line=row.line,
         )
     return tuple(int(float(cell)) for cell in cells)
 
@@ -210,16 +219,21 @@ def read_classes(path: Path, least: int = 2) -> Classes:
         lines.append(row.line)
         colours += [colour] if colour else []
     if not least <= len(names) <= VOID:
-        raise InputError(
-            f"{path}: lists {len(names)} classes. List 2 to {VOID}, one a line, with the "
-            "background among them."
+        raise data_error(
+            "class_list",
+            path,
+            f"lists {len(names)} classes. List 2 to {VOID}, one a line, with the "
+            "background among them.",
         )
     for kind, entries in ("name", names), ("colour", colours), ("value", values):
         for index, entry in enumerate(entries):
             if entry in entries[:index] or entry == "":
-                raise InputError(
-                    f"{path}, line {lines[index]}: the {kind} {entry!r} is used twice, or empty. "
-                    f"Give each class its own {kind}."
+                raise data_error(
+                    "class_list",
+                    path,
+                    f"the {kind} {entry!r} is used twice, or empty. "
+                    f"Give each class its own {kind}.",
+                    line=lines[index],
                 )
     order = sorted(range(len(names)), key=values.__getitem__)
     values.sort()

@@ -14,6 +14,7 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ..errors import InputError
 from . import _tiff
+from ._faults import data_error
 from ._json import read_json
 from ._raster import Header, Raster, check_limits, too_large
 
@@ -37,14 +38,19 @@ def _opened(path: Path) -> Iterator[tuple[BinaryIO, bytes]]:
     except Image.DecompressionBombError as error:
         raise too_large(path) from error
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise InputError(f"{path}: cannot be opened ({error.strerror}). Restore it.") from error
+        raise data_error(
+            "missing_file", path, f"cannot be opened ({error.strerror}). Restore it."
+        ) from error
     except UnidentifiedImageError as error:
-        raise InputError(
-            f"{path}: is not a JPEG, PNG, TIFF, BMP, WebP, GIF or PNM image. Convert, replace or "
-            "remove it."
+        raise data_error(
+            "unsupported_format",
+            path,
+            "is not a JPEG, PNG, TIFF, BMP, WebP, GIF or PNM image. Convert, replace or remove it.",
         ) from error
     except Exception as error:  # each codec has errors of its own
-        raise InputError(f"{path}: is cut off or damaged ({error}). Copy it again.") from error
+        raise data_error(
+            "damaged_file", path, f"is cut off or damaged ({error}). Copy it again."
+        ) from error
 
 
 def _is_deep(image: Image.Image, start: bytes) -> bool:

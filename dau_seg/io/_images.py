@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ._decoding import read_header, read_raster
+from ._faults import data_error
 from ._options import check_choice, option
 from ._raster import Raster, orient
 
@@ -57,7 +58,7 @@ class ImageReader:
     def raster(self, path: Path, page: int = 0) -> Raster:
         return read_raster(path, page, self.tiff_pages == "bands")
 
-    def _chosen(self, raster: Raster, source: object) -> np.ndarray:
+    def _chosen(self, raster: Raster, source: Path | str) -> np.ndarray:
         pixels = _as_shown(raster)
         count = pixels.shape[2]
         if self.bands is None:
@@ -66,9 +67,11 @@ class ImageReader:
                 return pixels[..., :count]
         elif max(self.bands) < count:
             return pixels[..., list(self.bands)]
-        raise InputError(
-            f"{source}: has {count} bands, and the network reads {list(self.bands or range(3))}. "
-            f"Give images like those of the run, or train with {option('bands', '[0,1,2]')}."
+        raise data_error(
+            "wrong_bands",
+            source,
+            f"has {count} bands, and the network reads {list(self.bands or range(3))}. "
+            f"Give images like those of the run, or train with {option('bands', '[0,1,2]')}.",
         )
 
     def extremes(self, path: Path, page: int = 0) -> list[float]:
@@ -79,7 +82,7 @@ class ImageReader:
         values = values[np.isfinite(values) & (values != raster.no_data)].astype(float)
         return np.percentile(values, [_CLIPPED, 100 - _CLIPPED]).tolist() if values.size else []
 
-    def convert(self, raster: Raster, source: object) -> np.ndarray:
+    def convert(self, raster: Raster, source: Path | str) -> np.ndarray:
         """The upright ``[H, W, bands]`` uint8 image. One band is repeated, as grey."""
         pixels, ends = self._chosen(raster, source), self.value_range
         if ends and (pixels.dtype != np.uint8 or (ends[0] >= 0 and 1 < ends[1] <= 255)):
@@ -90,9 +93,11 @@ class ImageReader:
             pixels = np.nan_to_num(scaled, copy=False).round().astype(np.uint8)
         elif pixels.dtype != np.uint8:
             if pixels.dtype.kind == "f" or pixels.min() < 0 or pixels.max() > 0xFFFF:
-                raise InputError(
-                    f"{source}: holds {pixels.dtype} values, and there is no range for them. Save "
-                    f"8 bits, or train on such images, or with {option('value_range', '[0,1]')}."
+                raise data_error(
+                    "no_value_range",
+                    source,
+                    f"holds {pixels.dtype} values, and there is no range for them. Save "
+                    f"8 bits, or train on such images, or with {option('value_range', '[0,1]')}.",
                 )
             pixels = (pixels.astype(np.uint16) >> 8).astype(np.uint8)
         return orient(pixels.repeat(3, 2) if pixels.shape[2] == 1 else pixels, raster.orientation)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ._faults import data_error
 
 MAX_JSON_BYTES, MAX_JSON_DEPTH = 512 << 20, 64
 _STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?')
@@ -23,18 +24,26 @@ def _depth(raw: bytes) -> int:
 def read_json(path: Path) -> Any:
     try:
         if path.stat().st_size > MAX_JSON_BYTES:
-            raise InputError(f"{path}: is over the limit of {MAX_JSON_BYTES >> 20} MB. Split it.")
+            raise data_error(
+                "too_large", path, f"is over the limit of {MAX_JSON_BYTES >> 20} MB. Split it."
+            )
         raw = path.read_bytes()
         if (encoding := json.detect_encoding(raw)) != "utf-8":
             raw = raw.decode(encoding).encode()
         if _depth(raw) > MAX_JSON_DEPTH:
-            raise InputError(
-                f"{path}: nests deeper than the limit of {MAX_JSON_DEPTH}. Export it again."
+            raise data_error(
+                "too_large",
+                path,
+                f"nests deeper than the limit of {MAX_JSON_DEPTH}. Export it again.",
             )
         return json.loads(raw)
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Restore it.") from error
+        raise data_error(
+            "missing_file", path, f"cannot be read ({error.strerror}). Restore it."
+        ) from error
     except ValueError as error:
-        raise InputError(f"{path}: is not valid JSON in UTF-8 ({error}). Save it again.") from error
+        raise data_error(
+            "damaged_file", path, f"is not valid JSON in UTF-8 ({error}). Save it again."
+        ) from error

@@ -3,7 +3,7 @@
 import unicodedata
 from pathlib import Path
 
-from ..errors import InputError
+from ._faults import data_error
 
 _READ = {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp"}
 _READ |= {".pbm", ".pgm", ".ppm"}
@@ -35,8 +35,10 @@ def page_name(name: str, page: int, pages: int) -> str:
 def find_images(source: Path) -> list[Path]:
     """One file, or a folder's images."""
     if not source.exists():
-        raise InputError(f"{source}: no such image or folder. Check the path.")
+        raise data_error("missing_file", source, "no such image or folder. Check the path.")
     paths = list_images(source) if source.is_dir() else [source]
     if not paths:
-        raise InputError(f"{source}: holds no images. Name the folder that directly holds them.")
+        raise data_error(
+            "no_images", source, "holds no images. Name the folder that directly holds them."
+        )
     return paths

@@ -10,6 +10,7 @@ from scipy.io import loadmat
 from ..errors import InputError, some
 from ._classes import VOID, VOID_COLOUR, Classes
 from ._decoding import read_raster
+from ._faults import data_error
 from ._options import check_choice, option
 from ._raster import Raster, orient
 
@@ -31,20 +32,14 @@ class Mask:
     clues: dict[str, Any] = field(default_factory=dict)  # for the check across masks
 
 
-class UnknownValues(InputError):
-    """The check makes one message of all these, from the values of every mask."""
-
-    def __init__(self, message: str, values: list[float] | None = None) -> None:
-        super().__init__(message)
-        self.values = values
-
-
 def _read_sbd(path: Path) -> Raster:
     try:
         return Raster(np.atleast_3d(loadmat(path)["GTcls"]["Segmentation"][0, 0]))
     except Exception as error:  # scipy has no one error for a bad file
-        raise InputError(
-            f"{path}: is not a readable SBD class file ({error}). Unpack benchmark.tgz again."
+        raise data_error(
+            "damaged_file",
+            path,
+            f"is not a readable SBD class file ({error}). Unpack benchmark.tgz again.",
         ) from error
 
 
@@ -59,19 +54,23 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def read_codes(path: Path, page: int = 0) -> Coded:
     raster = _read_sbd(path) if path.suffix == ".mat" else read_raster(path, page)
     if raster.lossy:
-        raise InputError(
-            f"{path}: is a {raster.lossy} image, whose compression alters labels. Export the mask "
-            "again as a PNG; converting this file will not restore it."
+        raise data_error(
+            "lossy_mask",
+            path,
+            f"is a {raster.lossy} image, whose compression alters labels. Export the mask "
+            "again as a PNG; converting this file will not restore it.",
         )
     raster.pixels = orient(raster.pixels, raster.orientation)
     pixels = raster.pixels[..., : raster.pixels.shape[2] - raster.has_alpha]
     if pixels.shape[2] not in (1, 3):
-        raise InputError(f"{path}: has {pixels.shape[2]} bands. Save masks as grey or RGB.")
+        raise data_error(
+            "mask_bands", path, f"has {pixels.shape[2]} bands. Save masks as grey or RGB."
+        )
     if pixels.shape[2] == 3 and pixels.dtype == np.uint16 and not (pixels % 257).any():
         pixels = (pixels >> 8).astype(np.uint8)  # 8-bit colours, stretched
     if pixels.shape[2] == 3 and (pixels != pixels[..., :1]).any():
         if pixels.min() < 0 or pixels.max() > 255 or (pixels.dtype.kind == "f"):
-            raise InputError(f"{path}: has colours of more than 8 bits. Save it with 8.")
+            raise data_error("mask_depth", path, "has colours of more than 8 bits. Save it with 8.")
         used, index = _distinct(pixels.astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32))
         return Coded(index, None, used[:, None] >> [16, 8, 0] & 255, "rgb", raster)
     values, index = _distinct(pixels[..., 0])
@@ -140,20 +139,24 @@ class MaskReader:
         if coded.colours is not None and is_coloured:
             hint = f" If its indices are the labels, add {option('mask_format', 'labels')}."
             unknown = some(map(tuple, coded.colours[by_colour < 0].tolist()), 4)
-            return InputError(
-                f"{path}: has the colour {unknown}, which no class has. Give each class its colour "
+            return data_error(
+                "unknown_colour",
+                path,
+                f"has the colour {unknown}, which no class has. Give each class its colour "
                 "in classes.txt (`name R G B`), and export masks without smoothing."
                 + hint
-                * (coded.kind == "palette")
+                * (coded.kind == "palette"),
             )
         values = coded.values if (greys := greys_of(coded)) is None else greys
         assert values is not None
         others = [v for v in values[:999].tolist() if self._by_value(np.array([v])) is None]
         void = "" if VOID in self.classes.stored_values else f", and {VOID} is void"
-        return UnknownValues(
-            f"{path}: has the label {some(others)}, but the classes are "
+        return data_error(
+            "unknown_value",
+            path,
+            f"has the label {some(others)}, but the classes are "
             f"{some(self.classes.stored_values, 5)}{void}.",
-            values[:999].tolist(),
+            values=tuple(values[:999].tolist()),
         )
 
     def _values(self, coded: Coded) -> tuple[np.ndarray | None, bool]:
@@ -192,9 +195,11 @@ class MaskReader:
             has_void = VOID in by_value and self.label_255 == "auto" and VOID not in by_colour
             is_by_colour = has_void or coded.kind in ("bits", "palette")
             if coded.kind == "rgb" and not has_void:
-                raise InputError(
-                    f"{path}: reads one way as grey labels and another as class colours. Say which "
-                    f"with {option('mask_format', 'labels')} or `=colours`."
+                raise data_error(
+                    "ambiguous_mask",
+                    path,
+                    "reads one way as grey labels and another as class colours. Say which "
+                    f"with {option('mask_format', 'labels')} or `=colours`.",
                 )
         clues["read_by"] = "colours" if is_by_colour else "labels"
         if is_by_colour or by_value is None or values is None:
@@ -211,8 +216,10 @@ class MaskReader:
         labels = self._labels(path, coded, clues).astype(np.uint8)[coded.codes]
         alpha = raster.pixels[..., -1]
         if raster.has_alpha and alpha.any() and (labels[alpha == 0] != VOID).any():
-            raise InputError(
-                f"{path}: has transparent pixels, which could be background or void. Paint them "
-                f"in a class's colour, or {VOID_COLOUR} for void."
+            raise data_error(
+                "transparent_mask",
+                path,
+                "has transparent pixels, which could be background or void. Paint them "
+                f"in a class's colour, or {VOID_COLOUR} for void.",
             )
         return Mask(labels, raster.orientation != 1, clues)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ._faults import data_error
 
 # Just under the size at which Pillow refuses a file.
 MAX_PIXELS = 175_000_000
@@ -33,8 +34,10 @@ class Raster:
 
 
 def too_large(path: Path) -> InputError:
-    return InputError(
-        f"{path}: is over the limit of {MAX_PIXELS // 10**6} megapixels. Shrink or cut it."
+    return data_error(
+        "too_large",
+        path,
+        f"is over the limit of {MAX_PIXELS // 10**6} megapixels. Shrink or cut it.",
     )
 
 
@@ -43,7 +46,9 @@ def check_limits(path: Path, height: int, width: int, bands: int = 1, pages: int
         raise too_large(path)
     for count, limit, what in (bands, MAX_BANDS, "bands"), (pages, MAX_PAGES, "pages"):
         if count > limit:
-            raise InputError(f"{path}: has over {limit:,} {what}, which is the limit. Save fewer.")
+            raise data_error(
+                "too_large", path, f"has over {limit:,} {what}, which is the limit. Save fewer."
+            )
 
 
 def orient(pixels: np.ndarray, orientation: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from ..errors import InputError
+from ._faults import data_error
 
 _MARKS = [  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,14 +30,21 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
         raw = path.read_bytes()
         text = raw.decode(_encoding(raw))
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+        raise data_error(
+            "missing_file", path, f"cannot be read ({error.strerror}). Check the path."
+        ) from error
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: the text is neither UTF-8 nor UTF-16. Save it as UTF-8."
+        raise data_error(
+            "text_encoding",
+            path,
+            "the text is neither UTF-8 nor UTF-16. Save it as UTF-8.",
+            line=line,
         ) from error
     if "\0" in text:
-        raise InputError(f"{path}: holds a zero byte, so it is not plain text. Save it as UTF-8.")
+        raise data_error(
+            "text_encoding", path, "holds a zero byte, so it is not plain text. Save it as UTF-8."
+        )
     text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", text))
     lines = (re.sub(r"^[\s,;]+|[\s,;]+$", "", line) for line in text.splitlines())
     return [(n, line) for n, line in enumerate(lines, 1) if line and not line.startswith("# ")]

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from ..errors import InputError
+from ._faults import data_error
 from ._raster import MAX_BANDS, MAX_PAGES, Header, Raster, check_limits
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -34,7 +34,11 @@ def _frames(path: Path, stamp: int, pages_are_bands: bool) -> list[list[int]] | 
         full = [i for i, page in enumerate(pages) if not (page.is_reduced or page.is_mask)] or [0]
         series = file.series[0]
         if (file.imagej_metadata or {}).get("images", 1) > len(pages):
-            raise InputError(f"{path}: lists only its first page. Save it as BigTIFF or OME-TIFF.")
+            raise data_error(
+                "unsupported_format",
+                path,
+                "lists only its first page. Save it as BigTIFF or OME-TIFF.",
+            )
         is_regular = len(full) > 1 and series.size == len(full) * first.size and first.ndim == 2
         if is_regular and series.ndim == 3 and series.shape[2] <= 16 < min(series.shape[:2]):
             return None  # what tifffile makes of an [H, W, bands] array
@@ -78,9 +82,11 @@ def _pixels(path: Path, page: Any) -> np.ndarray:
     if max(ends) > page.parent.filehandle.size:
         raise EOFError("its pixels end after the file does")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS or page.imagedepth > 1:
-        raise InputError(
-            f"{path}: is a TIFF of a rare kind ({page.compression!r}, {page.axes}) that cannot be "
-            "read. Save it as pages with Deflate or LZW."
+        raise data_error(
+            "unsupported_format",
+            path,
+            f"is a TIFF of a rare kind ({page.compression!r}, {page.axes}) that cannot be "
+            "read. Save it as pages with Deflate or LZW.",
         )
     planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # [planes, H, W, samples]
     return np.moveaxis(planes, 0, 2).reshape(*planes.shape[1:3], -1)

@@ -64,7 +64,7 @@ def test_paths_in_annotations_stay_inside_the_root(tmp_path):
             labelme(root, shapes, imagePath=written)[0]["decoded"].image, scene(0)[0]
         )
         (root / "a.png").unlink()
-        assert "outside the data root" in FolderDataset(root, "all").listing_faults[0]
+        assert FolderDataset(root, "all").listing_faults[0].kind == "outside_root"
     labelme(root, shapes, imagePath="../secret.png", imageData=encoded(scene(2)[0]))
     (root / "a.png").unlink()
     np.testing.assert_array_equal(FolderDataset(root, "all")[0]["decoded"].image, scene(2)[0])

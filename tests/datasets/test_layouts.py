@@ -93,7 +93,7 @@ def test_a_missing_dataset_shows_the_layout(config, words, tmp_path, refused):
 def faults(root, **options):
     return check_datasets(
         [FolderDataset(root, split, **options) for split in ("train", "val")]
-    ).faults
+    ).messages()
 
 
 def test_litter_mixed_suffixes_and_decomposed_accents_are_no_faults(own_data):
@@ -169,3 +169,14 @@ def test_cifar10_batches_and_folders(tmp_path):
     root = write_class_folders(tmp_path / "folders", other_split="test")
     shutil.rmtree(root / "test/car")
     assert CIFAR10Dataset(root, "val").labels == [1, 1, 2, 2]
+
+
+def test_a_fault_is_a_record_of_its_kind_and_its_file(own_data):
+    cut_off, alone = own_data / "images/train/scene 0.png", own_data / "images/train/a: b. C.png"
+    cut_off.write_bytes(cut_off.read_bytes()[:200])
+    Image.fromarray(scene(9)[0]).save(alone)
+    report = check_datasets([FolderDataset(own_data, "train")])
+    assert {(f.kind, f.path) for f in report.faults} == {
+        ("damaged_file", cut_off),
+        ("no_mask", alone),
+    }

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...errors import InputError
-from ...io import check_choice, option
+from ...io import check_choice, data_error, option
 from . import _coco, _folders, _labelme, _voc
 from ._folders import by_name, pair_up
 from ._layout import Hints, Layout, Tree, split_named
@@ -27,15 +27,20 @@ def recognise(root: Path, hints: Hints) -> Layout:
     found = {name: layout for name in names if (layout := _LAYOUTS[name].recognise(tree, hints))}
     if len(found) > 1:
         readings = " and as ".join(layout.description for layout in found.values())
-        raise InputError(
-            f"{root}: can be read as {readings}. Choose with {option('layout', '|'.join(found))}."
+        raise data_error(
+            "ambiguous_layout",
+            root,
+            f"can be read as {readings}. Choose with {option('layout', '|'.join(found))}.",
         )
     if not found:
         unread = [facts["fault"] for facts in tree.annotations.values() if "fault" in facts]
-        raise InputError(
-            "\n".join(unread[:1])
-            or f"{root}: no dataset was found. Point --data-root at a folder that holds:\n"
+        if unread:
+            raise InputError(unread[0])
+        raise data_error(
+            "no_dataset",
+            root,
+            "no dataset was found. Point --data-root at a folder that holds:\n"
             f"{_EXPECTED}\nOther folders can be named with {option('images', 'DIR')} and "
-            "`dataset_options.masks=DIR`."
+            "`dataset_options.masks=DIR`.",
         )
     return next(iter(found.values()))

@@ -10,7 +10,18 @@ import numpy as np
 from pycocotools import mask as coco_masks
 
 from ...errors import InputError, some
-from ...io import IGNORE, VOID, Classes, background_of, composed, option, read_json, with_background
+from ...io import (
+    IGNORE,
+    VOID,
+    Classes,
+    Fault,
+    background_of,
+    composed,
+    data_error,
+    option,
+    read_json,
+    with_background,
+)
 from .._pairs import Pair
 from ._layout import Hints, Layout, Tree, split_in
 from ._shapes import checked_points, checked_size, label_named, malformed
@@ -58,7 +69,7 @@ def _image_of(tree: Tree, path: Path, written: str, by_name: dict[str, list[str]
         names = [name for name in names if split_in(tuple(name.split("/")[:-1])) == split] or names
     if len(names) != 1:
         state = f"could be {some(names, 3)}" if names else "is missing"
-        raise InputError(f"{path}: its image {written!r} {state}. Correct its file_name.")
+        raise data_error("no_image", path, f"its image {written!r} {state}. Correct its file_name.")
     return tree.images[names[0]]
 
 
@@ -72,8 +83,12 @@ def _read(tree: Tree, path: Path, split: str, layout: Layout) -> dict[Any, str]:
     for entry in content["annotations"]:
         if not entry.get("segmentation"):
             faults.append(
-                f"{path}: annotation {entry.get('id')} has no segmentation, so its object would "
-                "count as background. Export polygons or masks, and not boxes."
+                Fault(
+                    "box_only",
+                    path,
+                    f"annotation {entry.get('id')} has no segmentation, so its object would "
+                    "count as background. Export polygons or masks, and not boxes.",
+                )
             )
             continue
         name = IGNORE if entry.get("iscrowd") else names[entry["category_id"]]
@@ -85,7 +100,7 @@ def _read(tree: Tree, path: Path, split: str, layout: Layout) -> dict[Any, str]:
         try:
             image = _image_of(tree, path, entry["file_name"], by_name)
         except InputError as error:
-            faults.append(str(error))
+            faults.append(Fault.of(error))
             continue
         shapes = CocoShapes((entry.get("height"), entry.get("width")), objects[entry["id"]])
         pairs.append(Pair(tree.name(image).rpartition(".")[0], image, path, shapes=shapes))
@@ -106,9 +121,11 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             layout.faults[split].append(facts["fault"])
     for split, paths in sorted(files.items(), key=lambda item: item[0] != "train"):
         if len(paths) > 1:
-            raise InputError(
-                f"{tree.root}: the annotations could be {some(map(tree.name, paths))}. Choose with "
-                f"{option('annotations', 'TEXT')}, a part of the wanted names."
+            raise data_error(
+                "ambiguous_layout",
+                tree.root,
+                f"the annotations could be {some(map(tree.name, paths))}. Choose with "
+                f"{option('annotations', 'TEXT')}, a part of the wanted names.",
             )
         with malformed(paths[0]):
             names += [name for _, name in sorted(_read(tree, paths[0], split, layout).items())]

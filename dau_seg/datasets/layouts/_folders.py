@@ -8,8 +8,8 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError, some
-from ...io import option, stem
+from ...errors import some
+from ...io import Fault, data_error, option, stem
 from .._pairs import Pair
 from ._layout import UNSPLIT, Hints, Layout, Tree, split_in, split_named, words
 
@@ -71,12 +71,16 @@ def _place(root: Path, parts: tuple[str, ...], hints: Hints) -> _Place:
     return _Place(role, name, split, tuple(kept))
 
 
-def by_name(files: Iterable[tuple[tuple[str, ...], Path]], faults: list[str]) -> Files:
+def by_name(files: Iterable[tuple[tuple[str, ...], Path]], faults: list[Fault]) -> Files:
     found: Files = {}
     for rest, path in files:
         first = found.setdefault("/".join((*rest, stem(path))), path)
         if first != path:
-            faults.append(f"{path}: has the same stem as {first.name}. Rename or remove one.")
+            faults.append(
+                Fault(
+                    "same_stem", path, f"has the same stem as {first.name}. Rename or remove one."
+                )
+            )
     return found
 
 
@@ -114,9 +118,11 @@ def _match_names(images: Files, masks: Files, suffix: str | None) -> tuple[Files
         usual = [end for end, count in counts.most_common() if 2 * count > max(counts.values())]
         if suffix is None and len(usual) > 1:
             folder = next(iter(masks.values())).parent
-            raise InputError(
-                f"{folder}: an image has several masks, which end in {some(map(repr, usual))}. "
-                f"Choose with {option('mask_suffix', max(usual))}."
+            raise data_error(
+                "ambiguous_layout",
+                folder,
+                f"an image has several masks, which end in {some(map(repr, usual))}. "
+                f"Choose with {option('mask_suffix', max(usual))}.",
             )
         end = suffix if suffix is not None else usual[0] if usual else None
         if end is not None and counts[end]:
@@ -134,13 +140,16 @@ def _match_names(images: Files, masks: Files, suffix: str | None) -> tuple[Files
     return (*short, "") if is_match and suffix is None else (images, masks, "")
 
 
-def pair_up(images: Mapping[str, Path], masks: Mapping[str, Path], faults: list[str]) -> list[Pair]:
-    for files, partners, kind in (images, masks, "mask"), (masks, images, "image"):
-        faults += [
-            f"{path}: has no {kind} of the same stem. Add one, or remove this file."
-            for name, path in files.items()
-            if name not in partners
-        ]
+def pair_up(
+    images: Mapping[str, Path], masks: Mapping[str, Path], faults: list[Fault]
+) -> list[Pair]:
+    text = "has no {} of the same stem. Add one, or remove this file."
+    faults += [
+        Fault("no_mask", p, text.format("mask")) for n, p in images.items() if n not in masks
+    ]
+    faults += [
+        Fault("no_image", p, text.format("image")) for n, p in masks.items() if n not in images
+    ]
     return [Pair(name, images[name], masks[name]) for name in sorted(images) if name in masks]
 
 
@@ -189,9 +198,11 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     places = {path: known[path.parent] for path in tree.images.values() if path.parent in known}
     for role in _ROLES:
         if getattr(hints, role) and not any(place.role == role for place in places.values()):
-            raise InputError(
-                f"{tree.root}: holds no images in a folder {getattr(hints, role)!r}. Fill it, or "
-                f"name another under the data root with {option(role, 'DIR')}."
+            raise data_error(
+                "no_images",
+                tree.root,
+                f"holds no images in a folder {getattr(hints, role)!r}. Fill it, or "
+                f"name another under the data root with {option(role, 'DIR')}.",
             )
     places = {p: at for p, at in _assign_roles(places, hints).items() if at.role in _ROLES}
     names = {role: {at.folder for at in places.values() if at.role == role} for role in _ROLES}
@@ -199,9 +210,11 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
         return None
     for role, found in names.items():
         if len(found) > 1:
-            raise InputError(
-                f"{tree.root}: the {role} could be those in {some(sorted(found))}. Choose with "
-                f"{option(role, min(found))}."
+            raise data_error(
+                "ambiguous_layout",
+                tree.root,
+                f"the {role} could be those in {some(sorted(found))}. Choose with "
+                f"{option(role, min(found))}.",
             )
 
     grouped = defaultdict(list)

@@ -11,7 +11,18 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from ...errors import InputError
-from ...io import IGNORE, VOID, Classes, Facts, background_of, composed, read_json, with_background
+from ...io import (
+    IGNORE,
+    VOID,
+    Classes,
+    Facts,
+    Fault,
+    background_of,
+    composed,
+    data_error,
+    read_json,
+    with_background,
+)
 from .._pairs import Pair
 from ._layout import Hints, Layout, Tree, split_in
 from ._shapes import checked_points, checked_size, label_named, malformed
@@ -70,7 +81,9 @@ def _image_of(tree: Tree, path: Path, facts: Facts, by_stem: dict[Path, Path]) -
             raise
         found = beside  # the path is that of the machine where it was drawn
     if not found:
-        raise InputError(f"{path}: its image {written!r} is missing. Put it beside this file.")
+        raise data_error(
+            "no_image", path, f"its image {written!r} is missing. Put it beside this file."
+        )
     return found
 
 
@@ -99,7 +112,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
                 layout.splits[split].append(Pair(name, image, path, shapes=LabelmeShapes()))
         except InputError as error:
             layout.splits.setdefault(split, [])
-            layout.faults[split].append(str(error))
+            layout.faults[split].append(Fault.of(error))
     used = {pair.image for pairs in layout.splits.values() for pair in pairs}
     if unused := len(set(tree.images.values()) - used):
         layout.notes.append(f"{unused} images have no JSON file, and are left out.")

@@ -10,8 +10,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError
-from ...io import SUFFIXES, Classes, Facts, composed, inspect_all, is_litter, read_json
+from ...io import (
+    SUFFIXES,
+    Classes,
+    Facts,
+    Fault,
+    composed,
+    data_error,
+    inspect_all,
+    is_litter,
+    read_json,
+)
 from .._pairs import Pair
 
 UNSPLIT = ""
@@ -42,7 +51,7 @@ class Hints(NamedTuple):
 class Layout:
     description: str
     splits: dict[str, list[Pair]] = field(default_factory=lambda: defaultdict(list))
-    faults: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by split
+    faults: dict[str, list[Fault]] = field(default_factory=lambda: defaultdict(list))  # by split
     notes: list[str] = field(default_factory=list)
     classes: Classes | None = None  # if the annotations name them
     class_files: list[Path] = field(default_factory=list)
@@ -90,8 +99,8 @@ class Tree:
         for path in self._walk(root, frozenset()):
             self.files[self.name(path)] = path
             if len(self.files) > _MAX_FILES:
-                raise InputError(
-                    f"{root}: holds over {_MAX_FILES:,} files. Name the dataset's own."
+                raise data_error(
+                    "too_large", root, f"holds over {_MAX_FILES:,} files. Name the dataset's own."
                 )
         self.images = {n: p for n, p in self.files.items() if p.suffix.lower() in SUFFIXES}
 
@@ -102,7 +111,9 @@ class Tree:
         try:
             entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
         except OSError as error:
-            raise InputError(f"{folder}: cannot be listed ({error.strerror}). Allow it.") from error
+            raise data_error(
+                "missing_file", folder, f"cannot be listed ({error.strerror}). Allow it."
+            ) from error
         for entry in entries:
             path = folder / entry.name
             if is_litter(path) or entry.name == "work_dirs":
@@ -133,8 +144,10 @@ class Tree:
         if name.startswith(inside):
             return name.removeprefix(inside)
         if re.match(r"/|\.\.(/|$)", name) or re.match(r"\w:", written):
-            raise InputError(
-                f"{source}: names {written!r}, which lies outside the data root. Correct that "
-                "path, or give a --data-root that holds both."
+            raise data_error(
+                "outside_root",
+                source,
+                f"names {written!r}, which lies outside the data root. Correct that "
+                "path, or give a --data-root that holds both.",
             )
         return name

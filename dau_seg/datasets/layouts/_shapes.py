@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, some
-from ...io import Classes, composed
+from ...io import Classes, composed, data_error
 
 _FARTHEST = 8  # image sizes; drawing takes time and memory in proportion to an edge's length
 
@@ -20,9 +20,11 @@ def malformed(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except (AttributeError, LookupError, OSError, OverflowError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path}: has a malformed entry ({type(error).__name__}: {error}). Correct it, or "
-            "export it again."
+        raise data_error(
+            "malformed_annotation",
+            path,
+            f"has a malformed entry ({type(error).__name__}: {error}). Correct it, or "
+            "export it again.",
         ) from error
 
 
@@ -44,8 +46,10 @@ def checked_points(points: Any, size: tuple[int, ...]) -> np.ndarray:
 def label_named(path: Path, name: str, classes: Classes) -> int:
     name = " ".join(composed(name).split())
     if name not in classes.names:
-        raise InputError(
-            f"{path}: has the class {name!r}, which is not among {some(classes.names)}. Correct "
-            "its name, or add it to the class list."
+        raise data_error(
+            "unknown_class",
+            path,
+            f"has the class {name!r}, which is not among {some(classes.names)}. Correct "
+            "its name, or add it to the class list.",
         )
     return classes.names.index(name)

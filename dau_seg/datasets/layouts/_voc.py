@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from ...errors import InputError, some
-from ...io import composed, read_ids, read_lines
+from ...errors import some
+from ...io import composed, data_error, read_ids, read_lines
 from .._pairs import Pair
 from .._voc import voc_classes
 from ._folders import pair_up
@@ -64,7 +64,9 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     if not bases:
         return None
     if len({split_in(tuple(base.split("/"))) for base in bases}) < len(bases):
-        raise InputError(f"{tree.root}: holds {some(sorted(bases))}. Point --data-root at one.")
+        raise data_error(
+            "ambiguous_layout", tree.root, f"holds {some(sorted(bases))}. Point --data-root at one."
+        )
     layout = Layout("VOC's layout", class_files=tree.class_files())
     for base in sorted(bases):
         _read(tree, base, layout)
