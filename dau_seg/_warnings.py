@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-_TOOLBOX = {"mmseg", "mmcv", "mmengine"}
+_LIBRARIES = {"mmseg", "mmcv", "mmengine"}
 # A 1x1 conv's gradient lies the same in both memory formats, but DDP compares the strides.
 _STRIDES_OF_A_1X1 = r"(?s)Grad strides do not match.*grad\.sizes\(\) = \[\d+, \d+, 1, 1\]"
 
 
 def _show(message: Warning | str, category: type, filename: str, *unused: Any) -> None:
-    if _TOOLBOX.isdisjoint(Path(filename).parts[-5:]):
+    if _LIBRARIES.isdisjoint(Path(filename).parts[-5:]):
         print(f"warning: {message}", file=sys.stderr)
         return
     from mmengine.logging import MMLogger
@@ -24,7 +24,7 @@ def _show(message: Warning | str, category: type, filename: str, *unused: Any) -
 
 
 @contextmanager
-def toolbox_warnings_to_log() -> Iterator[None]:
+def library_warnings_to_log() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = _show  # type: ignore[assignment]
         warnings.filterwarnings("ignore", _STRIDES_OF_A_1X1)

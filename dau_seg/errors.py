@@ -1,4 +1,4 @@
-"""The one exception that means "this is for the user to mend"."""
+"""The exception for faults that the user can correct."""
 
 from collections.abc import Iterable
 

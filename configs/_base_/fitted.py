@@ -1,4 +1,4 @@
-# What the segmenters that fit themselves to the data share. Each key that is left out here, such
+# What the segmenters that plan their settings share. Each key that is left out here, such
 # as the crop and the batch size, is filled in from the training data: see docs/segmenters.md.
 _base_ = "runtime.py"
 fit_to_data = dict()

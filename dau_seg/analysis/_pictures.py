@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from .._entries import evenly
-from ..datasets.internal import PairDataset
+from ..datasets import PairDataset
 from ..errors import InputError
 from ..io import atomic_file, overlay
 

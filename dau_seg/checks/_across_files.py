@@ -1,10 +1,10 @@
-"""The faults that no single file shows."""
+"""Checks that compare files with each other."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..datasets.internal import Pair, PairDataset
+from ..datasets import Pair, PairDataset
 from ..errors import some
 from ..io import VOID, Facts, Fault, MaskReader, option
 from ._duplicates import find_duplicates
@@ -46,7 +46,7 @@ def _unknown_values(files: Files, reader: MaskReader) -> Iterator[Fault]:
     )
 
 
-def _two_readings(files: Files, reader: MaskReader) -> Iterator[Fault]:
+def _ambiguous_masks(files: Files, reader: MaskReader) -> Iterator[Fault]:
     classes = reader.classes
     sets = {pair.mask: set(f["values"]) for pair, f in files if "values" in f and "fault" not in f}
     is_open = reader.label_255 == "auto" and VOID not in classes.stored_values
@@ -97,9 +97,9 @@ def _palettes(files: Files, reader: MaskReader) -> Iterator[Fault]:
                 return
 
 
-def _doubts(files: Files, reader: MaskReader) -> Iterator[str]:
-    def having(clue: str) -> list[str]:
-        return [pair.name for pair, facts in files if facts.get(clue)]
+def _warnings(files: Files, reader: MaskReader) -> Iterator[str]:
+    def having(key: str) -> list[str]:
+        return [pair.name for pair, facts in files if facts.get(key)]
 
     if names := having("inverted"):
         yield f"The masks of {some(names, 3)} show 0 as white. Their stored values are the labels."
@@ -119,12 +119,14 @@ def _doubts(files: Files, reader: MaskReader) -> Iterator[str]:
         yield f"The masks of {some(one_bit, 3)} have few bits, and their 1 is read as {name!r}."
 
 
-def check_together(checked: Sequence[Checked], faults: list[Fault], warnings: list[str]) -> None:
+def check_across_files(
+    checked: Sequence[Checked], faults: list[Fault], warnings: list[str]
+) -> None:
     (dataset, first), reader = checked[0], checked[0].dataset.reader.masks
     files = [file for _, own in checked for file in own]
-    for find in _unknown_values, _two_readings, _palettes:
+    for find in _unknown_values, _ambiguous_masks, _palettes:
         faults += find(files, reader)
-    warnings += _doubts(files, reader)
+    warnings += _warnings(files, reader)
     for other, own in checked[1:]:
         same, near = find_duplicates(first, own) if other.split != dataset.split else ([], [])
         text = f"in {other.split!r} is a copy of an image in {dataset.split!r}"

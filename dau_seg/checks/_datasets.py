@@ -9,19 +9,19 @@ from typing import Any
 import cv2
 import numpy as np
 
-from ..datasets import CIFAR10Dataset, ClassFolderDataset
-from ..datasets.internal import Pair, PairDataset, PairReader
+from ..datasets import CIFAR10Dataset, ClassFolderDataset, Pair, PairDataset
+from ..datasets.internal import PairReader
 from ..errors import some
-from ..io import VOID, Facts, Fault, digest, inspect_all, read_image
-from ._across_files import Checked, check_together
+from ..io import VOID, Facts, Fault, cached_facts, digest, read_image
+from ._across_files import Checked, check_across_files
 from ._report import Report, SplitReport
 
 
 def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
-    image, labels, clues = reader.read(pair)
+    image, labels, facts = reader.read(pair)
     counts, pixels = np.bincount(labels.ravel()), image.tobytes()
     thumbnail = cv2.resize(image[..., 0], (16, 16), interpolation=cv2.INTER_AREA)
-    return clues | {
+    return facts | {
         "counts": [(int(label), int(counts[label])) for label in np.flatnonzero(counts)],
         "checksum": zlib.crc32(labels.tobytes(), zlib.crc32(pixels)),
         "content": hashlib.blake2s(pixels, digest_size=12).hexdigest(),
@@ -32,11 +32,11 @@ def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
 
 def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
     pairs, key = dataset.pairs, (str(dataset.root.resolve()), dataset.reader)
-    facts = inspect_all(
+    facts = cached_facts(
         pairs, partial(_pair_facts, dataset.reader), key, f"checking {dataset.split}"
     )
     report.faults += map(Fault.of, dataset.listing_faults)
-    # The remedy for unknown values depends on all masks, so `check_together` reports those.
+    # The remedy for unknown values depends on all masks, so `check_across_files` reports those.
     faults = (fact["fault"] for fact in facts if "fault" in fact)
     report.faults += [fault for fault in faults if fault.kind != "unknown_value"]
     checksums = sorted(fact.get("checksum", 0) for fact in facts)
@@ -64,7 +64,7 @@ def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
 
 def _check_class_folders(dataset: ClassFolderDataset, faults: list[Fault]) -> SplitReport:
     if not isinstance(dataset, CIFAR10Dataset):  # which has read every image already
-        facts = inspect_all(
+        facts = cached_facts(
             dataset.paths,
             lambda path: {"height": len(read_image(path))},
             str(dataset.root.resolve()),
@@ -104,7 +104,7 @@ def check_datasets(datasets: Sequence[Any], *, for_training: bool = True) -> Rep
         else:
             report.splits[dataset.split] = _check_class_folders(dataset, report.faults)
     if checked:
-        check_together(checked, report.faults, report.warnings)
+        check_across_files(checked, report.faults, report.warnings)
     if not report.faults:
         _check_classes(ours, report, for_training and len(checked) == len(datasets))
     return report

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._entries import evenly
-from ..datasets.internal import Pair
+from ..datasets import Pair
 from ..io import Facts
 
 _NEAR_COPY = 0.75  # the root-mean-square difference of two thumbnails, in grey levels

@@ -13,7 +13,7 @@ from importlib import import_module
 
 from .. import __version__
 from ..errors import InputError
-from ._warnings import toolbox_warnings_to_log
+from ._warnings import library_warnings_to_log
 
 __all__ = ["main"]
 
@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.version:
             print(_version())
             return 0
-        with toolbox_warnings_to_log():
+        with library_warnings_to_log():
             return arguments.run(arguments) or 0
     except InputError as error:
         if os.environ.get("DAU_SEG_TRACEBACK"):
@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"error: {error}", file=sys.stderr)
         return 2
-    except OSError as error:  # from the toolbox's own logs and pictures
+    except OSError as error:  # from the libraries' own logs and pictures
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
             raise
         print(f"error: {error}. Free some space, or use another folder.", file=sys.stderr)

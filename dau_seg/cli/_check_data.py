@@ -20,13 +20,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table
     from ..analysis import overlay_sheet
-    from ..datasets.internal import PairDataset
+    from ..datasets import PairDataset
     from ..engine.configs import (
         LOADERS,
         checked_datasets,
         dataset_configs,
         load_config,
-        settle_plan,
+        plan_from_data,
     )
     from ..errors import InputError
 
@@ -54,5 +54,5 @@ def run(arguments: argparse.Namespace) -> None:
     ):
         say(f"See that the masks fit their images in {arguments.out / 'overlays.png'}.")
     report.raise_faults(most=None)
-    settle_plan(cfg, datasets)
+    plan_from_data(cfg, datasets)
     say("No faults.")

@@ -15,7 +15,7 @@ def run(arguments: argparse.Namespace) -> int:
     import shutil
 
     from .._console import say
-    from ..datasets.internal import generate
+    from ..datasets.internal import write_synthetic_scenes
     from ..errors import InputError
     from ..io import write_text
     from . import main
@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
         shutil.rmtree(earlier, ignore_errors=True)
     write_text(marker, "The demo replaces data/, dau/ and dilated/ in this folder.\n")
     say(f"Drawing synthetic scenes into {folder / 'data'}.")
-    generate(folder / "data")
+    write_synthetic_scenes(folder / "data")
     shared = ["--data-root", str(folder / "data")]
     shared += ["--iters", str(arguments.iters)] if arguments.iters else []
     for path in runs:

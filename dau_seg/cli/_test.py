@@ -19,14 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
     from ..engine.configs import config_name, load_config
-    from ..engine.runs import format_metrics, peers, score_checkpoints
+    from ..engine.runs import format_metrics, process_group, score_checkpoints
     from ..engine.weights import Checkpoint
 
     cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
     run_folder = cfg.get("work_dir") or f"work_dirs/{config_name(cfg)}"
     cfg.work_dir = arguments.work_dir or f"{run_folder}/test_{arguments.split or 'val'}"
     settings = {name: getattr(arguments, name) for name in ("split", "out", "show_dir", "tta")}
-    with peers(cfg, arguments.launcher):
+    with process_group(cfg, arguments.launcher):
         (metrics,) = score_checkpoints(cfg, [Checkpoint.open(arguments.checkpoint)], **settings)
         if metrics:
             say(format_metrics(metrics))

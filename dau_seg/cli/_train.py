@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from .._console import say
     from ..engine.configs import config_name, load_config, rescale_schedule
-    from ..engine.runs import Interrupted, format_metrics, peers, train, use_amp
+    from ..engine.runs import Interrupted, format_metrics, process_group, train, use_amp
 
     cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
     cfg.work_dir = arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{config_name(cfg)}"
@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
         rescale_schedule(cfg, arguments.iters)
     if arguments.amp:
         use_amp(cfg)
-    with peers(cfg, arguments.launcher):
+    with process_group(cfg, arguments.launcher):
         try:
             metrics = train(cfg)
         except Interrupted as stop:

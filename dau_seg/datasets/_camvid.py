@@ -5,7 +5,7 @@ from pathlib import Path
 from mmseg.registry import DATASETS
 
 from ..io import Classes, list_images
-from ._pair_dataset import PairDataset, missing
+from ._pair_dataset import PairDataset, not_found
 from ._pairs import Pair
 from .layouts import by_name, pair_up
 
@@ -38,7 +38,7 @@ class CamVidDataset(PairDataset):
 
     def _by_stem(self, folder: Path) -> dict[str, Path]:
         if not folder.is_dir():
-            raise missing(folder, _LAYOUT)
+            raise not_found(folder, _LAYOUT)
         return by_name((((), path) for path in list_images(folder)), self.listing_faults)
 
     def find_pairs(self) -> list[Pair]:

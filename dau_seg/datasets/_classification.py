@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 from .._console import track
 from ..errors import some
 from ..io import data_error, is_litter, list_images, read_image
-from ._pair_dataset import missing
+from ._pair_dataset import not_found
 from ._sampler import seeded_by
 
 _LAYOUT = "  train/CLASS/NAME.jpg\n  val/CLASS/NAME.jpg   (or test/CLASS/NAME.jpg)"
@@ -52,7 +52,7 @@ class ClassFolderDataset(Dataset):
         if self.split == "val" and not folder.is_dir() and (self.root / "test").is_dir():
             folder = self.root / "test"
         if not folder.is_dir():
-            raise missing(folder, self._layout)
+            raise not_found(folder, self._layout)
         present = _class_names(folder)
         classes = _class_names(self.root / "train") if (self.root / "train").is_dir() else present
         if unknown := set(present) - set(classes):
@@ -116,7 +116,7 @@ class CIFAR10Dataset(ClassFolderDataset):
         batches = []
         for path in (folder / f"{name}.bin" for name in names):
             if not path.is_file():
-                raise missing(path, self._layout)
+                raise not_found(path, self._layout)
             raw = np.fromfile(path, np.uint8)
             if len(raw) % _CIFAR_RECORD_BYTES or (raw[::_CIFAR_RECORD_BYTES] > 9).any():
                 raise data_error(

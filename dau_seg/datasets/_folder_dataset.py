@@ -10,8 +10,8 @@ from mmseg.registry import DATASETS
 
 from ..errors import InputError, some
 from ..io import VOID, Classes, data_error, option, read_classes, with_background
-from ._infer_classes import derive_classes
-from ._infer_images import by_page, headers, settle_images
+from ._infer_classes import infer_classes
+from ._infer_images import infer_image_reader, read_headers, split_into_pages
 from ._pair_dataset import PairDataset
 from ._pairs import Pair
 from .layouts import Hints, recognise, split_named
@@ -19,7 +19,7 @@ from .layouts import Hints, recognise, split_named
 _VAL_SHARE = 0.2
 
 
-def _lot(name: str) -> float:
+def _split_hash(name: str) -> float:
     """A fixed number below 1, which no other file has a say in."""
     source = name.partition(".rf.")[0]  # Roboflow's augmented copies of a photo stay together
     hashed = hashlib.blake2s(source.encode(errors="replace"), digest_size=6, person=b"held out")
@@ -71,19 +71,21 @@ class FolderDataset(PairDataset):
         pairs = splits["train"]
         # The pages of a stack are alike, so they stay together unless there is no other file.
         is_one_file = len({pair.image for pair in pairs}) == 1
-        lots = [_lot(pair.name if is_one_file else stems[pair.image]) for pair in pairs]
-        share, ordered = self._val_share or _VAL_SHARE, sorted(set(lots))
+        hashes = [_split_hash(pair.name if is_one_file else stems[pair.image]) for pair in pairs]
+        share, ordered = self._val_share or _VAL_SHARE, sorted(set(hashes))
         if self._val_share is None and len(ordered) > 1:  # at least one on each side
             share = min(max(share, ordered[0] + 1e-12), ordered[-1])
-        splits["val"] = [pair for pair, lot in zip(pairs, lots, strict=True) if lot < share]
-        splits["train"] = [pair for pair, lot in zip(pairs, lots, strict=True) if lot >= share]
-        self.settled["val_share"], self.is_held_out = share, True
+        splits["val"] = [pair for pair, value in zip(pairs, hashes, strict=True) if value < share]
+        splits["train"] = [
+            pair for pair, value in zip(pairs, hashes, strict=True) if value >= share
+        ]
+        self.inferred["val_share"], self.is_held_out = share, True
         self.notes.append(
             f"There is no validation split, so {len(splits['val'])} of {len(pairs)} images are "
             "held out, by a hash of their names."
         )
 
-    def _survey(self) -> tuple[Any, list[Pair]]:
+    def _find_split(self) -> tuple[Any, list[Pair]]:
         """Find this split's pairs. Returns the layout, and the pairs of all splits."""
         layout = recognise(self.root, self._hints)
         found, faults = dict(layout.splits), layout.faults
@@ -93,8 +95,10 @@ class FolderDataset(PairDataset):
             layout.notes.append(f"{len(unsplit)} images lie in no split, and are left out.")
         files = [pair for pairs in found.values() for pair in pairs]
         paths = [pair.image for pair in files] + [pair.mask for pair in files if not pair.shapes]
-        known = headers(paths, self.images, self.root)
-        splits = {name: by_page(pairs, known, faults[name]) for name, pairs in found.items()}
+        known = read_headers(paths, self.images, self.root)
+        splits = {
+            name: split_into_pages(pairs, known, faults[name]) for name, pairs in found.items()
+        }
         counts = ", ".join(f"{len(pairs)} in {name}" for name, pairs in splits.items())
         self.notes += [f"{self.root} holds {layout.description}: {counts}.", *layout.notes]
         everything = list(dict.fromkeys(p[:4] for pairs in splits.values() for p in pairs))
@@ -117,8 +121,10 @@ class FolderDataset(PairDataset):
             )
         self._found, self.listing_faults = splits[name], list(faults[name])
         trained_on = splits.get("train") or splits[name]
-        self.images = settle_images(self.images, trained_on, known, self.root, self.is_range_given)
-        self.settled |= asdict(self.images)
+        self.images = infer_image_reader(
+            self.images, trained_on, known, self.root, self.is_range_given
+        )
+        self.inferred |= asdict(self.images)
         if self.images.bands is not None:
             self.notes.append(f"The images' bands {list(self.images.bands)} are read.")
         if self.images.value_range is not None:
@@ -144,13 +150,13 @@ class FolderDataset(PairDataset):
         return next(iter(lists), None)
 
     def find_classes(self) -> Classes:
-        layout, pairs = self._survey()
+        layout, pairs = self._find_split()
         classes = self._listed_classes(layout)
         if classes is None and self._mask_values and not layout.classes:
             classes = Classes(tuple(map(str, self._mask_values)))
         if classes is None:
-            classes = layout.classes or derive_classes(pairs, self.root, self.mask_options)
-            self.settled["classes"] = asdict(classes)
+            classes = layout.classes or infer_classes(pairs, self.root, self.mask_options)
+            self.inferred["classes"] = asdict(classes)
             self.notes.append("No file lists the classes, so they come from the labels.")
         classes = with_background(classes) if layout.has_shapes else classes
         if not 2 <= len(classes.names) <= VOID or len(set(classes.names)) < len(classes.names):

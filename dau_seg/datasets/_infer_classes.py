@@ -13,9 +13,9 @@ from ..io import (
     VOID_COLOUR,
     Classes,
     Facts,
+    cached_facts,
     data_error,
     greys_of,
-    inspect_all,
     option,
     read_codes,
 )
@@ -53,12 +53,12 @@ def _from_colours(facts: list[Facts], root: Path) -> Classes:
     return Classes(tuple("#{:02x}{:02x}{:02x}".format(*c) for c in colours), tuple(colours))
 
 
-def derive_classes(pairs: Sequence[Pair], root: Path, options: dict[str, Any]) -> Classes:
+def infer_classes(pairs: Sequence[Pair], root: Path, options: dict[str, Any]) -> Classes:
     """A class for each value or colour in the masks, named after it."""
     two = Classes(("background", "foreground"))
     if options["mask_threshold"] is not None or options["label_255"] == "foreground":
         return two
-    inspected = inspect_all(pairs, _mask_facts, str(root.resolve()), "finding classes")
+    inspected = cached_facts(pairs, _mask_facts, str(root.resolve()), "finding classes")
     facts = [fact for fact in inspected if "fault" not in fact]
     if not facts:
         return two  # the check says why no mask can be read

@@ -8,21 +8,23 @@ import numpy as np
 
 from .._entries import evenly
 from ..errors import some
-from ..io import Facts, Fault, ImageReader, data_error, inspect_all, option, page_name, read_header
+from ..io import Facts, Fault, ImageReader, cached_facts, data_error, option, page_name, read_header
 from ._pairs import Pair
 
 _RANGE_IMAGES = 200
 
 
-def headers(paths: Sequence[Path], reader: ImageReader, root: Path) -> dict[Path, Facts]:
+def read_headers(paths: Sequence[Path], reader: ImageReader, root: Path) -> dict[Path, Facts]:
     """Of the files that open. The check reports the others."""
     as_bands = reader.tiff_pages == "bands"
     key = str(root.resolve()), as_bands
-    facts = inspect_all(paths, lambda path: read_header(path, as_bands)._asdict(), key, "listing")
+    facts = cached_facts(paths, lambda path: read_header(path, as_bands)._asdict(), key, "listing")
     return {path: fact for path, fact in zip(paths, facts, strict=True) if "fault" not in fact}
 
 
-def by_page(pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[Fault]) -> list[Pair]:
+def split_into_pages(
+    pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[Fault]
+) -> list[Pair]:
     pages = []
     for pair in pairs:
         count = known.get(pair.image, {}).get("pages", 1)
@@ -42,7 +44,7 @@ def by_page(pairs: Sequence[Pair], known: dict[Path, Facts], faults: list[Fault]
     return pages
 
 
-def settle_images(
+def infer_image_reader(
     reader: ImageReader, pairs: Sequence[Pair], known: dict[Path, Facts], root: Path, ranged: bool
 ) -> ImageReader:
     """Fill in the bands and, unless ``ranged``, the range of values, from the training images."""
@@ -62,7 +64,7 @@ def settle_images(
     if ranged or not deep:
         return reader
     key, chosen = (str(root.resolve()), reader), evenly(deep, _RANGE_IMAGES)
-    facts = inspect_all(chosen, lambda page: dict(ends=reader.extremes(*page)), key, "measuring")
+    facts = cached_facts(chosen, lambda page: dict(ends=reader.extremes(*page)), key, "measuring")
     ends = np.array([fact["ends"] for fact in facts if fact.get("ends")] or [[0, 1]])
     low, high = float(ends.min()), float(ends.max())
     for full in 1, 255:  # values that are plainly 0 to 1, or 8 bits, stay comparable with such

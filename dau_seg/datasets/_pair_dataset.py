@@ -1,4 +1,4 @@
-"""What the segmentation datasets share."""
+"""The base class of the segmentation datasets."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,32 +18,32 @@ from ._sampler import seeded_by
 STOCK_STEPS = {"LoadImageFromFile": "LoadImage", "LoadAnnotations": "LoadMask"}
 
 
-def missing(what: Path | str, layout: str) -> InputError:
+def not_found(what: Path | str, layout: str) -> InputError:
     return data_error(
         "missing_file", what, f"not found. Point --data-root at a folder that holds:\n{layout}"
     )
 
 
-def _handing_over(step: Any) -> Any:
+def _with_our_loading_steps(step: Any) -> Any:
     """Plain loading steps pass on what the dataset has decoded. With options, they stay mmseg's."""
     if isinstance(step, list | tuple):
-        return [_handing_over(inner) for inner in step]
+        return [_with_our_loading_steps(inner) for inner in step]
     if not isinstance(step, Mapping):
         return step
     if len(step) == 1 and type_name(step) in STOCK_STEPS:
         return dict(type=STOCK_STEPS[type_name(step)])
     if "transforms" in step:
-        return dict(step, transforms=_handing_over(step["transforms"]))
+        return dict(step, transforms=_with_our_loading_steps(step["transforms"]))
     return step
 
 
 class PairDataset(BaseSegDataset):
-    """Images with masks. A subclass says what its classes are and where a split's files lie.
+    """Images with masks. A subclass implements ``find_classes`` and ``find_pairs``.
 
     Args:
         data_root: The folder that ``--data-root`` names.
         split: The name of the split.
-        mask_format, label_255, mask_frame, mask_threshold: Settle masks that could be read in two
+        mask_format, label_255, mask_frame, mask_threshold: For masks that could be read in two
             ways; see docs/data.md.
         value_range, bands, tiff_pages: How deep and multi-band images are read; see there too.
         leaks: Whether to "refuse" an image that is in two splits, or to "warn".
@@ -74,7 +74,7 @@ class PairDataset(BaseSegDataset):
         self.root, self.split, self.leaks = Path(data_root), str(split), leaks
         self.listing_faults: list[Fault] = []
         self.notes: list[str] = []  # what was recognised
-        self.settled: dict[str, Any] = {}  # what was worked out, as options that say the same
+        self.inferred: dict[str, Any] = {}  # options that were inferred from the files
         self.mask_options: dict[str, Any] = dict(
             mask_format=mask_format, label_255=label_255, mask_threshold=mask_threshold
         )
@@ -89,7 +89,7 @@ class PairDataset(BaseSegDataset):
         self._cache_room = cache_megabytes << 20
         super().__init__(
             metainfo=dict(classes=classes.names, palette=classes.palette),
-            pipeline=_handing_over(pipeline),
+            pipeline=_with_our_loading_steps(pipeline),
             indices=indices,
             test_mode=test_mode,
             lazy_init=lazy_init,
@@ -97,7 +97,7 @@ class PairDataset(BaseSegDataset):
         )
 
     def set_pipeline(self, pipeline: Sequence[Any]) -> None:
-        self.pipeline = Compose(_handing_over(pipeline))
+        self.pipeline = Compose(_with_our_loading_steps(pipeline))
 
     def find_classes(self) -> Classes:
         raise NotImplementedError

@@ -27,7 +27,7 @@ class Pair(NamedTuple):
 class Sample(NamedTuple):
     image: np.ndarray  # RGB, or the chosen bands
     labels: np.ndarray
-    clues: dict[str, Any]  # for the check across files
+    facts: dict[str, Any]  # for the check across files
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class PairReader:
             mask = self.masks.read(pair.mask, pair.page)
         else:
             mask = Mask(pair.shapes.draw(pair.mask, image.shape[:2], self.masks.classes))
-        labels, clues = mask.labels, mask.clues
+        labels, facts = mask.labels, mask.facts
         if raster.orientation in range(2, 9) and not mask.is_oriented:
             # Was the mask drawn on the photo as shown, or as stored?
             turned, frame = orient(labels, raster.orientation), self.mask_frame
@@ -54,7 +54,7 @@ class PairReader:
                 frame = "unknown"
             elif frame == "auto":
                 frame = "stored" if turned.shape == image.shape[:2] else "upright"
-            labels, clues["frame"] = turned if frame == "stored" else labels, frame
+            labels, facts["frame"] = turned if frame == "stored" else labels, frame
         if labels.shape != image.shape[:2]:
             raise data_error(
                 "size_mismatch",
@@ -63,5 +63,5 @@ class PairReader:
                 f"{image.shape[1]}x{image.shape[0]}. Export the mask at the image's size.",
             )
         if raster.has_alpha and self.images.bands is None:
-            clues["drops_alpha"] = len(np.unique(raster.pixels[::4, ::4, -1])) > 2
-        return Sample(image, labels, clues)
+            facts["drops_alpha"] = len(np.unique(raster.pixels[::4, ::4, -1])) > 2
+        return Sample(image, labels, facts)

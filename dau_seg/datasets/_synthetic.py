@@ -49,7 +49,7 @@ def _scene(rng: np.random.Generator) -> tuple[Image.Image, np.ndarray]:
     return Image.fromarray(noisy.clip(0, 255).astype(np.uint8)), np.asarray(mask)
 
 
-def generate(root: Path, train: int = 800, val: int = 60) -> None:
+def write_synthetic_scenes(root: Path, train: int = 800, val: int = 60) -> None:
     rng = np.random.default_rng(0)
     voc = root / "VOCdevkit" / "VOC2011"
     lines = [f"{name} {r} {g} {b}\n" for name, (r, g, b) in zip(CLASSES, _PALETTE, strict=True)]

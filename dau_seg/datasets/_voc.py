@@ -8,7 +8,7 @@ from mmseg.registry import DATASETS
 
 from ..errors import some
 from ..io import Classes, data_error, list_images, read_classes, read_ids, stem, voc_colour
-from ._pair_dataset import PairDataset, missing
+from ._pair_dataset import PairDataset, not_found
 from ._pairs import Pair
 
 _LAYOUT = """\
@@ -47,7 +47,7 @@ class VOCSBDDataset(PairDataset):
         folders = [root / top / "VOCdevkit" / year for year in years for top in ("", "TrainVal")]
         found = [folder for folder in folders if (folder / "ImageSets" / "Segmentation").is_dir()]
         if not found:
-            raise missing(folders[0] / "ImageSets" / "Segmentation", _LAYOUT)
+            raise not_found(folders[0] / "ImageSets" / "Segmentation", _LAYOUT)
         self._voc, self._sbd = found[0], root / "benchmark_RELEASE" / "dataset"
         self._with_sbd, self._class_file = sbd, class_file
         # The published splits are kept as they are, whatever they have in common.
@@ -63,7 +63,7 @@ class VOCSBDDataset(PairDataset):
         else:
             path = self._voc / "ImageSets" / "Segmentation" / f"{name}.txt"
         if not path.is_file():
-            raise missing(path, _LAYOUT)
+            raise not_found(path, _LAYOUT)
         return set(read_ids(path))
 
     def _ids(self) -> set[str]:

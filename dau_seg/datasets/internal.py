@@ -3,6 +3,14 @@
 from ..io import Classes, ImageReader
 from ._pair_dataset import STOCK_STEPS, PairDataset
 from ._pairs import Pair, PairReader
-from ._synthetic import generate
+from ._synthetic import write_synthetic_scenes
 
-__all__ = ["STOCK_STEPS", "Classes", "ImageReader", "Pair", "PairDataset", "PairReader", "generate"]
+__all__ = [
+    "STOCK_STEPS",
+    "Classes",
+    "ImageReader",
+    "Pair",
+    "PairDataset",
+    "PairReader",
+    "write_synthetic_scenes",
+]

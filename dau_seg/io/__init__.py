@@ -1,6 +1,6 @@
 """Reading and writing files: images, masks, class lists, text and JSON. Knows no dataset."""
 
-from ._cache import Facts, digest, inspect_all
+from ._cache import Facts, cached_facts, digest
 from ._class_lists import read_classes
 from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, background_of, voc_colour, with_background
 from ._decoding import read_header
@@ -30,6 +30,7 @@ __all__ = [
     "atomic_file",
     "atomic_path",
     "background_of",
+    "cached_facts",
     "check_choice",
     "colour_labels",
     "composed",
@@ -37,7 +38,6 @@ __all__ = [
     "digest",
     "find_images",
     "greys_of",
-    "inspect_all",
     "is_litter",
     "list_images",
     "option",

@@ -1,4 +1,4 @@
-"""Looking at many files, with the outcomes cached outside the user's folder."""
+"""Inspecting many files in parallel, with the results cached outside the user's folder."""
 
 import hashlib
 import json
@@ -33,7 +33,7 @@ def _stamp(item: Any) -> str:
     return digest(parts)
 
 
-def inspect_all(
+def cached_facts(
     items: Sequence[Any], inspect: Callable[[Any], Facts], key: object, label: str
 ) -> list[Facts]:
     """Inspect each path or tuple of paths, or recall the outcome if the files have not changed.

@@ -44,7 +44,7 @@ class ImageReader:
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "ImageReader":
-        """From a dataset's config, once it is settled."""
+        """From a dataset's config, once it is inferred."""
         own = {key: options[key] for key in cls.__dataclass_fields__ if key in options}
         return cls(**{key: value for key, value in own.items() if value != "auto"})
 

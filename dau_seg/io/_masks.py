@@ -29,7 +29,7 @@ class Coded(NamedTuple):
 class Mask:
     labels: np.ndarray
     is_oriented: bool = False  # by a tag of its own
-    clues: dict[str, Any] = field(default_factory=dict)  # for the check across masks
+    facts: dict[str, Any] = field(default_factory=dict)  # for the check across masks
 
 
 def _read_sbd(path: Path) -> Raster:
@@ -173,7 +173,7 @@ class MaskReader:
         is_shown &= self._by_value(greys) is not None
         return greys if is_shown else coded.values, is_shown
 
-    def _labels(self, path: Path, coded: Coded, clues: dict[str, Any]) -> np.ndarray:
+    def _labels(self, path: Path, coded: Coded, facts: dict[str, Any]) -> np.ndarray:
         if self.mask_threshold is not None:
             levels = coded.values if coded.colours is None else coded.colours.max(1)
             return np.asarray(levels) >= self.mask_threshold
@@ -191,7 +191,7 @@ class MaskReader:
         if by_value is not None and has_colours:
             if (by_value == by_colour).all():
                 return by_value
-            clues["two_ways"] = True
+            facts["two_ways"] = True
             has_void = VOID in by_value and self.label_255 == "auto" and VOID not in by_colour
             is_by_colour = has_void or coded.kind in ("bits", "palette")
             if coded.kind == "rgb" and not has_void:
@@ -201,19 +201,19 @@ class MaskReader:
                     "reads one way as grey labels and another as class colours. Say which "
                     f"with {option('mask_format', 'labels')} or `=colours`.",
                 )
-        clues["read_by"] = "colours" if is_by_colour else "labels"
+        facts["read_by"] = "colours" if is_by_colour else "labels"
         if is_by_colour or by_value is None or values is None:
             return by_colour
-        clues["values"] = values.tolist()
+        facts["values"] = values.tolist()
         if is_index and coded.colours is not None:
-            clues["palette"] = coded.colours.tolist()
+            facts["palette"] = coded.colours.tolist()
         return by_value
 
     def read(self, path: Path, page: int = 0) -> Mask:
         coded = read_codes(path, page)
         raster = coded.raster
-        clues: dict[str, Any] = dict(kind=coded.kind, inverted=raster.white_is_zero)
-        labels = self._labels(path, coded, clues).astype(np.uint8)[coded.codes]
+        facts: dict[str, Any] = dict(kind=coded.kind, inverted=raster.white_is_zero)
+        labels = self._labels(path, coded, facts).astype(np.uint8)[coded.codes]
         alpha = raster.pixels[..., -1]
         if raster.has_alpha and alpha.any() and (labels[alpha == 0] != VOID).any():
             raise data_error(
@@ -222,4 +222,4 @@ class MaskReader:
                 "has transparent pixels, which could be background or void. Paint them "
                 f"in a class's colour, or {VOID_COLOUR} for void.",
             )
-        return Mask(labels, raster.orientation != 1, clues)
+        return Mask(labels, raster.orientation != 1, facts)

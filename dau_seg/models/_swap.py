@@ -43,7 +43,7 @@ def build_swapped(dau_swap: Any, base_type: Any = "EncoderDecoder", **config: An
     return model
 
 
-def name_swap(config: Any) -> None:
+def set_swap_type(config: Any) -> None:
     """Spell out the type that ``dau_swap`` needs, so that mmseg's own tools build the model too."""
     if not config.get("dau_swap") and type_name(config) != "DAUSwap":
         config.pop("dau_swap", None)
@@ -54,7 +54,7 @@ def name_swap(config: Any) -> None:
 def build_model(config: Mapping[str, Any], scope: str | None = "mmseg") -> nn.Module:
     """Build an mmseg model, and refuse it if DAU was asked for in vain."""
     config = deepcopy(config)
-    name_swap(config)
+    set_swap_type(config)
     paths = [path for path, entry in nested(config) if type_name(entry) == "DAU"]
     with DefaultScope.overwrite_default_scope(scope):
         model = MODELS.build(config)

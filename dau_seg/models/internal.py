@@ -1,6 +1,6 @@
 """What dau-seg's other packages may use of this one, beside its public names."""
 
 from ._heads import upsample_aligned
-from ._swap import build_model, describe_swap, name_swap
+from ._swap import build_model, describe_swap, set_swap_type
 
-__all__ = ["build_model", "describe_swap", "name_swap", "upsample_aligned"]
+__all__ = ["build_model", "describe_swap", "set_swap_type", "upsample_aligned"]

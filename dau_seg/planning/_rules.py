@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, some
-from ._statistics import Fingerprint
+from ._statistics import DatasetStatistics
 
 Plan = dict[str, Any]
 CHOICES = (
@@ -28,7 +28,7 @@ _BATCH_SIZES = 4, 16
 _TILE = 1024
 
 
-def make_plan(data: Fingerprint, given: Mapping[str, Any]) -> Plan:
+def make_plan(data: DatasetStatistics, given: Mapping[str, Any]) -> Plan:
     """Each choice follows from those before it, be they derived or ``given``."""
     plan = {key: value for key, value in given.items() if key in CHOICES}
     area, budget = data.size[0] * data.size[1], given.get("effort", 1.0) * _PIXELS_A_STEP
@@ -61,7 +61,7 @@ def make_plan(data: Fingerprint, given: Mapping[str, Any]) -> Plan:
     return plan
 
 
-def check_given(given: Mapping[str, Any]) -> None:
+def check_plan_keys(given: Mapping[str, Any]) -> None:
     if unknown := set(given) - {*CHOICES, "effort"}:
         raise InputError(
             f"fit_to_data has no {some(unknown)}. It has {some(CHOICES, 9)} and effort."
@@ -70,4 +70,6 @@ def check_given(given: Mapping[str, Any]) -> None:
 
 def describe_plan(plan: Plan) -> str:
     shown = ", ".join(f"{key}={str(plan[key]).replace(', ', ',')}" for key in CHOICES)
-    return f"Fitted to the data: {shown}.\nTo change one, add --cfg-options fit_to_data.KEY=VALUE."
+    return (
+        f"Planned from the data: {shown}.\nTo change one, add --cfg-options fit_to_data.KEY=VALUE."
+    )

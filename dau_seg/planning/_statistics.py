@@ -1,4 +1,4 @@
-"""What a dataset looks like, for the configs that fit themselves to it."""
+"""What a dataset looks like, for the configs that plan their settings from it."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,14 @@ import cv2
 import numpy as np
 
 from .._entries import evenly
-from ..datasets.internal import PairDataset
+from ..datasets import PairDataset
 from ..io import VOID
 
 _IMAGES = 64
 
 
 @dataclass
-class Fingerprint:
+class DatasetStatistics:
     size: tuple[int, int]  # the median height and width
     mean: list[float]  # of each band
     std: list[float]
@@ -28,7 +28,7 @@ def _halves(values: np.ndarray, axis: int) -> list[np.ndarray]:
     return np.array_split(values, 2, axis)
 
 
-def fingerprint(dataset: PairDataset) -> Fingerprint:
+def measure_dataset(dataset: PairDataset) -> DatasetStatistics:
     sizes, moments, light = [], [], []
     outlines, halves = np.zeros(VOID + 1), np.zeros((2, 2, VOID + 1))
     for pair in evenly(dataset.pairs, _IMAGES):
@@ -52,7 +52,7 @@ def fingerprint(dataset: PairDataset) -> Fingerprint:
     shares = halves[..., :VOID] / halves[..., :VOID].sum(2, keepdims=True).clip(min=1)
     down, across = np.abs(shares[:, 0] - shares[:, 1]).sum(1) / 2
     height, width = np.median(sizes, 0).astype(int).tolist()
-    return Fingerprint(
+    return DatasetStatistics(
         (height, width),
         mean.round(1).tolist(),
         std.round(1).tolist(),

@@ -1,4 +1,4 @@
-"""The pipeline steps of the configs that fit themselves to the data."""
+"""The pipeline steps of the configs that plan their settings from the data."""
 
 from typing import Any
 

@@ -12,7 +12,7 @@ from mmengine.optim import AmpOptimWrapper, OptimWrapper
 from mmseg.registry import OPTIM_WRAPPERS
 
 from dau_seg.engine.configs import load_config
-from dau_seg.engine.runs._runner import _for_this_machine
+from dau_seg.engine.runs._runner import _complete_loader
 from dau_seg.models import LabelledCrossEntropy
 from dau_seg.ops import DAUConv2d, _drawn, _portable, _race
 from dau_seg.ops._geometry import Call, Geometry
@@ -137,7 +137,7 @@ def test_loaders_follow_the_device_unless_the_user_says(has_gpu, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
     cfg = load_config("camvid/unet_dau", {"val_dataloader.num_workers": 0})
     for name in "train_dataloader", "val_dataloader":
-        _for_this_machine(cfg, name, None)
+        _complete_loader(cfg, name, None)
     assert bool(cfg.train_dataloader.get("num_workers")) == has_gpu
     assert cfg.train_dataloader.get("pin_memory", False) == has_gpu
     assert (cfg.val_dataloader.num_workers, bool(cfg.val_dataloader.get("persistent_workers"))) == (
@@ -149,11 +149,11 @@ def test_loaders_follow_the_device_unless_the_user_says(has_gpu, monkeypatch):
 def test_a_failed_rank_does_not_wait_for_the_group(tmp_path):
     code = (
         "import time, torch, mmengine\n"
-        "from dau_seg.engine.runs import peers\n"
+        "from dau_seg.engine.runs import process_group\n"
         "torch.distributed.init_process_group = lambda *a: None\n"
         "torch.distributed.destroy_process_group = lambda: time.sleep(600)\n"
         "import atexit, os; atexit.register(time.sleep, 600); os.environ['RANK'] = '1'\n"
-        "with peers(mmengine.Config(), 'pytorch'):\n"
+        "with process_group(mmengine.Config(), 'pytorch'):\n"
         "    1 / 0\n"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=90)

@@ -7,7 +7,7 @@ import pytest
 from mmengine.config import Config
 from mmseg.apis import MMSegInferencer, inference_model, init_model
 
-from dau_seg.datasets.internal import generate
+from dau_seg.datasets.internal import write_synthetic_scenes
 from dau_seg.engine import predict
 
 from ..datasets.test_layouts import write_voc
@@ -30,7 +30,7 @@ def default_places(tmp_path_factory):
     write_voc(root / "data")
     write_class_folders(root / "data/cifar10")
     write_class_folders(root / "data/imagenet")
-    generate(root / "work_dirs/demo/data", 2, 1)
+    write_synthetic_scenes(root / "work_dirs/demo/data", 2, 1)
     return root
 
 

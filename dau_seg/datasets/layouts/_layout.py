@@ -15,9 +15,9 @@ from ...io import (
     Classes,
     Facts,
     Fault,
+    cached_facts,
     composed,
     data_error,
-    inspect_all,
     is_litter,
     read_json,
 )
@@ -126,7 +126,7 @@ class Tree:
     @cached_property
     def annotations(self) -> dict[Path, Facts]:
         paths = [path for path in self.files.values() if path.suffix.lower() == ".json"]
-        facts = inspect_all(paths, _json_facts, str(self.root.resolve()), "reading JSON")
+        facts = cached_facts(paths, _json_facts, str(self.root.resolve()), "reading JSON")
         return dict(zip(paths, facts, strict=True))
 
     def class_files(self) -> list[Path]:

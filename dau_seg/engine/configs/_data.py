@@ -10,13 +10,13 @@ from mmseg.registry import DATASETS
 from ..._console import say, warn
 from ..._entries import as_list, nested, type_name
 from ...checks import Report, check_datasets
-from ...datasets import ClassFolderDataset
-from ...datasets.internal import STOCK_STEPS, PairDataset
+from ...datasets import ClassFolderDataset, PairDataset
+from ...datasets.internal import STOCK_STEPS
 from ...errors import InputError
-from ...planning import check_given, describe_plan, fingerprint, make_plan
+from ...planning import check_plan_keys, describe_plan, make_plan, measure_dataset
 from ._loaders import all_dataset_configs, dataset_configs
 from ._plan import apply_plan
-from ._reading import blame
+from ._reading import as_config_error
 
 
 def _is_kind(dataset: Mapping[str, Any], parent: Any) -> bool:
@@ -25,7 +25,10 @@ def _is_kind(dataset: Mapping[str, Any], parent: Any) -> bool:
 
 def _build(cfg: Config, loader: str, dataset: Any) -> Any:
     scope = cfg.get("default_scope") or "mmseg"
-    with blame(f"{cfg.filename}: {loader}.dataset"), DefaultScope.overwrite_default_scope(scope):
+    with (
+        as_config_error(f"{cfg.filename}: {loader}.dataset"),
+        DefaultScope.overwrite_default_scope(scope),
+    ):
         try:
             return DATASETS.build(dataset)
         except OSError as error:
@@ -62,12 +65,12 @@ def _adapt_to_bands(cfg: Config, count: int) -> None:
     say(f"For the {count} bands, {'; '.join(changes)}.")
 
 
-def _settle_datasets(cfg: Config, settled: Mapping[str, Any]) -> None:
+def _fill_dataset_options(cfg: Config, inferred: Mapping[str, Any]) -> None:
     """What a config leaves open is filled in, so that every split is read in one way."""
     counts = set()
     for dataset in all_dataset_configs(cfg):
         if _is_kind(dataset, PairDataset):
-            for key, value in settled.items():
+            for key, value in inferred.items():
                 is_open = dataset.get(key, "auto") == "auto"
                 if key == "classes":
                     is_open &= not (dataset.get("class_file") or dataset.get("mask_values"))
@@ -78,12 +81,12 @@ def _settle_datasets(cfg: Config, settled: Mapping[str, Any]) -> None:
         _adapt_to_bands(cfg, count)
 
 
-def apply_settled(cfg: Config, settled: Mapping[str, Any]) -> None:
+def apply_inferred(cfg: Config, inferred: Mapping[str, Any]) -> None:
     """Complete a config with what a checkpoint's run worked out."""
-    _settle_datasets(cfg, settled.get("dataset", {}))
-    if cfg.get("fit_to_data") is not None and settled.get("plan"):
-        check_given(cfg.fit_to_data)
-        apply_plan(cfg, settled["plan"])
+    _fill_dataset_options(cfg, inferred.get("dataset", {}))
+    if cfg.get("fit_to_data") is not None and inferred.get("plan"):
+        check_plan_keys(cfg.fit_to_data)
+        apply_plan(cfg, inferred["plan"])
 
 
 def _use_stock_step_names(cfg: Config) -> None:
@@ -106,7 +109,7 @@ def checked_datasets(cfg: Config, *loaders: str) -> tuple[dict[str, Any], list[A
                 is_whole = inner is cfg[loader].dataset
                 ours.append(datasets[loader] if is_whole else _build(cfg, loader, inner))
                 if len(ours) == 1:
-                    _settle_datasets(cfg, getattr(ours[0], "settled", {}))
+                    _fill_dataset_options(cfg, getattr(ours[0], "inferred", {}))
     report = check_datasets(ours, for_training=loaders[0] == "train_dataloader")
     for note in report.notes:
         say(note)
@@ -115,8 +118,8 @@ def checked_datasets(cfg: Config, *loaders: str) -> tuple[dict[str, Any], list[A
     return datasets, ours, report
 
 
-def settle_plan(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:
-    """Fit the config to the training data, if it asks for that."""
+def plan_from_data(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:
+    """Choose the crop, batch size and so on from the training data, if the config asks for it."""
     given = cfg.get("fit_to_data")
     if given is None:
         return None
@@ -124,9 +127,9 @@ def settle_plan(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:
         raise InputError(
             "fit_to_data needs one of dau-seg's segmentation datasets. Set it to None."
         )
-    check_given(given)
-    with blame(f"{cfg.filename}: fit_to_data"):
-        plan = apply_plan(cfg, make_plan(fingerprint(ours[0]), given))
+    check_plan_keys(given)
+    with as_config_error(f"{cfg.filename}: fit_to_data"):
+        plan = apply_plan(cfg, make_plan(measure_dataset(ours[0]), given))
     say(describe_plan(plan))
     return plan
 

@@ -17,7 +17,7 @@ from ..._entries import as_list, nested
 from ...errors import InputError
 
 _OURS = Path(__file__).parents[2]
-_TOOLBOX = ("dau_seg", "mmcv", "mmengine", "mmseg", "torch")
+_LIBRARIES = ("dau_seg", "mmcv", "mmengine", "mmseg", "torch")
 
 
 @cache
@@ -45,10 +45,10 @@ def _has_own_code(cfg: Config) -> bool:
         mmseg.registry.HOOKS.get(str(hook.get("type"))) for hook in as_list(cfg.get("custom_hooks"))
     )
     names += [hook.__module__ for hook in hooks if hook]
-    return any(name.split(".")[0] not in _TOOLBOX for name in names)
+    return any(name.split(".")[0] not in _LIBRARIES for name in names)
 
 
-def _doubt(cfg: Config, key: str) -> str:
+def _why_unused(cfg: Config, key: str) -> str:
     """Why the key would change nothing, or "". Constructors refuse most unknown keys themselves."""
     top, *rest = parts = key.split(".")
     if top not in _top_level_keys():
@@ -91,10 +91,10 @@ def set_options(cfg: Config, options: Mapping[str, Any]) -> None:
         top, *rest = key.split(".")[:-1]
         cfg[top] = _with(cfg.get(top), rest, {})
     for key, value in options.items():
-        if doubt := _doubt(cfg, key):
+        if reason := _why_unused(cfg, key):
             if not _has_own_code(cfg):
-                raise InputError(f"--cfg-options {key}: changes nothing. {doubt}")
-            warn(f"--cfg-options {key}: changes nothing, unless your own code reads it. {doubt}")
+                raise InputError(f"--cfg-options {key}: changes nothing. {reason}")
+            warn(f"--cfg-options {key}: changes nothing, unless your own code reads it. {reason}")
         top, *rest = key.split(".")
         if rest[-1:] != ["_delete_"]:
             cfg[top] = _with(cfg.get(top), rest, value)

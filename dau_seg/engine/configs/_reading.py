@@ -40,7 +40,7 @@ def find_config(name: str) -> Path:
     raise InputError(f"{name}: no such config file. {hint}")
 
 
-def spelled_out(cfg: Config) -> Config:
+def with_type_names(cfg: Config) -> Config:
     """A copy that can be dumped and read again: classes and functions by their full names."""
 
     def spell(value: Any) -> Any:
@@ -62,7 +62,7 @@ def config_name(cfg: Config) -> str:
 
 
 @contextmanager
-def blame(what: str) -> Iterator[None]:
+def as_config_error(what: str) -> Iterator[None]:
     """Report a failure to build something from a config as a fault of that config."""
     try:
         yield

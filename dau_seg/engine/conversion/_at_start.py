@@ -13,7 +13,7 @@ from ..._console import say, warn
 from ...convert.internal import Form, call_order, convert_layers, eval_copy
 from ...errors import some
 from ...ops.internal import conv_arguments, replace_module
-from ..weights import Checkpoint, Loading, own_meta
+from ..weights import Checkpoint, LoadTracker, own_meta
 
 CALIBRATION_IMAGES = 48
 _LARGEST_SIDE = 384
@@ -59,7 +59,7 @@ def _dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
 
 
 @torch.no_grad()
-def convert_loaded(model: nn.Module, loading: Loading, images: list[Any]) -> dict[str, Tensor]:
+def convert_loaded(model: nn.Module, loading: LoadTracker, images: list[Any]) -> dict[str, Tensor]:
     """The loaded weights, with the dense ones that ``loading`` held back fitted to their layers."""
     weights, loaded = loading.dense, loading.loaded
     has_heads = any(name.endswith(("conv_seg.weight", "head.weight")) for name in loaded)
@@ -87,7 +87,7 @@ def convert_loaded(model: nn.Module, loading: Loading, images: list[Any]) -> dic
 
 def convert_at_start(
     model: nn.Module,
-    loading: Loading,
+    loading: LoadTracker,
     draw_images: Callable[[int], list[Tensor]],
     kept_in: Path,
     recipe: str,

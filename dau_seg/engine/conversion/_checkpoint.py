@@ -11,10 +11,10 @@ from ..._entries import as_list, evenly
 from ...convert import to_dau
 from ...errors import InputError
 from ...io import find_images, write_text
-from ...models.internal import name_swap
+from ...models.internal import set_swap_type
 from ...ops.internal import dau_layers
 from ..configs import CONVERTED_MARK, find_config
-from ..weights import Checkpoint, Loading, Network, load_into_parts, own_meta, plain
+from ..weights import Checkpoint, LoadTracker, Network, load_into_parts, own_meta, plain
 from ._at_start import central_crop, convert_loaded
 
 
@@ -37,11 +37,11 @@ def _config_text(base: Path, model: dict[str, Any], weights: Path) -> str:
     return "\n".join(lines)
 
 
-def _load(source: Checkpoint, network: Network) -> tuple[Loading, bool]:
+def _load(source: Checkpoint, network: Network) -> tuple[LoadTracker, bool]:
     """Load the file, and return whether it has every part of the model, not just a backbone."""
     parts = {key.split(".")[0] for key in network.model.state_dict()} - {"auxiliary_head"}
     is_whole = parts <= {key.split(".")[0] for key in source.state}
-    loading = Loading(network.model)
+    loading = LoadTracker(network.model)
     load_into_parts(network.model, source, source.classes, None if is_whole else ["backbone"])
     loading.close()
     loading.require(sorted(parts) if is_whole else ["backbone"], str(source.path))
@@ -93,10 +93,10 @@ def convert_checkpoint(
     ]
     if swaps:
         config["model"]["dau_swap"] = as_list(config["model"].get("dau_swap")) + swaps
-        name_swap(config["model"])
+        set_swap_type(config["model"])
         changes = {key: config["model"][key] for key in ("type", "base_type", "dau_swap")}
     kept = {key: source.meta.get(key) for key in ("dataset_meta", "train_data")}
-    meta = own_meta(model, config, **kept, settled=source.settled)
+    meta = own_meta(model, config, **kept, settled=source.inferred)
     # Layers that were DAU already stay pruned.
     content = dict(
         meta=meta, state_dict=model.state_dict(), pruned=source.content.get("pruned", {})

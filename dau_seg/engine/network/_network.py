@@ -18,7 +18,13 @@ from torch import Tensor, nn
 from ...io import Classes, ImageReader
 from ...models.internal import build_model
 from ...transforms import image_fields
-from ..configs import apply_settled, blame, dataset_configs, fill_num_classes, load_config
+from ..configs import (
+    apply_inferred,
+    as_config_error,
+    dataset_configs,
+    fill_num_classes,
+    load_config,
+)
 from ._checkpoint import Checkpoint
 from ._plain import plain
 from ._stored_config import image_steps, safe_image_steps, safe_model_config
@@ -42,12 +48,12 @@ class Network:
             model_config = safe_model_config(checkpoint)
         else:
             cfg = load_config(config_file)
-            apply_settled(cfg, checkpoint.settled)
+            apply_inferred(cfg, checkpoint.inferred)
             if checkpoint.classes:
                 fill_num_classes(cfg, len(checkpoint.classes))
             config = plain(cfg.to_dict())
             steps, model_config = image_steps(config), config["model"]
-        with blame(f"{config_file or checkpoint.path}: model"):
+        with as_config_error(f"{config_file or checkpoint.path}: model"):
             model = revert_sync_batchnorm(build_model(ConfigDict(model_config)))
             with DefaultScope.overwrite_default_scope("mmseg"):
                 pipeline = Compose(steps)

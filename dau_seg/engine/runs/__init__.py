@@ -1,8 +1,8 @@
-"""Training and scoring, on mmengine's Runner. For dau-seg's own use."""
+"""Training and scoring, on mmengine's Runner. Internal."""
 
 from ._amp import use_amp
 from ._metrics import format_metrics, headline, read_metrics, summary_rows
-from ._process import keep_freed_memory, peers
+from ._process import keep_freed_memory, process_group
 from ._progress import Interrupted
 from ._scoring import score_checkpoints
 from ._training import prepare_run, train
@@ -12,8 +12,8 @@ __all__ = [
     "format_metrics",
     "headline",
     "keep_freed_memory",
-    "peers",
     "prepare_run",
+    "process_group",
     "read_metrics",
     "score_checkpoints",
     "summary_rows",

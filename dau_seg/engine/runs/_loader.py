@@ -1,4 +1,4 @@
-"""A config's own DataLoader, able to go on from where a checkpoint left it."""
+"""A config's own DataLoader, able to resume where a checkpoint left it."""
 
 import signal
 from collections.abc import Callable, Iterable, Iterator
@@ -144,7 +144,7 @@ class ResumableLoader(InterruptibleLoader):
             yield batch
 
 
-class AlreadyAdvanced:
+class ResumedIterator:
     """Stands before the loop's iterator, which would read its way up to the resumed step."""
 
     def __init__(self, loop: Any, loader: ResumableLoader) -> None:

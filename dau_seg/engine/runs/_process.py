@@ -1,4 +1,4 @@
-"""Setting up the process: its peers and its allocator."""
+"""Process-wide setup: the process group and the memory allocator."""
 
 import ctypes
 import gc
@@ -20,7 +20,7 @@ from ...errors import InputError
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def _join_peers(cfg: Config, launcher: str) -> bool:
+def _start_process_group(cfg: Config, launcher: str) -> bool:
     """Start the process group, if needed. mmengine's ``init_dist`` takes a GPU for granted."""
     cfg.launcher = launcher
     if launcher == "none" and int(os.environ.get("WORLD_SIZE", 1)) > 1:
@@ -39,9 +39,9 @@ def _join_peers(cfg: Config, launcher: str) -> bool:
 
 
 @contextmanager
-def peers(cfg: Config, launcher: str) -> Iterator[None]:
+def process_group(cfg: Config, launcher: str) -> Iterator[None]:
     """A rank that fails exits at once: leaving the group would wait for those that go on."""
-    if not _join_peers(cfg, launcher):
+    if not _start_process_group(cfg, launcher):
         yield
         return
     try:

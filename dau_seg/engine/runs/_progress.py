@@ -93,7 +93,7 @@ class ProgressHook(Hook):
         self._progress = Progress("train", runner.max_iters, runner.iter)
         scaler = getattr(runner.optim_wrapper, "loss_scaler", None)
         self._is_scaled = scaler is not None and scaler.is_enabled()
-        self._mend_statistics(runner)
+        self._repair_batch_norms(runner)
         self._defer_signals()
         self.start_clock()
 
@@ -103,7 +103,7 @@ class ProgressHook(Hook):
     def after_val(self, runner: Any) -> None:
         self.start_clock()
 
-    def _mend_statistics(self, runner: Any) -> None:
+    def _repair_batch_norms(self, runner: Any) -> None:
         """The scaler skips a step that overflowed, but batch norm has already taken it in."""
         for name, buffer in runner.network.named_buffers() if self._is_scaled else ():
             if name.endswith(("running_mean", "running_var")):
@@ -136,7 +136,7 @@ class ProgressHook(Hook):
         self.agreed_signal = int(max(values[len(losses) :]))
         for step, total, seconds in zip(steps, values, times, strict=False):
             self._record(runner, step, total / runner.world_size, seconds)
-        self._mend_statistics(runner)
+        self._repair_batch_norms(runner)
 
     def _record(self, runner: Any, step: int, loss: float, seconds: float) -> None:
         self._overflows = 0 if math.isfinite(loss) else self._overflows + 1

@@ -16,9 +16,9 @@ from ..._entries import as_list
 from ..._random import get_generators, set_generators
 from ...errors import InputError, some
 from ..weights import Checkpoint, plain
-from ._loader import AlreadyAdvanced, ResumableLoader
+from ._loader import ResumableLoader, ResumedIterator
 
-_TOOLBOX = ("dau_seg", "mmcv", "mmengine", "mmseg", "torch")
+_LIBRARIES = ("dau_seg", "mmcv", "mmengine", "mmseg", "torch")
 
 
 def _hook_configs(cfg: Config) -> list[Mapping[str, Any]]:
@@ -120,10 +120,10 @@ def _custom_parts(runner: Any) -> list[str]:
     hooks = [hook for hook in runner.hooks if "before_save_checkpoint" not in vars(type(hook))]
     parts = [runner.train_loop, loader, loader.sampler, loader.batch_sampler, *hooks]
     kinds = [type(part) for part in parts if part is not None]
-    return [kind.__name__ for kind in kinds if kind.__module__.split(".")[0] not in _TOOLBOX]
+    return [kind.__name__ for kind in kinds if kind.__module__.split(".")[0] not in _LIBRARIES]
 
 
-def _obstacle(runner: Any, ranks: list[Any]) -> str:
+def _why_inexact(runner: Any, ranks: list[Any]) -> str:
     loader = runner.train_dataloader
     if not ranks:
         return "the checkpoint holds no random state"
@@ -146,21 +146,21 @@ def _replay_validations(runner: Any, is_pending: bool) -> None:
         runner.val_loop.run()
 
 
-def go_on(runner: Any, ranks: list[Any]) -> None:
+def restore_data_position(runner: Any, ranks: list[Any]) -> None:
     """Just before the first step: put the data and the generators where they were."""
     loop, loader = runner.train_loop, runner.train_dataloader
-    obstacle = _obstacle(runner, ranks)
-    state = {} if obstacle else ranks[runner.rank]
+    reason = _why_inexact(runner, ranks)
+    state = {} if reason else ranks[runner.rank]
     by_epoch = isinstance(loop, EpochBasedTrainLoop)
     in_epoch = by_epoch and bool(state) and state["loader"]["passes"] > loop.epoch
     if state:
         loader.resume(state["loader"], in_pass=in_epoch or not by_epoch)
         if hasattr(loop, "dataloader_iterator"):
             loader.stop_workers()  # upstream mmengine has started some
-            loop.dataloader_iterator = AlreadyAdvanced(loop, loader)
+            loop.dataloader_iterator = ResumedIterator(loop, loader)
         is_seeded = type(loader.sampler).__name__ == "SeededSampler"
         if state["loader"]["num_workers"] != loader.num_workers and not is_seeded:
-            obstacle = f"train_dataloader.num_workers was {state['loader']['num_workers']}"
+            reason = f"train_dataloader.num_workers was {state['loader']['num_workers']}"
         val_loader = getattr(runner.val_loop, "dataloader", None)
         if runner.record.validations and getattr(val_loader, "persistent_workers", False):
             iter(val_loader)  # type: ignore[arg-type]  # starting them draws a random number
@@ -170,8 +170,8 @@ def go_on(runner: Any, ranks: list[Any]) -> None:
         for name, grad in state["grads"].items():
             parameter = runner.network.get_parameter(name)
             parameter.grad = torch.empty_like(parameter).copy_(grad)
-    if obstacle:
-        warn(f"The resumed run will not be exactly the unbroken one: {obstacle}.")
+    if reason:
+        warn(f"The resumed run will not be exactly the unbroken one: {reason}.")
     elif parts := _custom_parts(runner):
         warn(
             f"The resume is exact only if {some(parts)} keep no state: a checkpoint has none of it."

@@ -22,24 +22,23 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from ..._entries import evenly
 from ..._random import generators_kept, seed_generators
-from ...datasets import ClassFolderDataset
-from ...datasets.internal import PairDataset
+from ...datasets import ClassFolderDataset, PairDataset
 from ...errors import InputError
 from ...models.internal import build_model
-from ..configs import blame, spelled_out
+from ..configs import as_config_error, with_type_names
 from ..conversion import convert_at_start
-from ..weights import Checkpoint, Loading, StartingWeights, own_meta
+from ..weights import Checkpoint, LoadTracker, StartingWeights, own_meta
 from ._evaluation import ScoreHook, split_mixed_batches
 from ._loader import InterruptibleLoader, ResumableLoader
 from ._offsets import OffsetHook, keeping_offset_rates
 from ._progress import ProgressHook, Record, diverged, stop_if_asked
-from ._resuming import go_on, rank_state, restore
+from ._resuming import rank_state, restore, restore_data_position
 from ._saving import SavedFiles
 
 _MOST_WORKERS = 8
 
 
-def _for_this_machine(cfg: Config, name: str, dataset: Any) -> None:
+def _complete_loader(cfg: Config, name: str, dataset: Any) -> None:
     loader = cfg[name]
     defaults = (cfg.get("loader_defaults") or {}).get("gpu" if torch.cuda.is_available() else "cpu")
     for key, value in (defaults or {}).items():
@@ -49,7 +48,7 @@ def _for_this_machine(cfg: Config, name: str, dataset: Any) -> None:
         loader.setdefault(key, value)
     if not loader.get("num_workers") and loader.get("persistent_workers"):
         loader["persistent_workers"] = False  # there are none to keep
-    if isinstance(dataset, PairDataset):  # fitting to the data may have changed it
+    if isinstance(dataset, PairDataset):  # the plan may have changed it
         dataset.set_pipeline(loader["dataset"].get("pipeline", ()))
     if isinstance(dataset, PairDataset | ClassFolderDataset):  # built and checked already
         loader["dataset"] = dict(type=lambda: dataset)
@@ -72,7 +71,7 @@ class Runner(mmengine.runner.Runner):
                 "Runner. Remove it, or use mmseg's own tools."
             )
         extended: Any = cls if base in (None, cls.__base__) else type("Runner", (cls, base), {})
-        stored, cfg = spelled_out(cfg), deepcopy(cfg)
+        stored, cfg = with_type_names(cfg), deepcopy(cfg)
         for own in stored, cfg:  # formatting takes most of a second, each time that it is logged
             object.__setattr__(own, "_format_python_code", False)
         cfg.model = model or cfg.model
@@ -80,10 +79,10 @@ class Runner(mmengine.runner.Runner):
         name = cfg.get("experiment_name") or Path(cfg.filename).stem
         cfg.experiment_name = f"{name}_{uuid.uuid4().hex[:8]}"
         (cfg.get("visualizer") or {}).pop("name", None)
-        with blame(cfg.filename):
+        with as_config_error(cfg.filename):
             runner = extended.from_cfg(cfg)
         for loader, dataset in datasets.items():
-            _for_this_machine(cfg, loader, dataset)
+            _complete_loader(cfg, loader, dataset)
             setattr(runner, f"_{loader}", cfg[loader])
         runner.stored, runner.provenance, runner.record = stored, {}, Record()
         runner.register_hook(ScoreHook())
@@ -120,7 +119,7 @@ class Runner(mmengine.runner.Runner):
         """``train`` does, once the config is complete."""
 
     def build_model(self, model: Any) -> nn.Module:
-        with blame(f"{self.cfg.filename}: model"):
+        with as_config_error(f"{self.cfg.filename}: model"):
             network = build_model(model, self.cfg.get("default_scope"))
             if self.cfg.get("tta"):
                 return MODELS.build(dict(self.cfg.tta_model, module=network))
@@ -137,7 +136,7 @@ class Runner(mmengine.runner.Runner):
 
     def build_train_loop(self, loop: Any) -> Any:
         self._loader_kind: Any = ResumableLoader
-        with blame(f"{self.cfg.filename}: train_cfg or train_dataloader"):
+        with as_config_error(f"{self.cfg.filename}: train_cfg or train_dataloader"):
             try:
                 return super().build_train_loop(loop)
             finally:
@@ -157,7 +156,9 @@ class Runner(mmengine.runner.Runner):
         return loader
 
     def _evaluation_loop(self, stage: str, build: Any, loop: Any) -> Any:
-        with blame(f"{self.cfg.filename}: {stage}_cfg, {stage}_dataloader or {stage}_evaluator"):
+        with as_config_error(
+            f"{self.cfg.filename}: {stage}_cfg, {stage}_dataloader or {stage}_evaluator"
+        ):
             built = build(loop)
         if built is not loop:
             split_mixed_batches(built)
@@ -170,18 +171,18 @@ class Runner(mmengine.runner.Runner):
         return self._evaluation_loop("test", super().build_test_loop, loop)
 
     def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
-        with blame(f"{self.cfg.filename}: optim_wrapper"):
+        with as_config_error(f"{self.cfg.filename}: optim_wrapper"):
             return super().build_optim_wrapper(optim_wrapper)
 
     def build_param_scheduler(self, scheduler: Any) -> Any:
-        with blame(f"{self.cfg.filename}: param_scheduler"):
+        with as_config_error(f"{self.cfg.filename}: param_scheduler"):
             return super().build_param_scheduler(
                 keeping_offset_rates(scheduler, self.optim_wrapper)
             )
 
     def _init_model_weights(self) -> None:
         if isinstance(self.start, StartingWeights) and self.start.checkpoints:
-            self._loading = Loading(self.network)
+            self._loading = LoadTracker(self.network)
         super()._init_model_weights()
 
     def _training_images(self, count: int) -> list[torch.Tensor]:
@@ -235,7 +236,7 @@ class Runner(mmengine.runner.Runner):
             self.files.make_plain(kwargs["checkpoint"])
         elif fn_name == "before_train" and self._ranks is not None:
             ranks, self._ranks = self._ranks, None
-            go_on(self, ranks)
+            restore_data_position(self, ranks)
         elif fn_name == "after_train_iter":
             stop_if_asked(self)
 

@@ -7,7 +7,7 @@ from typing import Any
 from mmengine.config import Config
 
 from ...errors import InputError
-from ..configs import apply_settled, checked_datasets, dataset_configs, set_num_classes
+from ..configs import apply_inferred, checked_datasets, dataset_configs, set_num_classes
 from ..weights import Checkpoint
 from ._evaluation import PictureHook
 from ._jobs import prepare_folder, write_metrics
@@ -26,7 +26,7 @@ def score_checkpoints(
 ) -> Iterator[dict[str, Any]]:
     """Test each in turn, on data that is read and checked once."""
     keep_freed_memory()
-    apply_settled(cfg, checkpoints[0].settled)
+    apply_inferred(cfg, checkpoints[0].inferred)
     cfg.update(resume=False, tta=tta)
     cfg.load_from = str(checkpoints[0].path)
     if tta and not (cfg.get("tta_pipeline") and cfg.get("tta_model")):

@@ -15,15 +15,15 @@ from ...checks import Report
 from ...datasets.internal import STOCK_STEPS
 from ...errors import InputError, some
 from ...io import digest, write_text
-from ...models.internal import describe_swap, name_swap
+from ...models.internal import describe_swap, set_swap_type
 from ...ops.internal import dau_layers
 from ..configs import (
-    apply_settled,
+    apply_inferred,
     checked_datasets,
     config_name,
     dataset_configs,
+    plan_from_data,
     set_num_classes,
-    settle_plan,
 )
 from ..weights import Checkpoint, StartingWeights, plain, without_named_weights
 from ._jobs import prepare_folder, write_metrics
@@ -34,7 +34,7 @@ from ._runner import Runner
 from ._saving import save_now
 
 
-def _spelled_alike(config: Any) -> Any:
+def _normalised(config: Any) -> Any:
     """Without the differences between releases, and between a config and its dump."""
     config = plain(config)
     for _, entry in nested(config):
@@ -48,7 +48,7 @@ def _spelled_alike(config: Any) -> Any:
 def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
     """What must not change between the two halves of a run."""
     loader, model = config["train_dataloader"], without_named_weights(config["model"])
-    name_swap(model)
+    set_swap_type(model)
     recipe = dict(
         model=model,
         optim_wrapper=without_offset_defaults(config.get("optim_wrapper")),
@@ -56,7 +56,7 @@ def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
         batch_size=loader.get("batch_size"),
         pipeline=[dataset.get("pipeline") for dataset in dataset_configs(loader)],
     )
-    return {key: _spelled_alike(value) for key, value in recipe.items()}
+    return {key: _normalised(value) for key, value in recipe.items()}
 
 
 def _checkpoint_to_resume(cfg: Config) -> Checkpoint | None:
@@ -137,18 +137,18 @@ def prepare_run(cfg: Config) -> tuple[Runner, dict[str, Any], Report]:
     cfg.randomness = dict(seed=None) | dict(cfg.get("randomness") or {})
     resumed = _checkpoint_to_resume(cfg)
     if resumed:
-        apply_settled(cfg, resumed.settled)
+        apply_inferred(cfg, resumed.inferred)
     loaders = ["train_dataloader"] + ["val_dataloader"] * bool(cfg.get("val_dataloader"))
     datasets, ours, report = checked_datasets(cfg, *loaders)
     report.raise_faults()
     start = resumed or StartingWeights(cfg)
     if isinstance(start, StartingWeights):
         _keep_normalisation(cfg, start)
-    plan = settle_plan(cfg, ours)
+    plan = plan_from_data(cfg, ours)
     classes = getattr(datasets["train_dataloader"], "metainfo", {}).get("classes")
     if classes:
         set_num_classes(cfg, len(classes), strict=bool(ours))
-    name_swap(cfg.model)
+    set_swap_type(cfg.model)
     trained_on = report.splits.get(ours[0].split) if ours else None
     provenance: dict[str, Any] = dict(train_data=trained_on and trained_on.fingerprint)
     has_defaults = True
@@ -157,7 +157,7 @@ def prepare_run(cfg: Config) -> tuple[Runner, dict[str, Any], Report]:
         start.check_classes(list(classes or ()) or None)
         cfg.randomness.seed = start.meta.get("seed", cfg.randomness.seed)
         model = without_named_weights(cfg.model)
-        provenance |= dict(recipe=start.meta.get("recipe"), settled=start.settled)
+        provenance |= dict(recipe=start.meta.get("recipe"), inferred=start.inferred)
         # The optimiser's groups must be those that were saved.
         has_defaults = "DAUOptimWrapperConstructor" in str(start.meta.get("cfg"))
         say(f"Resuming from {start.path}.")
@@ -166,8 +166,8 @@ def prepare_run(cfg: Config) -> tuple[Runner, dict[str, Any], Report]:
         steps = cfg.train_cfg.get("max_iters"), cfg.train_cfg.get("max_epochs")
         origin = [file.fingerprint() for file in start.checkpoints], cfg.get("pretrained_parts")
         provenance["recipe"] = digest(pformat((_recipe(cfg.to_dict()), steps, origin)))
-        settled = dict(dataset=getattr(ours[0], "settled", {}) if ours else {}, plan=plan)
-        provenance["settled"] = settled
+        inferred = dict(dataset=getattr(ours[0], "inferred", {}) if ours else {}, plan=plan)
+        provenance["settled"] = inferred
     prepare_folder(Path(cfg.work_dir), ours)
 
     runner = Runner.create(cfg, datasets, model)

@@ -1,7 +1,7 @@
-"""Checkpoints, and the weights that a run starts from. For dau-seg's own use."""
+"""Checkpoints, and the weights that a run starts from. Internal."""
 
 from ._checkpoint import Checkpoint, own_meta
-from ._loading import Loading, load_into_parts
+from ._loading import LoadTracker, load_into_parts
 from ._network import Network, load_model
 from ._plain import plain, storable
 from ._starting import StartingWeights, without_named_weights
@@ -9,7 +9,7 @@ from ._stored_config import image_steps, safe_test_config, stored_dataset
 
 __all__ = [
     "Checkpoint",
-    "Loading",
+    "LoadTracker",
     "Network",
     "StartingWeights",
     "image_steps",

@@ -172,7 +172,7 @@ class Checkpoint:
         return self.meta["plain_config"]
 
     @property
-    def settled(self) -> dict[str, Any]:
+    def inferred(self) -> dict[str, Any]:
         """What its run worked out from the data."""
         return self.meta.get("settled") or {}
 
@@ -190,7 +190,7 @@ class Checkpoint:
         for name, layer in model.named_modules():
             if getattr(layer, "is_exact", False) and f"{name}.weight" in state:
                 layer.adapt_dense(state, f"{name}.")
-        faults = misfits(state, wanted)
+        faults = key_mismatches(state, wanted)
         saved, built = self.meta.get("convs", {}), conv_settings(model)
         faults = faults or [
             f"{name} has {key}={value} in the file and {built[name][key]} in the config"
@@ -208,7 +208,7 @@ class Checkpoint:
         model.load_state_dict(state, strict=False)
 
 
-def misfits(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> list[str]:
+def key_mismatches(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> list[str]:
     """Say which keys do not fit. Buffers that only count or describe may be absent."""
     optional = ("num_batches_tracked", "output_stride")
     missing = [key for key in wanted if key not in saved and not key.endswith(optional)]

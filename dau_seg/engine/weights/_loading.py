@@ -25,14 +25,14 @@ def takes_dense(module: nn.Module, value: Tensor) -> bool:
     )
 
 
-class Loading:
+class LoadTracker:
     """Notes what each load fills, and holds back what has another shape."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
         self.loaded: set[str] = set()
         self.dense: dict[str, Tensor] = {}  # weights for DAU layers, by layer
-        self._misfits: dict[str, str] = {}
+        self._wrong_shapes: dict[str, str] = {}
         self._spare: dict[int, list[str]] = {}  # each loader's own list, which it fills
         self._hooks = [
             module._register_load_state_dict_pre_hook(partial(self._note, name, module))
@@ -53,7 +53,7 @@ class Loading:
                 self.dense[name] = state.pop(prefix + key)
                 self.loaded |= {full, f"{name}.offset"}
             else:
-                self._misfits[full] = f"{full} is {list(value.shape)}, not {list(own.shape)}"
+                self._wrong_shapes[full] = f"{full} is {list(value.shape)}, not {list(own.shape)}"
                 del state[prefix + key]
 
     def close(self) -> None:
@@ -82,8 +82,8 @@ class Loading:
             missing = [name for name in layers if name not in self.loaded]
             if type(module).__name__ in _PARTLY_PRETRAINED and len(missing) < len(layers):
                 continue
-            wrong = [self._misfits[name] for name in missing if name in self._misfits]
-            absent = [name for name in missing if name not in self._misfits]
+            wrong = [self._wrong_shapes[name] for name in missing if name in self._wrong_shapes]
+            absent = [name for name in missing if name not in self._wrong_shapes]
             if missing:
                 lists = {"wrong shape": wrong, "not in the file": absent, "spare": self.spare}
                 raise InputError(
@@ -156,7 +156,7 @@ def load_into_parts(
     classes: Sequence[str] | None = None,
     parts: Sequence[str] | None = None,
 ) -> None:
-    """What ``--pretrained`` loads. Use it inside a ``Loading``, which sorts out the shapes."""
+    """What ``--pretrained`` loads. Use it inside a ``LoadTracker``, which sorts out the shapes."""
     state, _ = in_our_names(checkpoint)
     if not has_backbone_prefix(state):
         state = {f"backbone.{key}": value for key, value in state.items()}

@@ -21,7 +21,7 @@ from ...errors import InputError, some
 from ._checkpoint import Checkpoint
 from ._key_names import has_backbone_prefix, in_our_names
 from ._loading import (
-    Loading,
+    LoadTracker,
     load_into_parts,
     other_settings,
     takes_dense,
@@ -159,7 +159,7 @@ class StartingWeights:
             state = {f"backbone.{key}": value for key, value in state.items()}
         model.load_state_dict(state, strict=False)
 
-    def finish(self, loading: Loading, classes: Sequence[str], call_hook: Any) -> None:
+    def finish(self, loading: LoadTracker, classes: Sequence[str], call_hook: Any) -> None:
         """After ``init_weights``: load the rest, and refuse if a backbone's layer stays random."""
         model, addresses = loading.model, {file.address for file in self._files}
         if unread := [file.name for file in self._files if not file.was_read]:

@@ -12,8 +12,8 @@ from mmengine.registry import MODELS as SHARED_MODELS
 from mmseg.registry import DATASETS, MODELS
 
 from ..._entries import as_list, type_name
-from ...datasets import ClassFolderDataset
-from ...datasets.internal import STOCK_STEPS, PairDataset
+from ...datasets import ClassFolderDataset, PairDataset
+from ...datasets.internal import STOCK_STEPS
 from ...errors import InputError
 from ...io import VOID
 from ..configs import dataset_configs
@@ -103,7 +103,7 @@ def safe_test_config(checkpoint: Checkpoint) -> Config:
         raise InputError(f"{checkpoint.path}: its config has no test data. Give --config.")
     dataset = dict(loader["dataset"])
     if dataset.get("type") == "FolderDataset":
-        dataset = checkpoint.settled.get("dataset", {}) | dataset
+        dataset = checkpoint.inferred.get("dataset", {}) | dataset
     kind = DATASETS.module_dict.get(str(dataset.get("type")), object)
     if not issubclass(kind, PairDataset | ClassFolderDataset) or "_scope_" in dataset:
         raise _refusal(checkpoint, dataset.get("type"))
@@ -136,5 +136,5 @@ def stored_dataset(checkpoint: Checkpoint, data_root: str, split: str) -> PairDa
     kind = DATASETS.module_dict.get(str(settings.pop("type", None)), object)
     if not issubclass(kind, PairDataset):
         raise InputError(f"{checkpoint.path}: was not trained on one of dau-seg's datasets.")
-    own = checkpoint.settled.get("dataset", {}) if kind.__name__ == "FolderDataset" else {}
+    own = checkpoint.inferred.get("dataset", {}) if kind.__name__ == "FolderDataset" else {}
     return kind(**own | settings)

@@ -1,4 +1,4 @@
-"""The segmenters that fit themselves to the data."""
+"""The segmenters that plan their settings from the data."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from dau_seg.engine.configs import load_config
 from dau_seg.engine.runs import prepare_run
 from dau_seg.models import LabelledCrossEntropy, MuonAdamW
 from dau_seg.models.internal import build_model, describe_swap
-from dau_seg.planning import fingerprint, make_plan
+from dau_seg.planning import make_plan, measure_dataset
 
 from ..helpers import cli, metrics, scene, score, train, write_pair
 
@@ -23,7 +23,7 @@ def plan_for(root, size, draw, **given):
     for split in "train", "val":
         write_pair(root, split, split, np.dstack([40 + 100 * labels] * 3), labels)
     (root / "classes.txt").write_text("a\nb")
-    return make_plan(fingerprint(FolderDataset(root, "train")), given)
+    return make_plan(measure_dataset(FolderDataset(root, "train")), given)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_a_fitted_run_learns_and_is_tested_as_it_was_trained(data, tmp_path, cap
         "fit_to_data.tile=32",
     )
     assert train(data, run, "--iters", 60, *options, config=config) == 0
-    assert "Fitted to the data: pixels=1500" in capsys.readouterr().out
+    assert "Planned from the data: pixels=1500" in capsys.readouterr().out
     assert metrics(run)["mIoU"] > 80
     assert Config.fromfile(run / "config.py").train_dataloader.batch_size == 4
     for name, source in ("shipped", config), ("stored", run / "config.py"):
