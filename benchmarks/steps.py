@@ -15,8 +15,8 @@ from functools import partial
 import torch
 
 from dau_seg.cli._arguments import add_data
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.runs import prepare_run, use_amp
+from dau_seg.engine.configs import load_config, use_amp
+from dau_seg.engine.runs import prepare_run
 
 
 def prepare(name: str, arguments: argparse.Namespace, folder: str) -> tuple[Callable, int]:
@@ -26,7 +26,8 @@ def prepare(name: str, arguments: argparse.Namespace, folder: str) -> tuple[Call
     if arguments.amp:
         use_amp(cfg)
     with redirect_stdout(sys.stderr):
-        runner, datasets, _ = prepare_run(cfg)
+        runner = prepare_run(cfg)
+    datasets = runner.run_state.data.datasets
     for index in range(min(len(datasets["train_dataloader"]), 500)):
         datasets["train_dataloader"][index]  # fills the cache, as the first epoch does
     optimizer, batches = (

@@ -1,5 +1,36 @@
-"""Displaced aggregation units for PyTorch, MMCV and mmsegmentation."""
+"""Displaced aggregation units for PyTorch, MMCV and mmsegmentation.
 
+Each name is imported when it is first used. ``DAUConv2d``, ``swap`` and ``to_dau`` work on any
+torch module, and import no mmseg.
+"""
+
+from importlib import import_module
 from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from .convert import to_dau
+    from .engine.internal import evaluate, train
+    from .ops import DAUConv2d
+    from .ops.internal import swap
+
+__all__ = ["DAUConv2d", "evaluate", "swap", "to_dau", "train"]
 __version__ = version("dau-seg")
+
+_HOMES = {
+    "DAUConv2d": ".ops",
+    "swap": ".ops.internal",
+    "to_dau": ".convert",
+    "train": ".engine.internal",
+    "evaluate": ".engine.internal",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

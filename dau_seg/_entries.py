@@ -32,3 +32,14 @@ def nested(entry: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, 
 
 def evenly(items: Sequence[Item], count: int) -> list[Item]:
     return [items[i] for i in np.linspace(0, len(items) - 1, min(count, len(items)), dtype=int)]
+
+
+def dataset_configs(node: Any) -> Iterator[Any]:
+    """The dataset configs under a loader or a wrapper such as ``RepeatDataset``."""
+    if "dataset" in node:
+        yield from dataset_configs(node["dataset"])
+    elif "datasets" in node:
+        for inner in node["datasets"]:
+            yield from dataset_configs(inner)
+    else:
+        yield node

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._entries import evenly
+from ..engine.network import Network
 from ..engine.runs import headline
-from ..engine.weights import Checkpoint, Network, stored_dataset
+from ..engine.weights import Checkpoint, stored_dataset
 from ..errors import InputError
 from ..inference import segment_image
 from ..io import colour_labels, viewable

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .. import __version__
+from .._warnings import library_warnings_to_log
 from ..errors import InputError
-from ._warnings import library_warnings_to_log
 
 __all__ = ["main"]
 

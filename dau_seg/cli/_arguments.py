@@ -55,3 +55,8 @@ def add_checkpoint(parser: argparse.ArgumentParser) -> None:
 def check_not_input(out: Path, checkpoint: Path | str) -> None:
     if out.resolve() == Path(checkpoint).resolve():
         raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")
+
+
+def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """A command's arguments, for the function that has the same ones."""
+    return {k: v for k, v in vars(arguments).items() if k not in ("run", "version", "local_rank")}

@@ -19,22 +19,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table
+    from .._entries import dataset_configs
     from ..analysis import overlay_sheet
     from ..datasets import PairDataset
-    from ..engine.configs import (
-        LOADERS,
-        checked_datasets,
-        dataset_configs,
-        load_config,
-        plan_from_data,
-    )
+    from ..engine.configs import LOADERS, check_data, load_config, plan_from_data
     from ..errors import InputError
 
     cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
     loaders = {
         next(dataset_configs(cfg[name])).get("split"): name for name in LOADERS if cfg.get(name)
     }
-    _, datasets, report = checked_datasets(cfg, *loaders.values())
+    data = check_data(cfg, *loaders.values())
+    datasets, report = data.ours, data.report
     if not report.splits:
         raise InputError(
             f"{cfg.filename}: only dau-seg's datasets can be checked; see docs/data.md."

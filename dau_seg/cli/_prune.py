@@ -29,18 +29,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     from .._console import say, score, table, track
     from ..analysis import SWEEP_THRESHOLDS, count_units, prune
-    from ..engine.configs import load_config, with_options
+    from ..engine.configs import Flags, testing_flags
     from ..engine.runs import headline, score_checkpoints
-    from ..engine.weights import Checkpoint, safe_test_config
+    from ..engine.weights import Checkpoint
 
-    overrides = arguments.cfg_options, arguments.data_root
-    if arguments.config is None:
-        cfg = with_options(safe_test_config(checkpoint), *overrides)
-    else:
-        cfg = load_config(arguments.config, *overrides)
     versions = [Checkpoint(checkpoint.path, prune(checkpoint.content, t)) for t in SWEEP_THRESHOLDS]
     rows = []
-    with tempfile.TemporaryDirectory() as cfg.work_dir:
+    with tempfile.TemporaryDirectory() as folder:
+        flags = Flags(arguments.data_root, arguments.cfg_options, folder)
+        cfg = testing_flags(arguments.config or checkpoint, flags)
         scores = track(score_checkpoints(cfg, versions), "sweep", len(versions))
         for threshold, version, metrics in zip(SWEEP_THRESHOLDS, versions, scores, strict=True):
             (name, value), (units, removed) = headline(metrics), count_units(version.content)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ._arguments import add_config, add_run, positive
+from ._arguments import add_config, add_run, keywords, positive
 
 
 def _seed(text: str) -> int:
@@ -24,27 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._console import say
-    from ..engine.configs import config_name, load_config, rescale_schedule
-    from ..engine.runs import Interrupted, format_metrics, process_group, train, use_amp
+    from ..engine.internal import train
+    from ..engine.runs import Interrupted
 
-    cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
-    cfg.work_dir = arguments.work_dir or cfg.get("work_dir") or f"work_dirs/{config_name(cfg)}"
-    cfg.resume = arguments.resume or cfg.get("resume", False)
-    cfg.pretrained = arguments.pretrained or cfg.get("pretrained")
-    if arguments.seed is not None:
-        cfg.randomness = dict(cfg.get("randomness") or {}, seed=arguments.seed)
-    if arguments.iters:
-        rescale_schedule(cfg, arguments.iters)
-    if arguments.amp:
-        use_amp(cfg)
-    with process_group(cfg, arguments.launcher):
-        try:
-            metrics = train(cfg)
-        except Interrupted as stop:
-            say(f"{stop} To continue, run the same command with --resume.")
-            return 128 + stop.signal_number
-        if metrics:
-            say(format_metrics(metrics))
-        say(f"The results are in {cfg.work_dir}.")
+    try:
+        train(**keywords(arguments))
+    except Interrupted as stop:
+        return 128 + stop.signal_number
     return 0

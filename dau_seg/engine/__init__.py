@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import datasets, models  # noqa: F401
 from . import _moved_modules, runs  # noqa: F401
-from .weights import load_model
+from .network import load_model
 
 if TYPE_CHECKING:
     from ..inference import predict, predict_files

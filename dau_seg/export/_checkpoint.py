@@ -6,7 +6,8 @@ import numpy as np
 
 from .._console import say
 from .._entries import type_name
-from ..engine.weights import Checkpoint, Network, image_steps
+from ..engine.network import Network
+from ..engine.weights import Checkpoint, image_steps
 from ._onnx import export_onnx
 
 _TIMED_SIZE = (240, 320)

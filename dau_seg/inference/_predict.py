@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._console import say, track, warn
-from ..engine.weights import Checkpoint, Network
+from ..engine.network import Network
+from ..engine.weights import Checkpoint
 from ..errors import InputError
 from ..io import (
     Fault,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..engine.weights import Network
+from ..engine.network import Network
 
 # Multiples of every output stride, so that a tile's cells are the whole image's cells.
 _TILE, _MARGIN = 896, 192

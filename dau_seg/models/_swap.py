@@ -1,6 +1,6 @@
 """Building a model from its config, with convs swapped for DAU layers by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -12,22 +12,12 @@ from torch import nn
 from .._entries import as_list, nested, type_name
 from ..errors import InputError, some
 from ..ops.internal import (
-    DAU,
-    conv_arguments,
     dau_layers,
-    replace_module,
-    select_convs,
+    swap,
     swappable_convs,
 )
 from ._alexnet import AlexNet
 from ._unet import UNetEncoder
-
-
-def _swap(model: nn.Module, layers: str | Sequence[str], **settings: Any) -> None:
-    for conv in select_convs(model, layers).values():
-        layer = DAU(*conv_arguments(conv), **settings)
-        if isinstance(layer, DAU):
-            replace_module(model, conv, layer.requires_grad_(conv.weight.requires_grad))
 
 
 @MODELS.register_module(name="DAUSwap")
@@ -38,8 +28,8 @@ def build_swapped(dau_swap: Any, base_type: Any = "EncoderDecoder", **config: An
         dau_swap: ``layers`` and the keys of ``conv_cfg``, or a list of such dicts.
     """
     model = MODELS.build(ConfigDict(config, type=base_type))
-    for swap in as_list(dau_swap):
-        _swap(model, **swap)
+    for entry in as_list(dau_swap):
+        swap(model, **entry)
     return model
 
 

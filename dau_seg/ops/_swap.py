@@ -1,5 +1,6 @@
 """Finding a module's convs, and swapping them for DAU layers."""
 
+import warnings
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import Any
@@ -7,25 +8,50 @@ from typing import Any
 from torch import nn
 
 from ..errors import InputError, some
+from ._drop_in import DAU
+
+Layers = str | Sequence[str]  # names of convs or of modules that hold them; * is a wildcard
 
 
-def swappable_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
-    """The convs with a spatial kernel whose work is that of a plain zero-padded ``nn.Conv2d``."""
+def why_not_swappable(conv: nn.Module) -> str:
+    """Empty for a plain zero-padded ``nn.Conv2d``."""
+    if type(conv).__name__ != "Conv2d":  # torch's or MMCV's, but no subclass that does more
+        return f"a {type(conv).__name__}"
+    return "" if conv.padding_mode == "zeros" else f"padding_mode={conv.padding_mode!r}"
+
+
+def spatial_convs(model: nn.Module) -> dict[str, Any]:
+    """The dense 2D convs with a kernel larger than 1x1, of any class."""
     return {
         name: module
         for name, module in model.named_modules()
-        if isinstance(module, nn.Conv2d)
-        and type(module).__name__ == "Conv2d"  # torch's or MMCV's, but no subclass that does more
-        and module.kernel_size != (1, 1)
-        and module.padding_mode == "zeros"
+        if isinstance(module, nn.Conv2d | nn.ConvTranspose2d) and module.kernel_size != (1, 1)
     }
 
 
-def select_convs(model: nn.Module, patterns: str | Sequence[str]) -> dict[str, nn.Conv2d]:
+def swappable_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
+    return {n: conv for n, conv in spatial_convs(model).items() if not why_not_swappable(conv)}
+
+
+def _is_named(name: str, pattern: str) -> bool:
+    return fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")
+
+
+def unswappable_convs(model: nn.Module, patterns: Layers | None) -> list[str]:
+    """The convs among the named ones that have to stay dense, each with its reason."""
+    patterns = ["*"] if patterns is None else [patterns] if isinstance(patterns, str) else patterns
+    return [
+        f"{name or 'the module'} ({reason})"
+        for name, conv in spatial_convs(model).items()
+        if (reason := why_not_swappable(conv)) and any(_is_named(name, p) for p in patterns)
+    ]
+
+
+def select_convs(model: nn.Module, patterns: Layers) -> dict[str, nn.Conv2d]:
     """The swappable convs that the patterns name, or that lie inside a module which they name."""
     convs, chosen = swappable_convs(model), set()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        matches = {n for n in convs if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}.*")}
+        matches = {n for n in convs if _is_named(n, pattern)}
         if not matches:
             raise InputError(
                 f"layers: {pattern!r} names no zero-padded Conv2d larger than 1x1. "
@@ -47,3 +73,51 @@ def replace_module(model: nn.Module, old: nn.Module, new: nn.Module) -> None:
         if module is old:
             parent, _, child = name.rpartition(".")
             setattr(model.get_submodule(parent), child, new.train(old.training))
+
+
+def _layer_for(name: str, conv: nn.Conv2d, settings: dict[str, Any]) -> nn.Module:
+    try:
+        layer = DAU(*conv_arguments(conv), **settings)
+    except ValueError as error:
+        raise InputError(f"{name or 'the module'}: {error}") from error
+    if not isinstance(layer, DAU):  # a stem that is to stay dense
+        return conv
+    if layer.is_exact and not conv.weight.is_meta:
+        layer.load_state_dict(conv.state_dict())
+    return layer.to(conv.weight).train(conv.training).requires_grad_(conv.weight.requires_grad)
+
+
+def swap(module: nn.Module, layers: Layers | None = None, **layer_settings: Any) -> nn.Module:
+    """Replace a module's untrained convs with new DAU layers, in place.
+
+    1x1 convs stay. Create the optimiser afterwards. For trained weights, use :func:`to_dau`.
+
+    Args:
+        module: Any torch module.
+        layers: Names of convs or of modules that hold them, with ``*`` as a wildcard. The default
+            is every conv. A warning names those that cannot be swapped.
+        layer_settings: The keys of ``conv_cfg``: ``DAUConv2d``'s keywords, ``dense_stem`` and
+            ``spread``. With ``units="exact"`` the convs' weights are kept.
+
+    Returns:
+        The module, or the new layer if the module is itself a conv.
+
+    Example:
+        >>> model = nn.Sequential(nn.Conv2d(16, 32, 3), nn.ReLU(), nn.Conv2d(32, 2, 1))
+        >>> swap(model, units=4, offset_groups=1)[0].weight.shape
+        torch.Size([32, 16, 4])
+    """
+    if not isinstance(module, nn.Module):
+        raise InputError(f"module is a {type(module).__name__}. Give a torch.nn.Module.")
+    convs = swappable_convs(module) if layers is None else select_convs(module, layers)
+    if left := unswappable_convs(module, layers):
+        warnings.warn(f"These convs cannot be swapped, and stay dense: {some(left)}.", stacklevel=2)
+    if layers is None and not convs:
+        raise InputError("The module has no zero-padded Conv2d larger than 1x1 to swap.")
+    # All are built first, so that a bad setting leaves the module as it was.
+    built = {name: _layer_for(name, conv, layer_settings) for name, conv in convs.items()}
+    if "" in built:
+        return built[""]
+    for name, layer in built.items():
+        replace_module(module, convs[name], layer)
+    return module

@@ -9,7 +9,7 @@ from ._library import OPERATOR_NAMES, multiply_adds
 from ._module import dau_layers, sampling_offset
 from ._optim import SGD_OFFSET_LR_MULT, offset_parameters
 from ._placement import Placement
-from ._swap import conv_arguments, replace_module, select_convs, swappable_convs
+from ._swap import conv_arguments, replace_module, select_convs, swap, swappable_convs
 
 __all__ = [
     "DAU",
@@ -30,6 +30,7 @@ __all__ = [
     "replace_module",
     "sampling_offset",
     "select_convs",
+    "swap",
     "swappable_convs",
     "units_for",
     "without_autocast",

@@ -11,8 +11,7 @@ import torch
 from mmengine.optim import AmpOptimWrapper, OptimWrapper
 from mmseg.registry import OPTIM_WRAPPERS
 
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.runs._runner import _complete_loader
+from dau_seg.engine.configs import load_config, loader_for_machine
 from dau_seg.models import LabelledCrossEntropy
 from dau_seg.ops import DAUConv2d, _drawn, _portable, _race
 from dau_seg.ops._geometry import Call, Geometry
@@ -137,7 +136,7 @@ def test_loaders_follow_the_device_unless_the_user_says(has_gpu, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
     cfg = load_config("camvid/unet_dau", {"val_dataloader.num_workers": 0})
     for name in "train_dataloader", "val_dataloader":
-        _complete_loader(cfg, name, None)
+        cfg[name] = loader_for_machine(cfg, name)
     assert bool(cfg.train_dataloader.get("num_workers")) == has_gpu
     assert cfg.train_dataloader.get("pin_memory", False) == has_gpu
     assert (cfg.val_dataloader.num_workers, bool(cfg.val_dataloader.get("persistent_workers"))) == (
@@ -153,7 +152,7 @@ def test_a_failed_rank_does_not_wait_for_the_group(tmp_path):
         "torch.distributed.init_process_group = lambda *a: None\n"
         "torch.distributed.destroy_process_group = lambda: time.sleep(600)\n"
         "import atexit, os; atexit.register(time.sleep, 600); os.environ['RANK'] = '1'\n"
-        "with process_group(mmengine.Config(), 'pytorch'):\n"
+        "with process_group(mmengine.Config(dict(launcher='pytorch'))):\n"
         "    1 / 0\n"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=90)

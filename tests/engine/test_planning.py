@@ -55,7 +55,7 @@ def test_the_choices_reach_the_batches_and_a_users_win(data, tmp_path):
         "train_dataloader.batch_size": 3,
         "work_dir": str(tmp_path),
     }
-    runner, _, _ = prepare_run(load_config("custom/unet_dau", options, data))
+    runner = prepare_run(load_config("custom/unet_dau", options, data))
     assert [image.shape for image in next(iter(runner.train_dataloader))["inputs"]] == [
         (3, 32, 48)
     ] * 3

@@ -203,6 +203,17 @@ def test_an_option_that_changes_nothing_is_refused(option, word, data, tmp_path,
     refused(train(data, tmp_path, "--cfg-options", option), word)
 
 
+def test_options_that_only_resemble_another_are_taken():
+    options = {
+        "optim_wrapper.paramwise_cfg.bias_lr_mult": 2,
+        "optim_wrapper.paramwise_cfg.dwconv_decay_mult": 0,
+        "model.backbone.dilations.conv2": 2,
+        "default_hooks.checkpoint.save_best": "mIoU",
+        "find_unused_parameters": True,
+    }
+    assert load_config("camvid/alexnet_dau", options).model.backbone.dilations.conv2 == 2
+
+
 def test_a_mistyped_config_gets_a_suggestion(refused):
     refused(cli("train", "configs/camvid/alexnet_dua.py"), "camvid/alexnet_dau")
 

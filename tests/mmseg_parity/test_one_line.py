@@ -17,7 +17,7 @@ from mmseg.registry import MODELS
 from torch import nn
 
 from dau_seg.engine import load_model, predict
-from dau_seg.engine.runs._offsets import with_offset_defaults
+from dau_seg.engine.configs import with_offset_defaults
 from dau_seg.engine.weights import Checkpoint, load_into_parts
 from dau_seg.errors import InputError
 from dau_seg.models.internal import build_model

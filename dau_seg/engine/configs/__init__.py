@@ -1,38 +1,55 @@
-"""Reading a config, and completing it from the command line and the data. Internal."""
+"""Reading a config, and resolving it from the flags, the data and the plan. Internal.
 
-from ._data import (
-    apply_inferred,
-    checked_datasets,
-    fill_num_classes,
-    plan_from_data,
-    set_num_classes,
-)
-from ._loaders import LOADERS, dataset_configs
+Only this package changes a config; `_resolve.py` has the order of the steps.
+"""
+
+from ._data import CheckedData, check_data, plan_from_data
+from ._flags import Flags
+from ._loaders import LOADERS, loader_for_machine
+from ._optimizer import OFFSET_CONSTRUCTOR, use_amp, with_offset_defaults
 from ._reading import (
     CONVERTED_MARK,
+    ConfigSource,
     as_config_error,
     config_name,
     find_config,
     load_config,
-    with_options,
     with_type_names,
+)
+from ._resolve import (
+    Provenance,
+    Resolved,
+    resolve_inference,
+    resolve_testing,
+    resolve_training,
+    testing_flags,
+    training_flags,
 )
 from ._schedule import rescale_schedule
 
 __all__ = [
     "CONVERTED_MARK",
     "LOADERS",
-    "apply_inferred",
+    "OFFSET_CONSTRUCTOR",
+    "CheckedData",
+    "ConfigSource",
+    "Flags",
+    "Provenance",
+    "Resolved",
     "as_config_error",
-    "checked_datasets",
+    "check_data",
     "config_name",
-    "dataset_configs",
-    "fill_num_classes",
     "find_config",
     "load_config",
+    "loader_for_machine",
     "plan_from_data",
     "rescale_schedule",
-    "set_num_classes",
-    "with_options",
+    "resolve_inference",
+    "resolve_testing",
+    "resolve_training",
+    "testing_flags",
+    "training_flags",
+    "use_amp",
+    "with_offset_defaults",
     "with_type_names",
 ]

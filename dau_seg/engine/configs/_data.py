@@ -1,6 +1,7 @@
 """Building and checking a config's datasets, and completing the config from them."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from mmengine.config import Config
@@ -8,13 +9,13 @@ from mmengine.registry import DefaultScope
 from mmseg.registry import DATASETS
 
 from ..._console import say, warn
-from ..._entries import as_list, nested, type_name
+from ..._entries import as_list, dataset_configs, nested, type_name
 from ...checks import Report, check_datasets
 from ...datasets import ClassFolderDataset, PairDataset
 from ...datasets.internal import STOCK_STEPS
 from ...errors import InputError
 from ...planning import check_plan_keys, describe_plan, make_plan, measure_dataset
-from ._loaders import all_dataset_configs, dataset_configs
+from ._loaders import all_dataset_configs
 from ._plan import apply_plan
 from ._reading import as_config_error
 
@@ -98,8 +99,26 @@ def _use_stock_step_names(cfg: Config) -> None:
                 step["type"] = names[type_name(step)]
 
 
-def checked_datasets(cfg: Config, *loaders: str) -> tuple[dict[str, Any], list[Any], Report]:
-    """Each loader's dataset, those of ours among or inside them, and their check."""
+@dataclass(frozen=True)
+class CheckedData:
+    datasets: dict[str, Any]  # by loader
+    ours: list[Any]  # dau-seg's datasets, among or inside those
+    report: Report
+
+    @property
+    def classes(self) -> list[str]:
+        first = next(iter(self.datasets.values()))
+        return list(getattr(first, "metainfo", {}).get("classes") or ())
+
+    @property
+    def fingerprint(self) -> str | None:
+        """Of the first dataset's content."""
+        split = self.report.splits.get(self.ours[0].split) if self.ours else None
+        return split.fingerprint if split else None
+
+
+def check_data(cfg: Config, *loaders: str) -> CheckedData:
+    """Build and check these loaders' datasets. What the first infers goes into the config."""
     _use_stock_step_names(cfg)
     datasets, ours = {}, []
     for loader in loaders:
@@ -115,7 +134,7 @@ def checked_datasets(cfg: Config, *loaders: str) -> tuple[dict[str, Any], list[A
         say(note)
     for warning in report.warnings:
         warn(warning)
-    return datasets, ours, report
+    return CheckedData(datasets, ours, report)
 
 
 def plan_from_data(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:

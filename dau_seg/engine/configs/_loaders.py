@@ -1,22 +1,16 @@
-"""Finding the datasets in a config."""
+"""A config's data loaders."""
 
+import os
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import Any
 
+import torch
 from mmengine.config import Config
 
+from ..._entries import dataset_configs
+
 LOADERS = ("train_dataloader", "val_dataloader", "test_dataloader")
-
-
-def dataset_configs(node: Any) -> Iterator[Any]:
-    """The dataset configs under a loader or a wrapper such as ``RepeatDataset``."""
-    if "dataset" in node:
-        yield from dataset_configs(node["dataset"])
-    elif "datasets" in node:
-        for inner in node["datasets"]:
-            yield from dataset_configs(inner)
-    else:
-        yield node
 
 
 def all_dataset_configs(cfg: Config) -> Iterator[Any]:
@@ -26,3 +20,20 @@ def all_dataset_configs(cfg: Config) -> Iterator[Any]:
         cfg.get("test_dataloader"),
     ):
         yield from dataset_configs(loader) if loader else ()
+
+
+_MOST_WORKERS = 8
+
+
+def loader_for_machine(cfg: Config, name: str) -> dict[str, Any]:
+    """The loader's config, completed from ``loader_defaults``. It is not stored with the run."""
+    loader = deepcopy(cfg[name])
+    defaults = (cfg.get("loader_defaults") or {}).get("gpu" if torch.cuda.is_available() else "cpu")
+    for key, value in (defaults or {}).items():
+        if value == "auto":
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4
+            value = max(1, min(_MOST_WORKERS, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
+        loader.setdefault(key, value)
+    if not loader.get("num_workers") and loader.get("persistent_workers"):
+        loader["persistent_workers"] = False  # there are none to keep
+    return loader

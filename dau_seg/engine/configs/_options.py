@@ -1,11 +1,8 @@
 """``--cfg-options``, and telling a key that works from one that nothing reads."""
 
 import inspect
-import re
 from collections.abc import Mapping
 from difflib import get_close_matches
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import mmengine
@@ -13,26 +10,73 @@ import mmseg
 from mmengine.config import Config
 
 from ..._console import warn
-from ..._entries import as_list, nested
+from ..._entries import as_list, nested, type_name
 from ...errors import InputError
 
-_OURS = Path(__file__).parents[2]
 _LIBRARIES = ("dau_seg", "mmcv", "mmengine", "mmseg", "torch")
 
 
-@cache
+_OUR_KEYS = {
+    "allow_random_layers",
+    "dataset_options",
+    "dau_seg_format",
+    "default_num_classes",
+    "expects_pretrained",
+    "fit_to_data",
+    "loader_defaults",
+    "pretrained",
+    "pretrained_parts",
+    "tta",
+}
+# mmengine and mmseg read these from the config itself, so no signature lists them.
+_KEYS_OUTSIDE_RUNNER = {
+    "activation_checkpointing",
+    "compile",
+    "custom_imports",
+    "efficient_conv_bn_eval",
+    "find_unused_parameters",
+    "model_wrapper_cfg",
+    "runner_type",
+    "sync_bn",
+    "tta_model",
+    "tta_pipeline",
+}
+
+
+def _parameters(kind: Any) -> set[str]:
+    """Those of a function, or of a class and its bases."""
+    makers = (
+        [vars(base).get("__init__") for base in kind.mro()] if isinstance(kind, type) else [kind]
+    )
+    return {name for maker in makers if maker for name in inspect.signature(maker).parameters} - {
+        "self"
+    }
+
+
 def _top_level_keys() -> set[str]:
-    """Those that the installed Runner or our engine reads, going by their source."""
-    sources = [inspect.getsource(mmengine.runner.Runner)]
-    sources += [path.read_text(encoding="utf-8") for path in (_OURS / "engine").rglob("*.py")]
-    read = re.findall(r"(?:\b|\._)cfg(?:\.get\(|\.pop\(|\[)['\"](\w+)", "\n".join(sources))
-    return {*read, "custom_imports", "tta_model", "tta_pipeline"} - {"test_pipeline"}  # a variable
+    return (
+        _parameters(mmengine.runner.Runner) - {"cfg", "args", "kwargs"}
+        | _OUR_KEYS
+        | _KEYS_OUTSIDE_RUNNER
+    )
 
 
-def _is_mentioned(word: str) -> bool:
-    folders = _OURS, *(Path(package.__file__).parent for package in (mmengine, mmseg))
-    pattern = re.compile(rb"\b" + re.escape(word.encode()) + rb"\b")
-    return any(pattern.search(p.read_bytes()) for folder in folders for p in folder.rglob("*.py"))
+def _accepted_keys(entry: Any) -> set[str]:
+    """The arguments of whatever is registered under the entry's ``type``."""
+    registries = [r for r in vars(mmseg.registry).values() if isinstance(r, mmengine.Registry)]
+    kinds = (own.module_dict.get(type_name(entry)) for r in registries for own in (r, r.root))
+    return {name for kind in kinds if kind for name in _parameters(kind)}
+
+
+def _is_typo(word: str, of: str) -> bool:
+    """One letter is added, dropped, changed or swapped. `conv3` is no typo of `conv4`."""
+    a, b = word, of
+    while a and b and a[0] == b[0]:
+        a, b = a[1:], b[1:]
+    while a and b and a[-1] == b[-1]:
+        a, b = a[:-1], b[:-1]
+    is_near = max(len(a), len(b)) == 1 or (len(a) == 2 and a == b[::-1])
+    return is_near and len(of) > 3 and not any(map(str.isdigit, a + b))
 
 
 def _has_own_code(cfg: Config) -> bool:
@@ -65,8 +109,9 @@ def _why_unused(cfg: Config, key: str) -> str:
         elif isinstance(node, Mapping) and part in node:
             node = node[part]
         elif node is None or isinstance(node, Mapping):
-            close = get_close_matches(part, list(map(str, node or ())), 1, 0.7)
-            if close and not _is_mentioned(part):
+            known = _accepted_keys(node) | set(map(str, node or ()))
+            close = [name for name in sorted(known) if _is_typo(part, name)]
+            if close and part not in known:
                 return f"Did you mean {close[0]}?"
             node = None
         else:

@@ -3,9 +3,10 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 from unittest import mock
 
 import mmseg
@@ -17,7 +18,10 @@ from ...errors import InputError
 from ._loaders import all_dataset_configs
 from ._options import set_options
 
+ConfigSource: TypeAlias = str | Path | Config | dict[str, Any]  # a str may be a shipped name
+
 CONFIG_FORMAT = 1
+_UNNAMED = "python/config.py"  # stands for the file of a config that has none
 CONVERTED_MARK = "# Written by `dau-seg convert`."
 
 
@@ -57,6 +61,7 @@ def with_type_names(cfg: Config) -> Config:
 
 
 def config_name(cfg: Config) -> str:
+    """As in ``camvid/unet_dau``."""
     path = Path(cfg.filename).resolve()
     return f"{path.parent.name}/{path.stem}"
 
@@ -139,14 +144,28 @@ def _drop_pretrained_variable(cfg: Config) -> None:
         cfg.pretrained = None
 
 
-def load_config(
-    name: str, options: Mapping[str, Any] | None = None, data_root: str | None = None
-) -> Config:
-    path = find_config(name)
+def _from_source(source: ConfigSource) -> Config:
+    if isinstance(source, Config) and source.filename:
+        return deepcopy(source)
+    if isinstance(source, Config | dict):
+        values = source.to_dict() if isinstance(source, Config) else source
+        return Config(deepcopy(values), cfg_text=" ", filename=_UNNAMED)
+    if not isinstance(source, str | Path):
+        raise InputError(f"config is {source!r}. Give a file, a shipped name or a Config.")
+    path = find_config(str(source))
     try:
-        cfg = _read(path)
+        return _read(path)
     except Exception as error:  # a config is a program, and can fail in any way
         raise InputError(f"{path}: cannot be read as a config ({error}). Correct it.") from error
+
+
+def load_config(
+    source: ConfigSource,
+    options: Mapping[str, Any] | None = None,
+    data_root: str | Path | None = None,
+) -> Config:
+    cfg = _from_source(source)
+    path = cfg.filename
     if "model" not in cfg:
         raise InputError(f"{path}: has no `model`. Give a whole config, not a part of one.")
     _drop_pretrained_variable(cfg)
@@ -155,7 +174,9 @@ def load_config(
     return with_options(cfg, options, data_root)
 
 
-def with_options(cfg: Config, options: Mapping[str, Any] | None, data_root: str | None) -> Config:
+def with_options(
+    cfg: Config, options: Mapping[str, Any] | None, data_root: str | Path | None
+) -> Config:
     """Apply ``--cfg-options`` and ``--data-root``."""
     cfg.setdefault("default_scope", "mmseg")
     _share_dataset_options(cfg)  # first the file's, so that the command line overrides them

@@ -1,11 +1,24 @@
 """``--iters``."""
 
 import math
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from mmengine.config import Config
 
 from ..._entries import as_list
 from ...errors import InputError
+
+
+def _rescaled(entry: Any, scaled: Callable[[float], int], iters: int) -> list[Any]:
+    schedulers = as_list(entry)
+    for scheduler in schedulers:
+        for key in {"begin", "end", "T_max", "step_size", "total_steps"} & set(scheduler):
+            scheduler[key] = scheduler[key] and scaled(scheduler[key])
+        for key in {"milestones", "periods"} & set(scheduler):
+            scheduler[key] = [scaled(step) for step in scheduler[key]]
+    # mmengine divides by a phase's length less one, so a phase of one step has to go.
+    return [s for s in schedulers if s.get("end", iters) - s.get("begin", 0) > 1]
 
 
 def rescale_schedule(cfg: Config, iters: int) -> None:
@@ -31,12 +44,8 @@ def rescale_schedule(cfg: Config, iters: int) -> None:
             owner[key] = scaled(owner[key])
     if intervals := cfg.train_cfg.get("dynamic_intervals"):
         cfg.train_cfg.dynamic_intervals = [tuple(map(scaled, pair)) for pair in intervals]
-    schedulers = as_list(cfg.get("param_scheduler"))
-    for scheduler in schedulers:
-        for key in {"begin", "end", "T_max", "step_size", "total_steps"} & set(scheduler):
-            scheduler[key] = scheduler[key] and scaled(scheduler[key])
-        for key in {"milestones", "periods"} & set(scheduler):
-            scheduler[key] = [scaled(step) for step in scheduler[key]]
-    # mmengine divides by a phase's length less one, so a phase of one step has to go.
-    kept = [s for s in schedulers if s.get("end", iters) - s.get("begin", 0) > 1]
-    cfg.param_scheduler = kept or None
+    given = cfg.get("param_scheduler")
+    if isinstance(given, Mapping) and given and "type" not in given:  # by optimiser
+        cfg.param_scheduler = {name: _rescaled(own, scaled, iters) for name, own in given.items()}
+    else:
+        cfg.param_scheduler = _rescaled(given, scaled, iters) or None

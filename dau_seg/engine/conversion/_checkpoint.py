@@ -14,7 +14,8 @@ from ...io import find_images, write_text
 from ...models.internal import set_swap_type
 from ...ops.internal import dau_layers
 from ..configs import CONVERTED_MARK, find_config
-from ..weights import Checkpoint, LoadTracker, Network, load_into_parts, own_meta, plain
+from ..network import Network
+from ..weights import Checkpoint, LoadTracker, load_into_parts, own_meta, plain
 from ._at_start import central_crop, convert_loaded
 
 

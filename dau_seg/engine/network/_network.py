@@ -15,19 +15,12 @@ from mmengine.registry import DefaultScope
 from mmseg.structures import SegDataSample
 from torch import Tensor, nn
 
+from ..._entries import dataset_configs
 from ...io import Classes, ImageReader
 from ...models.internal import build_model
 from ...transforms import image_fields
-from ..configs import (
-    apply_inferred,
-    as_config_error,
-    dataset_configs,
-    fill_num_classes,
-    load_config,
-)
-from ._checkpoint import Checkpoint
-from ._plain import plain
-from ._stored_config import image_steps, safe_image_steps, safe_model_config
+from ..configs import as_config_error, resolve_inference
+from ..weights import Checkpoint, image_steps, plain, safe_image_steps, safe_model_config
 
 
 @dataclass
@@ -47,11 +40,7 @@ class Network:
             config, steps = checkpoint.config, safe_image_steps(checkpoint)
             model_config = safe_model_config(checkpoint)
         else:
-            cfg = load_config(config_file)
-            apply_inferred(cfg, checkpoint.inferred)
-            if checkpoint.classes:
-                fill_num_classes(cfg, len(checkpoint.classes))
-            config = plain(cfg.to_dict())
+            config = plain(resolve_inference(config_file, checkpoint).to_dict())
             steps, model_config = image_steps(config), config["model"]
         with as_config_error(f"{config_file or checkpoint.path}: model"):
             model = revert_sync_batchnorm(build_model(ConfigDict(model_config)))

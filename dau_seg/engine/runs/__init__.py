@@ -1,11 +1,11 @@
 """Training and scoring, on mmengine's Runner. Internal."""
 
-from ._amp import use_amp
+from . import _amp  # noqa: F401
 from ._metrics import format_metrics, headline, read_metrics, summary_rows
 from ._process import keep_freed_memory, process_group
 from ._progress import Interrupted
 from ._scoring import score_checkpoints
-from ._training import prepare_run, train
+from ._training import prepare_run, run_training
 
 __all__ = [
     "Interrupted",
@@ -15,8 +15,7 @@ __all__ = [
     "prepare_run",
     "process_group",
     "read_metrics",
+    "run_training",
     "score_checkpoints",
     "summary_rows",
-    "train",
-    "use_amp",
 ]

@@ -1,8 +1,10 @@
 """What is added around the config's own validation and test loops and metrics."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,6 +14,9 @@ from mmengine.hooks import Hook
 from ..._console import Progress, say, score, warn
 from ...io import VOID, Classes, ImageReader, colour_labels, save_picture, viewable
 from ._metrics import headline, merged_scores, scalars, scores_from_counts
+
+if TYPE_CHECKING:
+    from ._runner import Runner
 
 
 def _equal_sized(batch: Any) -> Iterator[Any]:
@@ -71,7 +76,7 @@ class ScoreHook(Hook):
 
     def _after_iter(
         self,
-        runner: Any,
+        runner: Runner,
         batch_idx: int,
         data_batch: Any = None,
         outputs: Any = None,
@@ -88,26 +93,26 @@ class ScoreHook(Hook):
             self._batch = batch_idx
             self._progress.advance()
 
-    def _end(self, runner: Any, metrics: Mapping[str, Any]) -> dict[str, Any]:
+    def _end(self, runner: Runner, metrics: Mapping[str, Any]) -> dict[str, Any]:
         self._progress.clear()
         size = len(self._loop.dataloader.dataset)
         # "gpu" means gathering through the process group, on gloo too, and not through files.
         results = collect_results(self._results, size, "gpu")
         counted = [scores_from_counts(results, self._classes) if results else {}]
         broadcast_object_list(counted)
-        runner.record.scores = merged_scores(counted[0], metrics, size)
-        return runner.record.scores
+        runner.run_state.record.scores = merged_scores(counted[0], metrics, size)
+        return runner.run_state.record.scores
 
-    def before_val(self, runner: Any) -> None:
+    def before_val(self, runner: Runner) -> None:
         for buffer in runner.network.buffers() if runner.distributed else ():
             broadcast(buffer)  # score the batch-norm statistics that the checkpoint holds
         self._begin(runner.val_loop)
 
-    def before_test(self, runner: Any) -> None:
+    def before_test(self, runner: Runner) -> None:
         self._begin(runner.test_loop)
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
-        scores, record = self._end(runner, metrics or {}), runner.record
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
+        scores, record = self._end(runner, metrics or {}), runner.run_state.record
         if record.has_scored(runner.iter) or not scores:
             return
         name, value = headline(scores)
@@ -116,7 +121,7 @@ class ScoreHook(Hook):
         if runner.iter < runner.max_iters:
             say(f"step {runner.iter}: {name} {score(value)}")
 
-    def after_test_epoch(self, runner: Any, metrics: Any = None) -> None:
+    def after_test_epoch(self, runner: Runner, metrics: Any = None) -> None:
         self._end(runner, metrics or {})
 
 
@@ -126,7 +131,7 @@ class PictureHook(Hook):
     def __init__(self, out: Path | None, show_dir: Path | None) -> None:
         self._out, self._show_dir = out, show_dir
 
-    def before_test(self, runner: Any) -> None:
+    def before_test(self, runner: Runner) -> None:
         self._dataset = runner.test_dataloader.dataset
         self._pairs = {pair.name: pair for pair in getattr(self._dataset, "pairs", ())}
         meta = self._dataset.metainfo
@@ -137,7 +142,9 @@ class PictureHook(Hook):
             return viewable(self._dataset.reader.read(self._pairs[name]).image)
         return ImageReader().read(Path(sample.img_path))
 
-    def after_test_iter(self, runner: Any, batch_idx: int, data_batch: Any, outputs: Any) -> None:
+    def after_test_iter(
+        self, runner: Runner, batch_idx: int, data_batch: Any, outputs: Any
+    ) -> None:
         given = data_batch["data_samples"][0]
         # As in the dataset's own masks, where 0 is void.
         shift = int(

@@ -74,10 +74,11 @@ class InterruptibleLoader(DataLoader):
     """Its workers leave signals to their parent, and so must be asked to leave."""
 
     @classmethod
-    def adopt(cls, loader: Any) -> None:
+    def adopt(cls, loader: Any) -> "InterruptibleLoader":
         """In place, so that everything that the config set stays as it is."""
         loader.__class__ = cls
         loader.worker_init_fn, loader.iterators = _StartWorker(loader.worker_init_fn), WeakSet()
+        return loader
 
     def __iter__(self) -> Any:
         iterator = super().__iter__()
@@ -98,10 +99,11 @@ class ResumableLoader(InterruptibleLoader):
     _resumed: _Resumed | None = None
 
     @classmethod
-    def adopt(cls, loader: Any) -> None:
+    def adopt(cls, loader: Any) -> "InterruptibleLoader":
         super().adopt(loader)
         loader.collate_fn = _CollateWithGenerators(loader.collate_fn)
         loader._at_start, loader._workers = {}, {}
+        return loader
 
     @property
     def _index_sampler(self) -> Any:

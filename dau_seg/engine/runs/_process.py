@@ -16,13 +16,14 @@ from mmengine.dist import init_dist, is_distributed
 
 from ..._console import say
 from ...errors import InputError
+from ._progress import Interrupted
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def _start_process_group(cfg: Config, launcher: str) -> bool:
+def _start_process_group(cfg: Config) -> bool:
     """Start the process group, if needed. mmengine's ``init_dist`` takes a GPU for granted."""
-    cfg.launcher = launcher
+    launcher = cfg.launcher
     if launcher == "none" and int(os.environ.get("WORLD_SIZE", 1)) > 1:
         raise InputError("Several processes would write the same files. Add --launcher pytorch.")
     if launcher == "none" or is_distributed():
@@ -39,13 +40,16 @@ def _start_process_group(cfg: Config, launcher: str) -> bool:
 
 
 @contextmanager
-def process_group(cfg: Config, launcher: str) -> Iterator[None]:
+def process_group(cfg: Config) -> Iterator[None]:
     """A rank that fails exits at once: leaving the group would wait for those that go on."""
-    if not _start_process_group(cfg, launcher):
+    if not _start_process_group(cfg):
         yield
         return
+    interrupted = None
     try:
         yield
+    except Interrupted as stop:  # on every rank at once
+        interrupted = stop.with_traceback(None)  # whose frames hold the runner
     except BaseException as error:
         is_input = isinstance(error, InputError)
         say(f"error: {error}" if is_input else traceback.format_exc(), error=True)
@@ -57,6 +61,8 @@ def process_group(cfg: Config, launcher: str) -> Iterator[None]:
     # a tensor while Python shuts down aborts the process.
     gc.collect()
     torch.distributed.destroy_process_group()
+    if interrupted:
+        raise interrupted
 
 
 def keep_freed_memory() -> None:

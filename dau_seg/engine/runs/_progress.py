@@ -1,12 +1,13 @@
 """Following a run: its progress, its losses, and the signals that stop it."""
 
+from __future__ import annotations
+
 import math
 import signal
 import statistics
 import threading
 import time
-from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from mmengine.dist import all_reduce
@@ -18,27 +19,15 @@ from ..._console import Progress
 from ...errors import InputError
 from ._saving import save_now
 
+if TYPE_CHECKING:
+    from ._runner import Runner
+
 _HISTORY_POINTS = 200
 _STEPS_BETWEEN_READS = 10  # on a GPU, where each read makes the host wait
 _MOST_OVERFLOWS = 20  # steps in a row; by then a loss scaler has had its chance
 
 
-@dataclass
-class Record:
-    """What a run has measured so far. It goes into every checkpoint."""
-
-    # [step, value] points
-    history: dict[str, list[list[float]]] = field(
-        default_factory=lambda: {"loss": [], "seconds": [], "score": []}
-    )
-    validations: list[dict[str, Any]] = field(default_factory=list)  # the evaluator's numbers
-    scores: dict[str, Any] = field(default_factory=dict)  # of the last validation, in full
-
-    def has_scored(self, step: int) -> bool:
-        return any(own == step for own, _ in self.history["score"])
-
-
-class Interrupted(Exception):
+class Interrupted(KeyboardInterrupt):
     """A signal stopped training, and the state was saved."""
 
     def __init__(self, signal_number: int, step: int) -> None:
@@ -46,13 +35,13 @@ class Interrupted(Exception):
         self.signal_number = signal_number
 
 
-def diverged(runner: Any, what: str, step: int) -> InputError:
-    newest = runner.files.newest()
+def diverged(runner: Runner, what: str, step: int) -> InputError:
+    newest = runner.run_state.files.newest()
     kept = f"The last good checkpoint is {newest}." if newest else "No checkpoint was saved."
     return InputError(f"{what} no longer finite at step {step}. {kept} Lower the learning rate.")
 
 
-def is_reading_step(runner: Any, interval: int = _STEPS_BETWEEN_READS) -> bool:
+def is_reading_step(runner: Runner, interval: int = _STEPS_BETWEEN_READS) -> bool:
     on_cpu = next(runner.model.parameters()).device.type == "cpu"
     return on_cpu or (runner.iter + 1) % interval == 0 or runner.iter + 1 == runner.max_iters
 
@@ -65,7 +54,7 @@ class DeferredRuntimeInfoHook(RuntimeInfoHook):
         self.interval, self._waiting = interval, list[tuple[str, Tensor]]()
 
     def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
+        self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None
     ) -> None:
         self._waiting += [(k, torch.as_tensor(v).detach()) for k, v in (outputs or {}).items()]
         if self._waiting and (runner.iter == 0 or is_reading_step(runner, self.interval)):
@@ -82,14 +71,14 @@ class ProgressHook(Hook):
     priority = "HIGHEST"
 
     def __init__(self) -> None:
-        self.signal = self.agreed_signal = 0
+        self.signal = 0
         self._unread: list[tuple[int, Tensor, float]] = []  # step, loss, seconds
         self._recent: list[tuple[float, float]] = []
         self._statistics: dict[str, Tensor] = {}
         self._handlers: dict[Any, Any] = {}
         self._overflows, self._shown = 0, math.nan
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         self._progress = Progress("train", runner.max_iters, runner.iter)
         scaler = getattr(runner.optim_wrapper, "loss_scaler", None)
         self._is_scaled = scaler is not None and scaler.is_enabled()
@@ -100,10 +89,10 @@ class ProgressHook(Hook):
     def start_clock(self) -> None:
         self._start = time.perf_counter()
 
-    def after_val(self, runner: Any) -> None:
+    def after_val(self, runner: Runner) -> None:
         self.start_clock()
 
-    def _repair_batch_norms(self, runner: Any) -> None:
+    def _repair_batch_norms(self, runner: Runner) -> None:
         """The scaler skips a step that overflowed, but batch norm has already taken it in."""
         for name, buffer in runner.network.named_buffers() if self._is_scaled else ():
             if name.endswith(("running_mean", "running_var")):
@@ -112,7 +101,7 @@ class ProgressHook(Hook):
                 buffer.copy_(self._statistics[name])
 
     def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
+        self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None
     ) -> None:
         loss = torch.as_tensor((outputs or {}).get("loss", 0.0)).detach().float()
         seconds = time.perf_counter() - self._start
@@ -121,10 +110,10 @@ class ProgressHook(Hook):
             self.read(runner)
         self._progress.advance(f"loss {self._shown:.3f}  {seconds:.2f} s/step")
 
-    def before_val(self, runner: Any) -> None:
+    def before_val(self, runner: Runner) -> None:
         self.read(runner)
 
-    def read(self, runner: Any, *, together: bool = True) -> None:
+    def read(self, runner: Runner, *, together: bool = True) -> None:
         """Fetch the losses since the last time. Every rank must stop at the same step."""
         if not self._unread or (runner.distributed and not together):
             return
@@ -133,12 +122,12 @@ class ProgressHook(Hook):
         shared[len(losses) + runner.rank].fill_(self.signal)
         all_reduce(shared)
         values = shared.tolist()
-        self.agreed_signal = int(max(values[len(losses) :]))
+        runner.run_state.stop_signal = int(max(values[len(losses) :]))
         for step, total, seconds in zip(steps, values, times, strict=False):
             self._record(runner, step, total / runner.world_size, seconds)
         self._repair_batch_norms(runner)
 
-    def _record(self, runner: Any, step: int, loss: float, seconds: float) -> None:
+    def _record(self, runner: Runner, step: int, loss: float, seconds: float) -> None:
         self._overflows = 0 if math.isfinite(loss) else self._overflows + 1
         if self._overflows > (_MOST_OVERFLOWS if self._is_scaled else 0):
             raise diverged(runner, "The loss is", step - self._overflows + 1)
@@ -149,8 +138,8 @@ class ProgressHook(Hook):
         if is_due and self._recent:
             (losses, times), self._recent = zip(*self._recent, strict=True), []
             self._shown = statistics.fmean(losses)
-            runner.record.history["loss"].append([step, self._shown])
-            runner.record.history["seconds"].append([step, statistics.median(times)])
+            runner.run_state.record.history["loss"].append([step, self._shown])
+            runner.run_state.record.history["seconds"].append([step, statistics.median(times)])
 
     def _defer_signals(self) -> None:
         def note(number: int, frame: Any) -> None:
@@ -164,9 +153,9 @@ class ProgressHook(Hook):
             signal.signal(*self._handlers.popitem())
 
 
-def stop_if_asked(runner: Any) -> None:
+def stop_if_asked(runner: Runner) -> None:
     """After a step's last hook."""
-    if number := runner.progress.agreed_signal:
+    if number := runner.run_state.stop_signal:
         save_now(runner, runner.iter + 1)
         raise Interrupted(number, runner.iter + 1)
     runner.progress.start_clock()

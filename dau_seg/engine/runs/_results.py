@@ -1,5 +1,6 @@
 """What training and scoring share: their folders, and ``metrics.json``."""
 
+import json
 import os
 import statistics
 from collections.abc import Mapping, Sequence
@@ -8,7 +9,6 @@ from typing import Any
 
 from mmengine.dist import is_main_process
 
-from ...checks import Report
 from ...errors import InputError
 from ...io import write_json
 from ..configs import config_name
@@ -29,17 +29,18 @@ def prepare_folder(folder: Path, datasets: Sequence[Any]) -> None:
 
 def write_metrics(
     runner: Runner,
-    dataset: Any,
-    report: Report,
+    loader: str,
     checkpoint: Path,
     meta: Mapping[str, Any],
 ) -> dict[str, Any]:
+    dataset, report = runner.run_state.data.datasets[loader], runner.run_state.data.report
+    is_stored_config = Path(runner.cfg.filename) == checkpoint
     split, history = getattr(dataset, "split", None), meta.get("history") or {}
     seconds = [value for _, value in history.get("seconds", ())]
     metrics = {
         "format_version": METRICS_FORMAT,
-        **runner.record.scores,
-        "config": config_name(runner.cfg),
+        **runner.run_state.record.scores,
+        "config": (is_stored_config and meta.get("config_name")) or config_name(runner.cfg),
         "recipe": meta.get("recipe"),
         "seed": meta.get("seed"),
         "checkpoint": os.path.relpath(checkpoint, runner.folder),
@@ -57,4 +58,4 @@ def write_metrics(
     }
     if is_main_process():
         write_json(runner.folder / "metrics.json", metrics)
-    return metrics
+    return json.loads(json.dumps(metrics))  # with lists for tuples, as the file has it

@@ -1,49 +1,31 @@
-"""Finding a run's last checkpoint, and what an exact resume needs beside mmengine's state."""
+"""What an exact resume needs beside mmengine's state."""
+
+from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from mmengine.config import Config
 from mmengine.hooks import CheckpointHook, EarlyStoppingHook
 from mmengine.runner import EpochBasedTrainLoop, IterBasedTrainLoop
 
 from ..._console import warn
-from ..._entries import as_list
 from ..._random import get_generators, set_generators
 from ...errors import InputError, some
 from ..weights import Checkpoint, plain
 from ._loader import ResumableLoader, ResumedIterator
+from ._state import Record
+
+if TYPE_CHECKING:
+    from ._runner import Runner
 
 _LIBRARIES = ("dau_seg", "mmcv", "mmengine", "mmseg", "torch")
 
 
-def _hook_configs(cfg: Config) -> list[Mapping[str, Any]]:
-    return [
-        *filter(None, (cfg.get("default_hooks") or {}).values()),
-        *as_list(cfg.get("custom_hooks")),
-    ]
-
-
-def last_checkpoint(cfg: Config) -> Path | None:
-    """The one that the folder's ``last_checkpoint`` names or, if that is gone, the latest."""
-    folder, found = Path(cfg.work_dir), []
-    for hook in [{}, *_hook_configs(cfg)]:
-        place = Path(hook["out_dir"], folder.resolve().name) if hook.get("out_dir") else folder
-        for template in {hook.get("filename_tmpl") or "iter_{}.pth", "epoch_{}.pth"}:
-            pattern = r"(\d+)".join(map(re.escape, re.split(r"\{.*?\}", template)))
-            for path in place.iterdir() if place.is_dir() else ():
-                if match := re.fullmatch(pattern, path.name):
-                    found.append((int((*match.groups(), 0)[0]), path))
-    pointer = folder / "last_checkpoint"
-    named = Path(pointer.read_text().strip()).name if pointer.is_file() else None
-    return max(found, key=lambda item: (item[1].name == named, item[0]), default=(0, None))[1]
-
-
-def rank_state(runner: Any) -> dict[str, Any]:
+def rank_state(runner: Runner) -> dict[str, Any]:
     """What differs from rank to rank."""
     state: dict[str, Any] = dict(generators=get_generators())
     if torch.cuda.is_initialized():
@@ -56,7 +38,7 @@ def rank_state(runner: Any) -> dict[str, Any]:
     return plain(state)
 
 
-def _restore_message_hub(runner: Any, content: Mapping[str, Any]) -> None:
+def _restore_message_hub(runner: Runner, content: Mapping[str, Any]) -> None:
     # Format 1 kept what `save_best` had found under "best", and no list of its files.
     info = dict((content.get("message_hub") or {}).get("runtime_info") or content.get("best", {}))
     hook = next((hook for hook in runner.hooks if isinstance(hook, CheckpointHook)), None)
@@ -76,7 +58,7 @@ def _restore_message_hub(runner: Any, content: Mapping[str, Any]) -> None:
             runner.message_hub.update_info(key, value)
 
 
-def _restore_optimizer(runner: Any, checkpoint: Checkpoint) -> None:
+def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
     content, schedulers = checkpoint.content, runner.param_schedulers or []
     if "optimizer" not in content:
         warn(f"{checkpoint.path} has no optimiser state, so the optimiser starts anew.")
@@ -100,7 +82,7 @@ def _restore_optimizer(runner: Any, checkpoint: Checkpoint) -> None:
         scheduler.load_state_dict(state)
 
 
-def restore(runner: Any, checkpoint: Checkpoint) -> None:
+def restore(runner: Runner, checkpoint: Checkpoint) -> None:
     """What ``Runner.resume`` does, which would unpickle anything and run the stored config."""
     if "iter" not in checkpoint.meta:
         raise InputError(
@@ -112,9 +94,16 @@ def restore(runner: Any, checkpoint: Checkpoint) -> None:
     loop._iter, loop._epoch = checkpoint.meta["iter"], checkpoint.meta.get("epoch", 0)
     _restore_message_hub(runner, checkpoint.content)
     _restore_optimizer(runner, checkpoint)
+    state, content = runner.run_state, checkpoint.content
+    state.initial_offsets = dict(content.get("initial_offsets", {}))
+    state.pruned = dict(content.get("pruned", {}))
+    state.files.steps[checkpoint.path] = runner.iter
+    state.ranks_to_restore = content.get("ranks", [])
+    state.record = Record(**content.get("record", {}))
+    state.record.history = checkpoint.meta.get("history", state.record.history)
 
 
-def _custom_parts(runner: Any) -> list[str]:
+def _custom_parts(runner: Runner) -> list[str]:
     """Those that may hold state which no checkpoint has."""
     loader = runner.train_dataloader
     hooks = [hook for hook in runner.hooks if "before_save_checkpoint" not in vars(type(hook))]
@@ -123,7 +112,7 @@ def _custom_parts(runner: Any) -> list[str]:
     return [kind.__name__ for kind in kinds if kind.__module__.split(".")[0] not in _LIBRARIES]
 
 
-def _why_inexact(runner: Any, ranks: list[Any]) -> str:
+def _why_inexact(runner: Runner, ranks: list[Any]) -> str:
     loader = runner.train_dataloader
     if not ranks:
         return "the checkpoint holds no random state"
@@ -138,15 +127,17 @@ def _why_inexact(runner: Any, ranks: list[Any]) -> str:
     return ""
 
 
-def _replay_validations(runner: Any, is_pending: bool) -> None:
+def _replay_validations(runner: Runner, is_pending: bool) -> None:
     for hook in runner.hooks:  # its patience is in no checkpoint
-        for metrics in runner.record.validations if isinstance(hook, EarlyStoppingHook) else ():
+        for metrics in (
+            runner.run_state.record.validations if isinstance(hook, EarlyStoppingHook) else ()
+        ):
             hook.after_val_epoch(runner, metrics)
     if is_pending:  # a checkpoint is saved before the validation of its step
         runner.val_loop.run()
 
 
-def restore_data_position(runner: Any, ranks: list[Any]) -> None:
+def restore_data_position(runner: Runner, ranks: list[Any]) -> None:
     """Just before the first step: put the data and the generators where they were."""
     loop, loader = runner.train_loop, runner.train_dataloader
     reason = _why_inexact(runner, ranks)
@@ -162,7 +153,7 @@ def restore_data_position(runner: Any, ranks: list[Any]) -> None:
         if state["loader"]["num_workers"] != loader.num_workers and not is_seeded:
             reason = f"train_dataloader.num_workers was {state['loader']['num_workers']}"
         val_loader = getattr(runner.val_loop, "dataloader", None)
-        if runner.record.validations and getattr(val_loader, "persistent_workers", False):
+        if runner.run_state.record.validations and getattr(val_loader, "persistent_workers", False):
             iter(val_loader)  # type: ignore[arg-type]  # starting them draws a random number
         set_generators(state["generators"])
         if "cuda" in state and torch.cuda.is_initialized():
@@ -181,5 +172,5 @@ def restore_data_position(runner: Any, ranks: list[Any]) -> None:
     getattr(loop, "_decide_current_val_interval", lambda: None)()
     is_due = now >= max(1, getattr(loop, "val_begin", 1)) and not in_epoch
     is_due &= now % getattr(loop, "val_interval", 1) == 0 or now == last
-    is_done = runner.record.has_scored(loop.iter)
+    is_done = runner.run_state.record.has_scored(loop.iter)
     _replay_validations(runner, is_due and not is_done and runner.val_loop is not None)

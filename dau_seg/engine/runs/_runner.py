@@ -1,9 +1,8 @@
 """mmengine's Runner. It builds every part that a config names, and adds our own around them."""
 
 import logging
-import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import asdict
@@ -25,74 +24,82 @@ from ..._random import generators_kept, seed_generators
 from ...datasets import ClassFolderDataset, PairDataset
 from ...errors import InputError
 from ...models.internal import build_model
-from ..configs import as_config_error, with_type_names
+from ...ops.internal import dau_layers
+from ..configs import (
+    Resolved,
+    as_config_error,
+    config_name,
+    loader_for_machine,
+    with_offset_defaults,
+    with_type_names,
+)
 from ..conversion import convert_at_start
 from ..weights import Checkpoint, LoadTracker, StartingWeights, own_meta
 from ._evaluation import ScoreHook, split_mixed_batches
 from ._loader import InterruptibleLoader, ResumableLoader
-from ._offsets import OffsetHook, keeping_offset_rates
-from ._progress import ProgressHook, Record, diverged, stop_if_asked
+from ._offsets import OffsetHook, PruningHook
+from ._optimizer import keeping_offset_rates
+from ._progress import ProgressHook, diverged, stop_if_asked
 from ._resuming import rank_state, restore, restore_data_position
-from ._saving import SavedFiles
-
-_MOST_WORKERS = 8
+from ._state import RunState
 
 
-def _complete_loader(cfg: Config, name: str, dataset: Any) -> None:
-    loader = cfg[name]
-    defaults = (cfg.get("loader_defaults") or {}).get("gpu" if torch.cuda.is_available() else "cpu")
-    for key, value in (defaults or {}).items():
-        if value == "auto":
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4
-            value = max(1, min(_MOST_WORKERS, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
-        loader.setdefault(key, value)
-    if not loader.get("num_workers") and loader.get("persistent_workers"):
-        loader["persistent_workers"] = False  # there are none to keep
+def _loader_config(cfg: Config, name: str, dataset: Any) -> dict[str, Any]:
+    loader = loader_for_machine(cfg, name)
     if isinstance(dataset, PairDataset):  # the plan may have changed it
         dataset.set_pipeline(loader["dataset"].get("pipeline", ()))
     if isinstance(dataset, PairDataset | ClassFolderDataset):  # built and checked already
         loader["dataset"] = dict(type=lambda: dataset)
+    return loader
+
+
+def _base_class(cfg: Config) -> type:
+    """The class that ``runner_type`` names."""
+    kind = cfg.get("runner_type") or mmengine.runner.Runner
+    base = RUNNERS.get(kind) if isinstance(kind, str) else kind
+    if not (isinstance(base, type) and issubclass(base, mmengine.runner.Runner)):
+        raise InputError(
+            f"runner_type is {kind!r}, and dau-seg can extend only subclasses of mmengine's "
+            "Runner. Remove it, or use mmseg's own tools."
+        )
+    return base
 
 
 class Runner(mmengine.runner.Runner):
     cfg: Config
-    start: StartingWeights | Checkpoint | None = None  # a checkpoint is resumed, or else tested
-    stored: Config  # as it goes into config.py and the checkpoints
-    _ranks: list[Any] | None = None
+    run_state: RunState
+    progress: ProgressHook
+    _loader_kind: type[InterruptibleLoader] | None = None
+    _load_tracker: LoadTracker | None = None
+    _rank_states: Sequence[Any] = ()  # while a checkpoint is being saved
     _is_saving_together = False
 
     @classmethod
-    def create(cls, cfg: Config, datasets: Mapping[str, Any], model: Any = None) -> "Runner":
-        """``model`` is the config to build in place of ``cfg.model``."""
-        base = RUNNERS.get(kind) if isinstance(kind := cfg.get("runner_type"), str) else kind
-        if kind is not None and not (isinstance(base, type) and issubclass(base, cls.__base__)):  # type: ignore[arg-type]
-            raise InputError(
-                f"runner_type is {kind!r}, and dau-seg can extend only subclasses of mmengine's "
-                "Runner. Remove it, or use mmseg's own tools."
-            )
-        extended: Any = cls if base in (None, cls.__base__) else type("Runner", (cls, base), {})
-        stored, cfg = with_type_names(cfg), deepcopy(cfg)
+    def create(cls, resolved: Resolved) -> "Runner":
+        base = _base_class(resolved.config)
+        extended: Any = cls if base is cls.__base__ else type("Runner", (cls, base), {})
+        stored, cfg = with_type_names(resolved.config), deepcopy(resolved.config)
         for own in stored, cfg:  # formatting takes most of a second, each time that it is logged
             object.__setattr__(own, "_format_python_code", False)
-        cfg.model = model or cfg.model
+        cfg.model = resolved.model
         # Loggers and visualisers are found by name, and one process may make several runs.
         name = cfg.get("experiment_name") or Path(cfg.filename).stem
         cfg.experiment_name = f"{name}_{uuid.uuid4().hex[:8]}"
         (cfg.get("visualizer") or {}).pop("name", None)
         with as_config_error(cfg.filename):
-            runner = extended.from_cfg(cfg)
-        for loader, dataset in datasets.items():
-            _complete_loader(cfg, loader, dataset)
+            runner: Runner = extended.from_cfg(cfg)
+        for loader, dataset in resolved.data.datasets.items():
+            cfg[loader] = _loader_config(cfg, loader, dataset)
             setattr(runner, f"_{loader}", cfg[loader])
-        runner.stored, runner.provenance, runner.record = stored, {}, Record()
+        # Only the built model shows whether it has DAU layers.
+        if resolved.sets_offset_rates and dau_layers(runner.network):
+            runner.optim_wrapper = with_offset_defaults(runner.optim_wrapper)
+            stored.optim_wrapper = with_offset_defaults(stored.optim_wrapper)
+        runner.run_state = RunState(stored, resolved.data, resolved.provenance, resolved.start)
         runner.register_hook(ScoreHook())
-        if "train_dataloader" in datasets:
-            runner.progress, runner.offsets, runner.files = (
-                ProgressHook(),
-                OffsetHook(),
-                SavedFiles(),
-            )
-            for hook in runner.progress, runner.offsets, runner.files:
+        if "train_dataloader" in resolved.data.datasets:
+            runner.progress = ProgressHook()
+            for hook in runner.progress, PruningHook(), OffsetHook(), runner.run_state.files:
                 runner.register_hook(hook)
         return runner
 
@@ -135,7 +142,7 @@ class Runner(mmengine.runner.Runner):
         return mmengine.MODEL_WRAPPERS.build(dict(settings, module=revert_sync_batchnorm(model)))
 
     def build_train_loop(self, loop: Any) -> Any:
-        self._loader_kind: Any = ResumableLoader
+        self._loader_kind = ResumableLoader
         with as_config_error(f"{self.cfg.filename}: train_cfg or train_dataloader"):
             try:
                 return super().build_train_loop(loop)
@@ -143,16 +150,12 @@ class Runner(mmengine.runner.Runner):
                 self._loader_kind = InterruptibleLoader
 
     def build_dataloader(self, *args: Any, **kwargs: Any) -> Any:
-        loader, kind = (
-            super().build_dataloader(*args, **kwargs),
-            getattr(self, "_loader_kind", None),
-        )
-        if kind and type(loader) is DataLoader:
-            is_plain = loader.batch_sampler is not None and not isinstance(
-                loader.dataset, IterableDataset
-            )
-            (kind if is_plain else InterruptibleLoader).adopt(loader)
-            self.__dict__.setdefault("loaders", []).append(loader)
+        loader = super().build_dataloader(*args, **kwargs)
+        if self._loader_kind and type(loader) is DataLoader:
+            is_indexed = not isinstance(loader.dataset, IterableDataset)
+            is_plain = is_indexed and loader.batch_sampler is not None
+            kind = self._loader_kind if is_plain else InterruptibleLoader
+            self.run_state.loaders.append(kind.adopt(loader))
         return loader
 
     def _evaluation_loop(self, stage: str, build: Any, loop: Any) -> Any:
@@ -181,8 +184,9 @@ class Runner(mmengine.runner.Runner):
             )
 
     def _init_model_weights(self) -> None:
-        if isinstance(self.start, StartingWeights) and self.start.checkpoints:
-            self._loading = LoadTracker(self.network)
+        start = self.run_state.start
+        if isinstance(start, StartingWeights) and start.checkpoints:
+            self._load_tracker = LoadTracker(self.network)
         super()._init_model_weights()
 
     def _training_images(self, count: int) -> list[torch.Tensor]:
@@ -193,31 +197,26 @@ class Runner(mmengine.runner.Runner):
         )
         return [self.network.data_preprocessor(batch, True)["inputs"] for batch in batches]
 
-    def _load_starting_weights(self, start: StartingWeights) -> None:
-        loading, dataset = self._loading, self.train_dataloader.dataset
-        start.finish(loading, getattr(dataset, "metainfo", {}).get("classes", ()), self.call_hook)
-        self.offsets.inherit(start.checkpoints[-1], resuming=False)
-        if loading.dense and is_main_process():
+    def _load_starting_weights(self, start: StartingWeights, tracker: LoadTracker) -> None:
+        state = self.run_state
+        start.finish(tracker, state.data.classes, self.call_hook)
+        state.pruned = dict(start.checkpoints[-1].content.get("pruned", {}))
+        if tracker.dense and is_main_process():
             with generators_kept():
                 seed_generators("calibration", self.seed)
-                origin = f"{self.provenance['recipe']} {self.provenance['train_data']} {self.seed}"
+                origin = f"{state.provenance.recipe} {state.provenance.train_data} {self.seed}"
                 kept_in = self.folder / "converted.pth"
-                convert_at_start(self.network, loading, self._training_images, kept_in, origin)
-        for tensor in self.network.state_dict().values() if loading.dense else ():
+                convert_at_start(self.network, tracker, self._training_images, kept_in, origin)
+        for tensor in self.network.state_dict().values() if tracker.dense else ():
             broadcast(tensor)
-        del self._loading
 
     def load_or_resume(self) -> None:
-        start, self.start = self.start, None  # frees its tensors
-        if isinstance(start, StartingWeights) and start.checkpoints:
-            self._load_starting_weights(start)
+        start, tracker = self.run_state.start, self._load_tracker
+        self.run_state.start = self._load_tracker = None  # frees their tensors
+        if isinstance(start, StartingWeights) and tracker:
+            self._load_starting_weights(start, tracker)
         elif isinstance(start, Checkpoint) and self.cfg.get("resume"):
             restore(self, start)
-            self.offsets.inherit(start, resuming=True)
-            self.files.steps[start.path] = self.iter
-            self._ranks = start.content.get("ranks", [])
-            self.record = Record(**start.content.get("record", {}))
-            self.record.history = start.meta.get("history", self.record.history)
         elif isinstance(start, Checkpoint):
             self.call_hook("after_load_checkpoint", checkpoint=start.content)
             start.load_into(self.network)
@@ -233,9 +232,9 @@ class Runner(mmengine.runner.Runner):
                 getattr(hook, fn_name)(self, **kwargs)
         self._is_saving_together = outer
         if fn_name == "before_save_checkpoint":
-            self.files.make_plain(kwargs["checkpoint"])
-        elif fn_name == "before_train" and self._ranks is not None:
-            ranks, self._ranks = self._ranks, None
+            self.run_state.files.make_plain(kwargs["checkpoint"])
+        elif fn_name == "before_train" and self.run_state.ranks_to_restore is not None:
+            ranks, self.run_state.ranks_to_restore = self.run_state.ranks_to_restore, None
             restore_data_position(self, ranks)
         elif fn_name == "after_train_iter":
             stop_if_asked(self)
@@ -247,11 +246,13 @@ class Runner(mmengine.runner.Runner):
         self._is_saving_together = outer
 
     def _add_own_state(self, checkpoint: dict[str, Any]) -> None:
-        record = asdict(self.record)
-        meta = own_meta(self.network, self.stored, history=record.pop("history"), **self.provenance)
-        checkpoint["meta"].update(meta)
+        state, record = self.run_state, asdict(self.run_state.record)
+        more = dict(state.provenance.as_meta(), history=record.pop("history"))
+        more["config_name"] = config_name(state.config)
+        checkpoint["meta"].update(own_meta(self.network, state.config, **more))
+        checkpoint.update(initial_offsets=state.initial_offsets, pruned=state.pruned)
         if "optimizer" in checkpoint:
-            checkpoint.update(record=record, ranks=self._gathered)
+            checkpoint.update(record=record, ranks=list(self._rank_states))
 
     def save_checkpoint(self, out_dir: Any, filename: str, *args: Any, **kwargs: Any) -> None:
         together = self._is_saving_together or not self.distributed
@@ -260,7 +261,7 @@ class Runner(mmengine.runner.Runner):
         self.progress.read(self, together=together)
         if not torch.stack([p.isfinite().all() for p in self.network.parameters()]).all():
             raise diverged(self, "The weights are", step)
-        self._gathered = all_gather_object(rank_state(self)) if together else []
-        with self.files.writing(out_dir, filename, step) as name:
+        self._rank_states = all_gather_object(rank_state(self)) if together else []
+        with self.run_state.files.writing(out_dir, filename, step) as name:
             super().save_checkpoint(out_dir, name, *args, **kwargs)
-        self._gathered = []
+        self._rank_states = []

@@ -1,11 +1,13 @@
 """What is added to mmengine's saving: only plain data, only whole files, and nothing lost."""
 
+from __future__ import annotations
+
 import os
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mmengine.dist import is_main_process
 from mmengine.hooks import CheckpointHook, Hook
@@ -14,6 +16,9 @@ from ..._console import warn
 from ...errors import some
 from ...io import atomic_path, write_text
 from ..weights import plain, storable
+
+if TYPE_CHECKING:
+    from ._runner import Runner
 
 
 class _LaterRemoval:
@@ -39,7 +44,7 @@ class SavedFiles(Hook):
         self._due: list[tuple[Any, str]] = []
         self._reported: set[str] = set()
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         for hook in runner.hooks:
             if isinstance(hook, CheckpointHook) and hasattr(hook, "file_backend"):
                 hook.file_backend = _LaterRemoval(hook.file_backend, self._due)
@@ -89,7 +94,7 @@ class SavedFiles(Hook):
         )
 
 
-def save_now(runner: Any, step: int) -> Path:
+def save_now(runner: Runner, step: int) -> Path:
     """Outside the hooks' schedule: after a signal, or at an early end."""
     meta = dict(epoch=runner.epoch, iter=step)
     for hook in runner.hooks:

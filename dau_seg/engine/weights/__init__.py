@@ -2,21 +2,28 @@
 
 from ._checkpoint import Checkpoint, own_meta
 from ._loading import LoadTracker, load_into_parts
-from ._network import Network, load_model
 from ._plain import plain, storable
-from ._starting import StartingWeights, without_named_weights
-from ._stored_config import image_steps, safe_test_config, stored_dataset
+from ._starting import StartingWeights, is_in_backbone, named_weights, without_named_weights
+from ._stored_config import (
+    image_steps,
+    safe_image_steps,
+    safe_model_config,
+    safe_test_config,
+    stored_dataset,
+)
 
 __all__ = [
     "Checkpoint",
     "LoadTracker",
-    "Network",
     "StartingWeights",
     "image_steps",
+    "is_in_backbone",
     "load_into_parts",
-    "load_model",
+    "named_weights",
     "own_meta",
     "plain",
+    "safe_image_steps",
+    "safe_model_config",
     "safe_test_config",
     "storable",
     "stored_dataset",

@@ -67,24 +67,19 @@ def without_named_weights(model: Any, is_dropped: Callable[..., bool] = lambda *
     return model
 
 
-def _is_backbones(path: tuple[str, ...]) -> bool:
+def is_in_backbone(path: tuple[str, ...]) -> bool:
     return path[0] == "backbone"
 
 
 class StartingWeights:
     """Opens the files that ``cfg`` names."""
 
-    def __init__(self, cfg: Config) -> None:
-        if cfg.get("load_from") and cfg.get("pretrained"):
-            raise InputError("Both load_from and --pretrained name starting weights. Keep one.")
-        self._cfg, self._files = cfg, list[_Opened]()
+    def __init__(self, cfg: Config, pretrained: Checkpoint | None) -> None:
+        self._cfg, self._files, self.pretrained = cfg, list[_Opened](), pretrained
         self.load_from = Checkpoint.open(cfg.load_from) if cfg.get("load_from") else None
-        self.pretrained = Checkpoint.open(cfg.pretrained) if cfg.get("pretrained") else None
-        if self.pretrained:
-            self._replace_named_backbone(self.pretrained)
         # A download that load_from would overwrite is spared.
         is_covered = bool(self.load_from and has_backbone_prefix(self.load_from.state))
-        self._is_dropped = lambda path, name: is_covered and _is_backbones(path) and "://" in name
+        self._is_dropped = lambda path, name: is_covered and is_in_backbone(path) and "://" in name
         kept = named_weights(without_named_weights(cfg.model, self._is_dropped))
         self._named = {entry[key]: Checkpoint.open(entry[key]) for _, entry, key in kept}
         if not self.checkpoints and cfg.get("expects_pretrained"):
@@ -97,26 +92,13 @@ class StartingWeights:
     def checkpoints(self) -> list[Checkpoint]:
         return [*self._named.values(), *filter(None, (self.pretrained, self.load_from))]
 
-    def _replace_named_backbone(self, checkpoint: Checkpoint) -> None:
-        """A backbone's file takes the place of the config's, which may lie deep inside."""
-        cfg = self._cfg
-        named = [(e, key) for path, e, key in named_weights(cfg.model) if _is_backbones(path)]
-        is_segmenter = any(key.startswith(("decode_head.", "neck.")) for key in checkpoint.state)
-        if len(named) == 1 and not is_segmenter and "plain_config" not in checkpoint.meta:
-            (entry, key), self.pretrained = named[0], None
-            entry[key], cfg.pretrained = str(cfg.pretrained), None
-            if not any(name.startswith(entry.get("prefix") or "") for name in checkpoint.state):
-                del entry["prefix"]
-        else:
-            cfg.model = without_named_weights(cfg.model, lambda path, _: _is_backbones(path))
-
     def model_config(self) -> Any:
         """The config to build, in which each file's name leads to its weights in memory."""
         model = without_named_weights(self._cfg.model, self._is_dropped)
         for path, entry, key in list(named_weights(model)):
             name, prefix = entry[key], entry.get("prefix")
             state, _ = in_our_names(self._named[name])
-            unprefixed = name.startswith("mmcls://") or (_is_backbones(path) and not prefix)
+            unprefixed = name.startswith("mmcls://") or (is_in_backbone(path) and not prefix)
             if unprefixed and has_backbone_prefix(state):
                 state = {k[9:]: v for k, v in state.items() if k.startswith("backbone.")}
             if prefix and not any(k.startswith(prefix.rstrip(".") + ".") for k in state):

@@ -9,14 +9,13 @@ from typing import Any
 
 from mmengine.config import Config
 from mmengine.registry import MODELS as SHARED_MODELS
+from mmseg.datasets import BaseSegDataset
 from mmseg.registry import DATASETS, MODELS
 
-from ..._entries import as_list, type_name
+from ..._entries import as_list, dataset_configs, type_name
 from ...datasets import ClassFolderDataset, PairDataset
 from ...datasets.internal import STOCK_STEPS
 from ...errors import InputError
-from ...io import VOID
-from ..configs import dataset_configs
 from ._checkpoint import Checkpoint
 
 # Not needed to predict, and able to name a file or a package.
@@ -34,6 +33,7 @@ _IMAGE_STEPS = {
     "ShrinkTo",
 }
 _PLAIN_STEPS = {*STOCK_STEPS, *STOCK_STEPS.values(), "PackSegInputs", "PackClassInputs"}
+_METRIC_KEYS = "ignore_index", "iou_metrics", "nan_to_num", "beta", "prefix"  # none writes a file
 
 
 def _refusal(checkpoint: Checkpoint, kind: object) -> InputError:
@@ -84,8 +84,8 @@ def image_steps(config: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(step) for step in steps if type_name(step) not in _PLAIN_STEPS]
 
 
-def _safe_step(checkpoint: Checkpoint, step: Mapping[str, Any]) -> dict[str, Any]:
-    if type_name(step) not in _IMAGE_STEPS | _PLAIN_STEPS or "_scope_" in step:
+def _safe_step(checkpoint: Checkpoint, step: Mapping[str, Any], *also: str) -> dict[str, Any]:
+    if type_name(step) not in {*_IMAGE_STEPS, *_PLAIN_STEPS, *also} or "_scope_" in step:
         raise _refusal(checkpoint, step["type"])
     # CenterCrop would build whatever pad_cfg names.
     kept = {key: value for key, value in step.items() if key not in ("pad_cfg", "backend_args")}
@@ -96,21 +96,37 @@ def safe_image_steps(checkpoint: Checkpoint) -> list[dict[str, Any]]:
     return [_safe_step(checkpoint, step) for step in image_steps(checkpoint.config)]
 
 
-def safe_test_config(checkpoint: Checkpoint) -> Config:
-    """Enough of the stored config to score the checkpoint, if its dataset is one of dau-seg's."""
-    loader = checkpoint.config.get("test_dataloader")
+def _safe_pipeline(checkpoint: Checkpoint, steps: Any) -> Any:
+    if isinstance(steps, list | tuple):
+        return [_safe_pipeline(checkpoint, step) for step in steps]
+    if type_name(steps) == "TestTimeAug":
+        return dict(type="TestTimeAug", transforms=_safe_pipeline(checkpoint, steps["transforms"]))
+    return _safe_step(checkpoint, steps, "RandomFlip")
+
+
+def _safe_metric(checkpoint: Checkpoint, metric: Mapping[str, Any]) -> dict[str, Any]:
+    if type_name(metric) not in ("IoUMetric", "TopKAccuracy"):
+        raise _refusal(checkpoint, metric.get("type"))
+    kept = {key: metric[key] for key in _METRIC_KEYS if key in metric}
+    return kept | dict(type=type_name(metric))
+
+
+def safe_test_config(checkpoint: Checkpoint, tta: bool = False) -> Config:
+    """Enough of the stored config to score the checkpoint on one of our or mmseg's datasets."""
+    stored = checkpoint.config
+    loader = stored.get("test_dataloader") or stored.get("val_dataloader")
     if not loader:
         raise InputError(f"{checkpoint.path}: its config has no test data. Give --config.")
-    dataset = dict(loader["dataset"])
-    if dataset.get("type") == "FolderDataset":
+    dataset = {k: v for k, v in loader["dataset"].items() if k not in ("backend_args", "_scope_")}
+    dataset["type"] = type_name(dataset)
+    kind = DATASETS.module_dict.get(dataset["type"], object)
+    if not issubclass(kind, BaseSegDataset | ClassFolderDataset):
+        raise _refusal(checkpoint, loader["dataset"].get("type"))
+    dataset["pipeline"] = _safe_pipeline(checkpoint, dataset.get("pipeline", ()))
+    if dataset["type"] == "FolderDataset":
         dataset = checkpoint.inferred.get("dataset", {}) | dataset
-    kind = DATASETS.module_dict.get(str(dataset.get("type")), object)
-    if not issubclass(kind, PairDataset | ClassFolderDataset) or "_scope_" in dataset:
-        raise _refusal(checkpoint, dataset.get("type"))
-    dataset["pipeline"] = [_safe_step(checkpoint, step) for step in dataset.get("pipeline", ())]
-    is_segmenter = issubclass(kind, PairDataset)
-    stored = {m.get("type"): m for m in as_list(checkpoint.config.get("test_evaluator"))}
-    void = stored.get("IoUMetric", {}).get("ignore_index", VOID)
+    metrics = as_list(stored.get("test_evaluator") or stored.get("val_evaluator"))
+    is_segmenter = issubclass(kind, BaseSegDataset)
     config = dict(
         model=safe_model_config(checkpoint),
         test_cfg=dict(type="TestLoop"),
@@ -120,10 +136,11 @@ def safe_test_config(checkpoint: Checkpoint) -> Config:
             sampler=dict(type="DefaultSampler", shuffle=False),
             collate_fn=dict(type="pseudo_collate" if is_segmenter else "default_collate"),
         ),
-        test_evaluator=(
-            dict(type="IoUMetric", ignore_index=void) if is_segmenter else dict(type="TopKAccuracy")
-        ),
+        test_evaluator=[_safe_metric(checkpoint, metric) for metric in metrics],
     )
+    if tta and stored.get("tta_pipeline"):
+        pipeline = _safe_pipeline(checkpoint, stored["tta_pipeline"])
+        config.update(tta_pipeline=pipeline, tta_model=dict(type="SegTTAModel"))
     return Config(config, cfg_text="stored in a checkpoint", filename=str(checkpoint.path))
 
 
