@@ -19,7 +19,7 @@ _PHOTOMETRIC = tifffile.PHOTOMETRIC
 _COLOURED = (_PHOTOMETRIC.RGB, _PHOTOMETRIC.YCBCR, _PHOTOMETRIC.SEPARATED, _PHOTOMETRIC.CIELAB)
 _JPEG = (6, 7, 33007, 34892)
 _WEBP, _JPEG_2000 = (34927, 50001), (33003, 33004, 33005, 34712)
-_OTHER_LOSSY = (22610, 34934, 50002, 52546)  # JPEG XR and JPEG XL, whose read_headers do not tell
+_OTHER_LOSSY = (22610, 34934, 50002, 52546)  # JPEG XR and JPEG XL, whose headers do not tell
 
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # its faults are raised as well
 

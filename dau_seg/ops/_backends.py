@@ -13,7 +13,7 @@ from ._self_check import self_check
 BACKENDS = ("auto", "native", "portable")
 _NATIVE = {"cpu": _native_cpu, "cuda": _native_cuda}
 _HOW_TO_BUILD = {
-    "cpu": "install a C++17 compiler (GCC or Clang) and Python's read_headers",
+    "cpu": "install a C++17 compiler (GCC or Clang) and Python's headers",
     "cuda": "put on PATH an nvcc that supports your C++ compiler",
 }
 

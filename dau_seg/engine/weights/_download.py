@@ -52,7 +52,7 @@ def _download(url: str, path: Path) -> None:
     with atomic_file(path) as file:
         try:
             with urlopen(url, timeout=60) as response:
-                size = int(response.read_headers.get("Content-Length", 0))
+                size = int(response.headers.get("Content-Length", 0))
                 progress = Progress("download, MB", max(1, -(-size // _CHUNK)), silent=not size)
                 while chunk := response.read(_CHUNK):
                     file.write(chunk)
