@@ -22,7 +22,6 @@ from torch.onnx.errors import OnnxExporterError
 from ..errors import InputError
 from ..io import atomic_file
 from ..models import AlignedFCNHead
-from ..models.internal import upsample_aligned
 from ..ops.internal import dau_layers, replace_module
 from ._standard_ops import StandardConv
 
@@ -48,7 +47,7 @@ class Logits(nn.Module):
         if head is None:
             return logits
         if isinstance(head, AlignedFCNHead):
-            return upsample_aligned(logits, image.shape[2], image.shape[3])
+            return head.upsample(logits, image.shape[2], image.shape[3])
         return F.interpolate(
             logits, image.shape[2:], mode="bilinear", align_corners=head.align_corners
         )

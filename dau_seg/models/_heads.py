@@ -1,6 +1,6 @@
 """Segmentation heads."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from mmcv.cnn import ConvModule
@@ -9,30 +9,54 @@ from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
+from ..errors import InputError
 from ..ops.internal import without_autocast
 
 
-def _interpolation(cells: int, pixels: int, device: torch.device) -> Tensor:
-    """The [pixels, cells] matrix that spreads cell i around pixel stride * i."""
-    # The stride is the smallest power of two that needs no more cells than there are.
-    # It is worked out in tensors, so that an exported graph takes any image size.
+class CellGrid(NamedTuple):
+    """Cell i is centred on pixel ``origin + stride * i``."""
+
+    stride: float
+    origin: float = 0.0
+
+
+def _cell_positions(pixel: Tensor, cells: Tensor) -> Tensor:
+    """Where each pixel lies among the cells, going by the counts of both.
+
+    It is worked out in tensors, so that an exported graph takes any image size.
+    """
+    pixels = pixel[-1] + 1
+    powers = (2 ** torch.arange(8, dtype=torch.float32, device=pixel.device)).round()
+    padded = torch.where((pixels / powers).ceil() == cells, powers, 0).amax(0)
+    unpadded = torch.where((pixels / powers).floor() == cells, powers, 0).amax(0)
+    stride = torch.where(unpadded > 0, unpadded, pixels / cells)
+    return torch.where(padded > 0, pixel / padded.clamp(min=1), (pixel + 0.5) / stride - 0.5)
+
+
+def _interpolation(
+    cells: int, pixels: int, step: int, grid: CellGrid | None, device: torch.device
+) -> Tensor:
+    """The matrix that takes a row of cells to every ``step``-th pixel."""
     pixel = torch.arange(pixels, dtype=torch.float32, device=device)
     cell = torch.arange(cells, dtype=torch.float32, device=device)
-    strides = (2 ** torch.arange(8, dtype=torch.float32, device=device)).round()
-    stride = torch.where(pixel[-1] < strides * (cell[-1] + 1), strides, strides[-1]).amin(0)
-    position = torch.minimum(pixel / stride, cell[-1])
+    position = (pixel - grid.origin) / grid.stride if grid else _cell_positions(pixel, cell[-1] + 1)
+    position = torch.minimum(position[::step].clamp(min=0), cell[-1])
     return (1 - (position[:, None] - cell).abs()).clamp(min=0)
 
 
-def upsample_aligned(logits: Tensor, height: int, width: int) -> Tensor:
-    """Upsample bilinearly, taking cell (i, j) to be centred on pixel stride * (i, j).
+def upsample_aligned(
+    logits: Tensor, height: int, width: int, step: int = 1, grid: CellGrid | None = None
+) -> Tensor:
+    """Upsample bilinearly to every ``step``-th pixel, with each cell where the backbone has it.
 
-    That is where padded strided layers put it. A plain resize assumes other centres, and is off
-    by up to half the stride.
+    Without a ``grid``, the sizes decide. If they are those of padded layers with a power of two
+    for a stride, cell i is on pixel stride * i; a plain resize would be off by up to half the
+    stride. If such a stride has rounded down, a cell is in the middle of its patch. Otherwise the
+    cells are spread evenly over the image.
     """
     logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-    rows = _interpolation(logits.shape[2], height, logits.device).to(logits.dtype)
-    columns = _interpolation(logits.shape[3], width, logits.device).to(logits.dtype)
+    rows = _interpolation(logits.shape[2], height, step, grid, logits.device).to(logits.dtype)
+    columns = _interpolation(logits.shape[3], width, step, grid, logits.device).to(logits.dtype)
     with without_autocast(logits):
         return rows @ (logits.contiguous() @ columns.T)
 
@@ -42,11 +66,22 @@ class AlignedFCNHead(BaseDecodeHead):
     """The paper's head: a zero-initialised 1x1 classifier, then bilinear upsampling.
 
     Args:
-        loss_stride: Take the loss at every so many pixels along each axis; a power of two.
+        loss_stride: Take the loss at every so many pixels along each axis.
+        stride, origin: Cell i of the input map is centred on pixel ``origin + stride * i``. Needed
+            unless the backbone pads its strided layers, and its stride is a power of two.
     """
 
+    grid: CellGrid | None = None
+
     def __init__(
-        self, in_channels: int, *, num_classes: int, loss_stride: int = 1, **kwargs: Any
+        self,
+        in_channels: int,
+        *,
+        num_classes: int,
+        loss_stride: int = 1,
+        stride: float | None = None,
+        origin: float = 0.0,
+        **kwargs: Any,
     ) -> None:
         defaults = dict(
             out_channels=num_classes,  # else mmseg advises 1 for two classes, unfit for our loss
@@ -55,7 +90,14 @@ class AlignedFCNHead(BaseDecodeHead):
             init_cfg=dict(type="Constant", val=0, override=dict(name="conv_seg")),
         )
         super().__init__(in_channels, in_channels, num_classes=num_classes, **defaults | kwargs)
-        self.loss_stride = loss_stride
+        if not (isinstance(loss_stride, int) and loss_stride > 0):
+            raise InputError(f"loss_stride is {loss_stride!r}. Give a positive whole number.")
+        if (stride is None and origin) or (stride is not None and not stride > 0):
+            raise InputError(f"stride is {stride!r}. Give the pixels from one cell to the next.")
+        self.loss_stride, self.grid = loss_stride, CellGrid(stride, origin) if stride else None
+
+    def upsample(self, logits: Tensor, height: int, width: int, step: int = 1) -> Tensor:
+        return upsample_aligned(logits, height, width, step, self.grid)
 
     def forward(self, inputs: tuple[Tensor, ...]) -> Tensor:
         return self.cls_seg(self._transform_inputs(inputs))
@@ -63,8 +105,8 @@ class AlignedFCNHead(BaseDecodeHead):
     def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
         # mmseg's version would resize again, and rank the classes of every pixel for its log.
         labels = self._stack_batch_gt(batch_data_samples)
+        logits = self.upsample(seg_logits, labels.shape[2], labels.shape[3], self.loss_stride)
         labels = labels[..., :: self.loss_stride, :: self.loss_stride]
-        logits = upsample_aligned(seg_logits, *labels.shape[2:])
         weight = self.sampler.sample(logits, labels) if self.sampler else None
         several = isinstance(self.loss_decode, nn.ModuleList)
         losses: dict[str, Tensor] = {}
@@ -77,7 +119,7 @@ class AlignedFCNHead(BaseDecodeHead):
         meta = batch_img_metas[0]
         is_window = isinstance(meta["img_shape"], torch.Size)  # how mmseg marks sliding inference
         size = meta["img_shape"] if is_window else meta.get("pad_shape", meta["img_shape"])
-        return upsample_aligned(seg_logits, *size[:2])
+        return self.upsample(seg_logits, *size[:2])
 
 
 @MODELS.register_module()

@@ -5,9 +5,20 @@ from collections.abc import Sequence
 import torch
 from mmseg.registry import MODELS
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from ..errors import InputError
 from ..ops.internal import without_autocast
+
+# A running float32 sum drifts as it grows, so a larger image is summed in short rows.
+_MOST_SUMMED_AT_ONCE, _ROW = 1 << 15, 1 << 10
+
+
+def _in_rows(values: Tensor) -> Tensor:
+    """From [..., pixels] to [..., rows, pixels of a row], padded with zeros."""
+    if values.shape[-1] <= _MOST_SUMMED_AT_ONCE:
+        return values.unsqueeze(-2)
+    return F.pad(values, (0, -values.shape[-1] % _ROW)).unflatten(-1, (-1, _ROW))
 
 
 @MODELS.register_module()
@@ -56,8 +67,11 @@ class LabelledCrossEntropy(nn.Module):
         index = labels.flatten(1).long() * labelled
         own, counted = scores.gather(1, index.unsqueeze(1))[:, 0], labelled.to(wide)
 
+        index_rows = _in_rows(index).flatten(0, 1)
+
         def by_class(values: Tensor) -> Tensor:
-            return values.new_zeros(len(values), classes).scatter_add(1, index, values).sum(0)
+            sums = values.new_zeros(len(index_rows), classes)
+            return sums.scatter_add(1, index_rows, _in_rows(values).flatten(0, 1)).sum(0)
 
         counts = by_class(counted)
         class_weight = self._weights * (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
@@ -66,7 +80,8 @@ class LabelledCrossEntropy(nn.Module):
         loss = -(own * shares).sum() / torch.where(total > 0, total, 1)
         if self.overlap_weight:
             with without_autocast(logits):
-                guesses = (scores.exp() @ counted.unsqueeze(2)).sum((0, 2))
+                rows = _in_rows(scores.exp()).transpose(1, 2).flatten(0, 1)
+                guesses = (rows @ _in_rows(counted).flatten(0, 1).unsqueeze(2)).sum((0, 2))
             hits, present = by_class(own.exp() * counted), counts > 0
             missed = (1 - hits / (guesses + counts - hits + 1)) * present
             loss = loss + self.overlap_weight * missed.sum() / present.sum().clamp(min=1)

@@ -116,6 +116,8 @@ class UNetHead(AlignedFCNHead):
         widths, dilations = widths[first:], dilations[first:]
         # Every pixel's loss would cost as much as the decoder, and say little more.
         kwargs.setdefault("loss_stride", max(1, strides[first] // 2))
+        if strides[first] & (strides[first] - 1):  # no power of two: the patches of a transformer
+            kwargs = dict(stride=strides[first], origin=(strides[first] - 1) / 2) | kwargs
         super().__init__(widths[0], norm_cfg=norm_cfg, **kwargs)
         self._init_inputs(list(in_channels), list(in_index), "multiple_select")
         self._doubles = [coarse > fine for fine, coarse in pairwise(strides[first:])]

@@ -1,6 +1,5 @@
 """What dau-seg's other packages may use of this one, beside its public names."""
 
-from ._heads import upsample_aligned
 from ._swap import build_model, describe_swap, set_swap_type
 
-__all__ = ["build_model", "describe_swap", "set_swap_type", "upsample_aligned"]
+__all__ = ["build_model", "describe_swap", "set_swap_type"]
