@@ -14,7 +14,12 @@ def prune(content: Mapping[str, Any], threshold: float) -> dict[str, Any]:
     for name, weight in unit_weights(state).items():
         masks[name] = (weight.abs() < threshold * weight.abs().max()) | earlier.get(name, False)
         state[f"{name}.weight".lstrip(".")] = weight.masked_fill(masks[name], 0)
-    return dict(content, state_dict=state, pruned=masks)
+    pruned = dict(content, state_dict=state, pruned=masks)
+    if "ema_state_dict" in content:  # the weights that a resumed run trains on, under EMAHook
+        others = pruned["ema_state_dict"] = dict(content["ema_state_dict"])
+        for name, mask in masks.items():
+            others[f"module.{name}.weight"] = others[f"module.{name}.weight"].masked_fill(mask, 0)
+    return pruned
 
 
 def count_units(content: Mapping[str, Any]) -> tuple[int, float]:

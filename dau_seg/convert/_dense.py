@@ -9,7 +9,15 @@ from torch import nn
 
 from .._console import say, warn
 from ..errors import InputError, some
-from ..ops.internal import Units, is_stem, replace_module, select_convs, swappable_convs, units_for
+from ..ops.internal import (
+    Units,
+    is_stem,
+    replace_module,
+    select_convs,
+    swappable_convs,
+    units_for,
+    unswappable_convs,
+)
 from ._distill import distill
 from ._layers import Form, describe, exact_layer, fit_layers
 from ._probes import Sample, as_samples, call_order, eval_copy, run, spread
@@ -126,7 +134,8 @@ def to_dau(
             one on each tap. ``"auto"`` is the fewest that keep the outputs close. None is the
             paper's: 2 up to 3x3, 4 up to 5x5 and 6 above.
         layers: Names of convs or of modules that hold them, with ``*`` as a wildcard. The default
-            is every conv larger than 1x1, but not the stem or our AlexNet's fc6.
+            is every conv larger than 1x1, but not the stem or our AlexNet's fc6. A warning
+            names the convs that cannot be converted.
         sigma: The new layers' blur: by default 0.5, and none for ``"exact"`` and ``"auto"``.
         offset_groups: As in ``DAUConv2d``.
         distill_steps: By default up to 1,000, and fewer for a large network. With 0, only the
@@ -138,14 +147,26 @@ def to_dau(
     is_bare = isinstance(model, nn.Conv2d)
     whole = nn.Sequential(model) if is_bare else model
     convs = default_convs(whole) if layers is None or is_bare else select_convs(whole, layers)
+    idle: list[str] = []
     if layers is None and samples and units != "exact":
         with torch.no_grad():
             running = call_order(eval_copy(whole), convs, samples[0])
+        idle = [name for name in convs if name not in running]
         convs = {name: conv for name, conv in convs.items() if name in running}
+    unswappable = unswappable_convs(whole, None if is_bare else layers)
     if not convs:
+        reasons = f" It cannot convert {some(unswappable)}." * bool(unswappable)
         raise InputError(
-            "The model runs no dense conv larger than 1x1, so nothing can be converted."
+            f"The model runs no conv larger than 1x1 that to_dau can convert.{reasons}"
         )
+    if left := unswappable + [f"{name} (did not run)" for name in idle]:
+        warn(f"These convs stay dense: {some(left, 20)}.")
+    if (
+        verbose
+        and layers is None
+        and (kept := [n for n in swappable_convs(whole) if n not in convs and n not in idle])
+    ):
+        say(f"{some(kept)} stay dense by default. To convert them too, name them in `layers`.")
     forms = {name: _form(conv, units, sigma, offset_groups) for name, conv in convs.items()}
     converted = convert_layers(whole, forms, samples, distill_steps, verbose)
     return converted.get_submodule("0") if is_bare else converted

@@ -171,7 +171,10 @@ def distill(
     check = partial(map, loss_on, [views.draw() for _ in range(3)])
     before = sum(check())
     # Orthogonalising a wide layer's step would take longer than the pass itself.
-    groups = [dict(params=[move], muon=move.numel() <= 1 << 18) for move in moves.moves.values()]
+    groups = [
+        dict(params=[move], muon=move.numel() <= 1 << 18 and not name.endswith(".offset"))
+        for name, move in moves.moves.items()
+    ]
     optimizer = MuonAdamW(groups, betas=(0.9, 0.99), eps=1e-20, weight_decay=0)
     progress = Progress("distil", steps, silent=not verbose)
     for step in range(steps):

@@ -51,7 +51,8 @@ def _layer(name: str, conv: nn.Conv2d, units: Any, sigma: float, sets: int | Non
 def exact_layer(name: str, conv: nn.Conv2d, offset_groups: int | None) -> DAUConv2d:
     layer = _layer(name, conv, "exact", 0.0, offset_groups)
     bias = {} if conv.bias is None else {"bias": conv.bias}
-    layer.load_state_dict({"weight": conv.weight, **bias})
+    if not conv.weight.is_meta:
+        layer.load_state_dict({"weight": conv.weight, **bias})
     return layer
 
 

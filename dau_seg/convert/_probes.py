@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
+from dataclasses import is_dataclass
 from typing import Any
 
 import torch
@@ -33,16 +34,24 @@ def eval_copy(model: nn.Module) -> nn.Module:
 
 
 def _leaves(value: Any) -> Iterator[Tensor]:
+    if is_dataclass(value) and not isinstance(value, Mapping):
+        value = vars(value)
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, Tensor) and value.is_floating_point():
         yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
+    elif isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from () if "loss" in str(key).lower() else _leaves(item)
+    elif isinstance(value, list | tuple):
+        for item in value:
             yield from _leaves(item)
 
 
 def run(model: Callable[..., Any], sample: Sample) -> list[Tensor]:
-    """The model's outputs, however it nests them."""
-    return list(_leaves(model(**sample) if isinstance(sample, Mapping) else model(sample)))
+    """The model's outputs, however it nests them. Losses are left out, by name or as scalars."""
+    outputs = _leaves(model(**sample) if isinstance(sample, Mapping) else model(sample))
+    return [output for output in outputs if output.dim()]
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from . import _library
+from ._drawn import private_copy
 from ._geometry import offset_blocks
 
 
@@ -20,6 +21,7 @@ class Settings(NamedTuple):
     gaussian: bool
     backend: str
     reach: float  # no offset is larger; 0 if unknown
+    two_sided: bool = False  # while all offsets are whole, their gradient is the mean of two slopes
 
 
 def _operators(weight: Tensor, offset: Tensor, settings: Settings) -> tuple[Any, Any]:
@@ -67,7 +69,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     needs, (input, weight, offset) = ctx.needs_input_grad, ctx.saved_tensors
-    settings = ctx.settings._replace(gaussian=ctx.settings.gaussian and needs[2])
+    settings = ctx.settings if needs[2] else ctx.settings._replace(gaussian=False, two_sided=False)
     operator, wanted = _operators(weight, offset, settings)[1], [needs[0], needs[1] or needs[2]]
     grads: list[Tensor | None] = [None] * len(needs)
     if any(wanted):
@@ -130,6 +132,11 @@ def convolve(
 ) -> Tensor:
     if _is_recording():
         return _operators(weight, offset, settings)[0](input, weight, offset, bias, *settings)
+    may_wait = _operators(weight, offset, settings)[0] is _library.conv2d
+    if may_wait and not (
+        offset.is_cpu or offset.is_meta or torch._C._are_functorch_transforms_active()
+    ):
+        offset = private_copy(offset)
     return _Convolution.apply(input, weight, offset, bias, _Opaque(settings))
 
 

@@ -106,25 +106,26 @@ def _boxes_around(taps: Taps, g: Geometry) -> list[Box]:
     ]
 
 
-# What a forward pass read from the device, so that its backward pass need not wait again.
-# The key is the offsets' storage: `Module.to` cannot swap a parameter that has a weak reference.
+# What a forward pass read from the device, so that its backward pass need not wait again. Only
+# private copies are in it: a parameter can change through `.data` without a trace.
 _found = WeakIdKeyDictionary()
 
 
-def boxes(call: Call, offset: Tensor, *, fresh: bool) -> list[Box]:
+def private_copy(offset: Tensor) -> Tensor:
+    """Offsets for one pass and its backward pass, whose boxes are looked for only once."""
+    copy = offset.clone()
+    _found[copy.untyped_storage()] = {}
+    return copy
+
+
+def boxes(call: Call, offset: Tensor) -> list[Box]:
     g = call.geometry
     if call.reach and offset.device.type != "cpu":
         return _boxes_within(call.reach, g)
-    version, key = None if offset.is_inference() else offset._version, offset.untyped_storage()
-    stamp = g, version, offset.storage_offset(), offset.stride()
-    if fresh or _found.get(key, [None])[0] != stamp:
-        _found[key] = stamp, _boxes_around(Taps.of(offset), g)
-    return _found[key][1]
-
-
-def forget_boxes(offset: Tensor) -> None:
-    """For a forward pass that another backend runs."""
-    _found.pop(offset.untyped_storage(), None)
+    known = _found.get(offset.untyped_storage(), {})
+    if g not in known:
+        known[g] = _boxes_around(Taps.of(offset), g)
+    return known[g]
 
 
 def forward(
@@ -137,14 +138,14 @@ def forward(
 ) -> Tensor:
     g, taps, blurred = call.geometry, Taps.of(offset), blur(input, call.sigma)
     output = input.new_zeros(g.output_shape)
-    for box in boxes(call, offset, fresh=True) if known is None else known:
+    for box in boxes(call, offset) if known is None else known:
         window, kernel = F.pad(blurred, box.padding(g)), box.draw(taps, weight).to(input.dtype)
         output += F.conv2d(window, kernel, stride=g.stride, groups=g.groups)
     return output if bias is None else output.add_(bias.view(-1, 1, 1))
 
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
-    g, taps, found = call.geometry, Taps.of(offset), boxes(call, offset, fresh=False)
+    g, taps, found = call.geometry, Taps.of(offset), boxes(call, offset)
 
     def correlate(slope_axis: int | None) -> Tensor:
         filtered, sums = blur(input, call.sigma, slope_axis), torch.zeros_like(taps.share_y)

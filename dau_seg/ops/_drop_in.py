@@ -39,7 +39,9 @@ def is_stem(in_channels: int, groups: int) -> bool:
 def tap_offsets(conv: Any) -> Tensor:
     """``[taps, 2]``: where a kernel's taps lie, from its centre and in reading order."""
     axes = zip(conv.kernel_size, conv.dilation, Placement.of(conv).extent, strict=True)
-    return torch.cartesian_prod(*(torch.arange(n) * step - extent / 2 for n, step, extent in axes))
+    return torch.cartesian_prod(
+        *(torch.arange(n, device="cpu") * step - extent / 2 for n, step, extent in axes)
+    )
 
 
 class DAU(DAUConv2d):
@@ -57,6 +59,7 @@ class DAU(DAUConv2d):
 
     _abbr_ = "dau"
     is_exact = _has_left_taps = False
+    spread = 1.0
 
     def __new__(
         cls,
@@ -110,22 +113,38 @@ class DAU(DAUConv2d):
                 f"units is {count!r}. Give a number or 'exact'; `dau-seg convert` can choose "
                 "the numbers, and writes a config with them."
             )
+        self.is_exact, self.spread = is_exact, spread
         super().__init__(
             in_channels, out_channels or in_channels, *geometry, bias, units=count, **kwargs
         )
-        self.is_exact = is_exact
-        if is_exact and tap_offsets(self).abs().max() > (self.max_offset or math.inf):
+        if is_exact and max(Placement.of(self).extent) / 2 > (self.max_offset or math.inf):
             raise InputError("units='exact' puts units beyond max_offset. Raise or remove it.")
-        with torch.no_grad():
-            # As ConvModule and mmseg's backbones start their convs, with the blur allowed for.
-            nn.init.kaiming_normal_(self.weight, mode="fan_out")
-            if is_exact:
-                self.offset.copy_(tap_offsets(self))
-            else:
-                self.weight.mul_(blur_gain(self.sigma))
-                self.offset.mul_(spread)
-            if self.bias is not None:
-                self.bias.zero_()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """As ConvModule and mmseg's backbones start their convs, with the blur allowed for."""
+        super().reset_parameters()
+        nn.init.kaiming_normal_(self.weight, mode="fan_out")
+        if self.is_exact:
+            self.offset.copy_(tap_offsets(self))
+            self._has_left_taps = False
+        else:
+            self.weight.mul_(blur_gain(self.sigma))
+            self.offset.mul_(self.spread)
+        if self.bias is not None:
+            self.bias.zero_()
+
+    def _is_two_sided(self) -> bool:
+        # The operator looks at the offsets itself. Off the CPU it cannot do so without waiting,
+        # and runs a second pass regardless, which this spares it once the units have moved.
+        offset = self.offset
+        if not self.is_exact or offset.is_cpu or offset.is_meta:
+            return self.is_exact
+        is_learning = isinstance(offset, nn.Parameter) and offset.requires_grad
+        is_eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+        if is_learning and is_eager and torch.is_grad_enabled() and not self._has_left_taps:
+            self._has_left_taps = bool((offset != tap_offsets(self).to(offset)).any())
+        return not self._has_left_taps
 
     def init_weights(self) -> None:
         """Its presence stops ``ConvModule`` from drawing weights that ignore the blur.
@@ -133,35 +152,18 @@ class DAU(DAUConv2d):
         The constructor has drawn them. Doing so here would undo an ``init_cfg``.
         """
 
-    def _is_about_to_leave_taps(self) -> bool:
-        is_learning = isinstance(self.offset, nn.Parameter) and self.offset.requires_grad
-        is_eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing())
-        if not (self.is_exact and is_learning and is_eager and torch.is_grad_enabled()):
-            return False
-        if not self._has_left_taps:  # so the host waits in the first steps only
-            self._has_left_taps = bool((self.offset != tap_offsets(self).to(self.offset)).any())
-        return not self._has_left_taps
-
-    def forward(self, input: Tensor) -> Tensor:
-        output = super().forward(input)
-        if not self._is_about_to_leave_taps():
-            return output
-        # On a whole pixel the operator's slope is the one to the right. Both sides often lead
-        # down, so that alone would trap units there: the first step takes the mean of the two.
-        left, right = (
-            self._conv_forward(input.detach(), self.weight.detach(), None, self.offset - nudge)
-            for nudge in (2**-10, 0)
-        )
-        change = (left - right) / 2
-        return output + (change - change.detach())
-
     def adapt_dense(self, state_dict: dict[str, Any], prefix: str) -> bool:
         """Rewrite a dense conv's weights, if the layer is exact. Returns whether any are left."""
         weight = state_dict.get(f"{prefix}weight")
         is_dense = getattr(weight, "shape", None) == (*self.weight.shape[:2], *self.kernel_size)
         if is_dense and self.is_exact:
             state_dict[f"{prefix}weight"] = state_dict[f"{prefix}weight"].flatten(2)
-            state_dict[f"{prefix}offset"] = tap_offsets(self).expand_as(self.offset)
+            state_dict[f"{prefix}offset"] = (
+                tap_offsets(self)
+                .to(state_dict[f"{prefix}weight"])
+                .expand_as(self.offset)
+                .contiguous()
+            )
         return is_dense and not self.is_exact
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -171,4 +173,5 @@ class DAU(DAUConv2d):
                 f"{prefix}weight: is dense, and the layer has {self.units} units. Set "
                 "units='exact', train with `dau-seg train`, or run `dau-seg convert` first."
             )
+        self._has_left_taps = False
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -11,6 +11,7 @@ from ._backends import BACKENDS
 
 _HALF_DTYPES = (torch.float16, torch.bfloat16)
 _DTYPES = (torch.float32, torch.float64, *_HALF_DTYPES)
+OFFSET_MARK = "_is_dau_offset"  # on a parameter of no layer, for optimisers to know it by
 
 
 def pair(name: str, value: int | Sequence[int], minimum: int = 1) -> tuple[int, int]:
@@ -83,6 +84,7 @@ def run(
     offset_grad: str,
     backend: str,
     reach: float = 0.0,
+    two_sided: bool = False,
 ) -> Tensor:
     """The operator, with as many outputs as an input larger by ``size_change`` would have."""
     check_settings(sigma, offset_grad, backend)
@@ -94,7 +96,9 @@ def run(
     if not torch.jit.is_tracing():  # a trace would warn about every comparison of sizes
         _check_tensors(input, weight, offset, bias, groups)
     gaussian = offset_grad == "gaussian"
-    settings = Settings(size_change, stride, groups, float(sigma), gaussian, backend, float(reach))
+    settings = Settings(
+        size_change, stride, groups, float(sigma), gaussian, backend, float(reach), two_sided
+    )
     return convolve(input, weight, offset, bias, settings)
 
 
@@ -144,4 +148,6 @@ def dau_conv2d(
         tensor([0.5000, 1.5000, 2.5000, 1.5000])
     """
     steps = pair("stride", stride)
+    if isinstance(offset, torch.nn.Parameter) and not torch.compiler.is_compiling():
+        setattr(offset, OFFSET_MARK, True)
     return run(input, weight, offset, bias, (0, 0), steps, groups, sigma, offset_grad, backend)

@@ -11,6 +11,8 @@ from torch.utils.flop_counter import register_flop_formula
 from ._backends import kernels_for
 from ._geometry import Call, Geometry, is_channels_last, offset_blocks, without_autocast
 
+_NUDGE = 2**-10
+
 
 def _geometry(
     input: Tensor, weight: Tensor, output_size: Sequence[int], stride: Sequence[int], groups: int
@@ -54,6 +56,7 @@ def _forward(
     gaussian: bool,
     backend: str,
     reach: float = 0.0,
+    two_sided: bool = False,
 ) -> Tensor:
     g = _geometry(input, weight, _output_size(input, size_change, stride), stride, groups)
     call = Call(g, offset_blocks(weight.shape, len(offset), groups), sigma, reach)
@@ -102,6 +105,7 @@ def _backward(
     gaussian: bool,
     backend: str,
     reach: float,
+    two_sided: bool = False,
 ) -> tuple[Tensor, ...]:
     g = _geometry(input, weight, grad.shape[2:], stride, groups)
     if 0 in g:
@@ -109,9 +113,17 @@ def _backward(
     blocks = offset_blocks(weight.shape, len(offset), groups)
     call = Call(g, blocks, sigma, reach, gaussian, *wanted)
     with without_autocast(input):
-        grad_input, grad_weight, grad_offset = kernels_for(backend, input, call).backward(
-            call, input, grad, weight, _for_each_block(offset, blocks)
-        )
+        kernels, each = kernels_for(backend, input, call), _for_each_block(offset, blocks)
+        grad_input, grad_weight, grad_offset = kernels.backward(call, input, grad, weight, each)
+        if two_sided and call.wants_parameters:
+            # On a whole pixel the slope is the one to the right. Both sides often lead down, so
+            # that alone would trap units there.
+            are_whole = (offset == offset.floor()).all()
+            if not offset.is_cpu or are_whole:  # elsewhere, looking would make the host wait
+                nudged = call._replace(wants_input=False, reach=reach and reach + _NUDGE)
+                moved = each.to(torch.promote_types(each.dtype, torch.float32)) - _NUDGE
+                left = kernels.backward(nudged, input, grad, weight, moved)[2]
+                grad_offset = torch.where(are_whole, (left + grad_offset) / 2, grad_offset)
     grad_input = _like(input, grad_input) if call.wants_input else input.new_empty(0)
     if not call.wants_parameters:
         return grad_input, weight.new_empty(0), offset.new_empty(0)
@@ -161,11 +173,11 @@ def _mapped(operator: Callable[..., Any], batches: bool) -> Callable[..., Any]:
 _SETTINGS = "int[] stride, int groups, float sigma, bool gaussian, str backend, float reach"
 _FORWARD = (
     "(Tensor input, Tensor weight, Tensor offset, Tensor? bias, int[] size_change, "
-    f"{_SETTINGS}=0.) -> Tensor"
+    f"{_SETTINGS}=0., bool two_sided=False) -> Tensor"
 )
 _BACKWARD = (
     "(Tensor grad, Tensor input, Tensor weight, Tensor offset, bool[] wanted, "
-    f"{_SETTINGS}) -> (Tensor, Tensor, Tensor)"
+    f"{_SETTINGS}, bool two_sided=False) -> (Tensor, Tensor, Tensor)"
 )
 
 

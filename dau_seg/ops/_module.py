@@ -3,6 +3,7 @@
 import math
 from itertools import pairwise
 from typing import Any, NoReturn
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, fx, nn
@@ -10,9 +11,15 @@ from torch import Tensor, fx, nn
 from ._autograd import clamp_offset
 from ._functional import check_settings, pair, run
 from ._geometry import blur_taps
-from ._placement import Placement, extend
+from ._placement import PADDING_MODES, Placement, extend
+from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings
 
-_PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
+# So that an optimiser can tell offsets from other parameters of their shape.
+_live_layers: "WeakSet[DAUConv2d]" = WeakSet()
+
+
+def live_layers() -> list["DAUConv2d"]:
+    return list(_live_layers)
 
 
 def blur_gain(sigma: float) -> float:
@@ -98,8 +105,8 @@ class DAUConv2d(nn.Module):
                 f"offset_groups must be None or a divisor of out_channels ({out_channels}), got "
                 f"{offset_groups!r}"
             )
-        if padding_mode not in _PADDING_MODES:
-            raise ValueError(f"padding_mode must be one of {_PADDING_MODES}, got {padding_mode!r}")
+        if padding_mode not in PADDING_MODES:
+            raise ValueError(f"padding_mode must be one of {PADDING_MODES}, got {padding_mode!r}")
         self.padding_mode, self.offset_groups = padding_mode, offset_groups
         self.in_channels, self.out_channels, self.groups = in_channels, out_channels, groups
         self.kernel_size = pair("kernel_size", kernel_size)
@@ -121,6 +128,7 @@ class DAUConv2d(nn.Module):
         self.bias: nn.Parameter | None
         self.register_parameter("bias", parameter(out_channels) if bias else None)
         self.reset_parameters()
+        _live_layers.add(self)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -150,9 +158,30 @@ class DAUConv2d(nn.Module):
     ) -> Tensor:
         """Under ``nn.Conv2d``'s name, by which MMCV folds a batch norm into the weights."""
         geometry = tuple(Placement.of(self)), self.padding_mode, self.stride, self.groups
-        settings = self.max_offset, self.sigma, self.offset_grad, self.backend
+        settings: Any = self.max_offset, self.sigma, self.offset_grad, self.backend
+        settings += (self._is_two_sided(),)
         offset = self.offset if offset is None else offset
         return _convolve(input, weight, offset, bias, *geometry, *settings)
+
+    def _is_two_sided(self) -> bool:
+        """Whether offsets that all lie on whole pixels get the mean of their two slopes."""
+        return False
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + SETTINGS_KEY] = pack_settings(self)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        unexpected_keys, key = args[3], prefix + SETTINGS_KEY
+        if key in unexpected_keys:
+            unexpected_keys.remove(key)
+        if key in state_dict:  # older state dicts lack it
+            check_stored_settings(self, state_dict[key], prefix)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _live_layers.add(self)
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise NotImplementedError(
@@ -198,6 +227,7 @@ def _convolve(
     sigma: float,
     offset_grad: str,
     backend: str,
+    two_sided: bool = False,
 ) -> Tensor:
     is_single, placement = input.dim() == 3, Placement(*kernel)
     input = input.unsqueeze(0) if is_single else input
@@ -214,7 +244,7 @@ def _convolve(
         input, placement = extend(input, placement, extra, padding_mode)
     reach = max_offset + max(abs(shift) for shift in placement.centre) if max_offset else 0
     tensors = input, weight, _shifted(offset, max_offset, placement), bias
-    settings = sigma, offset_grad, backend, reach if reach < math.inf else 0
+    settings: Any = sigma, offset_grad, backend, reach if reach < math.inf else 0, two_sided
     output = run(*tensors, placement.size_change, stride, groups, *settings)
     return output.squeeze(0) if is_single else output
 

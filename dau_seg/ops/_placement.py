@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
+
 
 class Placement(NamedTuple):
     """Each field has an entry for y and one for x."""

@@ -23,6 +23,12 @@ def is_allowed() -> bool:
     return not (repeatable or torch.cuda.is_current_stream_capturing())
 
 
+def _conv_precision() -> Any:
+    """Once ``fp32_precision`` (from torch 2.9) has been set, reading ``allow_tf32`` raises."""
+    conv = getattr(torch.backends.cudnn, "conv", None)
+    return torch.backends.cudnn.allow_tf32 if conv is None else conv.fp32_precision
+
+
 def _seconds(run: Callable[[], Any], device: torch.device) -> float:
     run()
     torch.cuda.synchronize(device)
@@ -36,10 +42,10 @@ def _seconds(run: Callable[[], Any], device: torch.device) -> float:
 def _run_faster(
     name: str, call: Call, input: Tensor, offset: Tensor, native: Callable, drawn: Callable
 ) -> Any:
-    key = name, call, input.dtype, input.device, torch.backends.cudnn.allow_tf32
+    key = name, call, input.dtype, input.device, _conv_precision()
     if _winning_taps.get(key) == 0:
         return native()
-    boxes = _drawn.boxes(call, offset, fresh=False)
+    boxes = _drawn.boxes(call, offset)
     taps = sum(box.height * box.width for box in boxes)
     if taps > _winning_taps.get(key, -1):
         wins = taps <= _MAX_DRAWN_TAPS and (
@@ -52,7 +58,6 @@ def _run_faster(
 def forward(
     call: Call, input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None
 ) -> Tensor:
-    _drawn.forget_boxes(offset)
     arguments = call, input, weight, offset, bias
     return _run_faster(
         "forward",

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops.internal import OFFSET_MARK, offset_ids
+
 _LEAST_SIDE = 8
 _NEWTON_SCHULZ = 3.4445, -4.775, 2.0315  # Jordan et al.'s coefficients, for five rounds
 _ADAM_STEP_SIZE = 0.2  # the typical root mean square of Adam's step, at rate 1
@@ -22,25 +24,34 @@ def orthogonalised(matrix: Tensor) -> Tensor:
 
 
 def _is_matrix(parameter: Tensor) -> bool:
-    is_offset = parameter.dim() == 4 and parameter.shape[3] == 2
-    return parameter.dim() > 1 and min(parameter.shape[:2]) >= _LEAST_SIDE and not is_offset
+    return parameter.dim() > 1 and min(parameter.shape[:2]) >= _LEAST_SIDE
 
 
 class MuonAdamW(torch.optim.AdamW):
     """Muon (Jordan et al. 2024) for weights that mix 8 channels or more, and AdamW for the rest.
 
     Muon's step is the orthogonalised momentum, scaled to the size of Adam's, so one rate serves
-    both. It takes AdamW's arguments; a group with ``muon=False`` gets AdamW alone.
+    both. It takes AdamW's arguments; a group with ``muon=False`` gets AdamW alone, as do the
+    offsets of DAU layers.
     """
+
+    def __init__(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        super().__init__(params, *args, **kwargs)
+        # With fused=True, a GradScaler would leave unscaling and skipping to AdamW's kernel, which
+        # Muon's step never enters.
+        self._step_supports_amp_scaling = False
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        hidden = {}
+        hidden, offsets = {}, offset_ids()
         for group in self.param_groups:
             for parameter in group["params"] if group.get("muon", True) else ():
-                if parameter.grad is not None and _is_matrix(parameter):
+                is_offset = id(parameter) in offsets or hasattr(parameter, OFFSET_MARK)
+                # A resumed parameter stays with AdamW if that has stepped it before.
+                is_adams = is_offset or "exp_avg_sq" in self.state.get(parameter, ())
+                if parameter.grad is not None and _is_matrix(parameter) and not is_adams:
                     self._step_matrix(parameter, parameter.grad, group)
                     hidden[parameter], parameter.grad = parameter.grad, None
         super().step()

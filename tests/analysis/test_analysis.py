@@ -122,3 +122,17 @@ def test_a_classifier_is_swept_with_the_settings_that_it_was_trained_with(tmp_pa
     assert cli("prune", tmp_path / "iter_2.pth", "--sweep", "--data-root", moved) == 0
     units = 3 * 96 * 4 + 96 * 96 + 96 * 192
     assert sweep_rows(capsys)[0] == ["0", f"{metrics(tmp_path)['top1']:.2f}", f"{units:,}", "0.0"]
+
+
+def test_pruned_units_stay_zero_in_the_moving_average(run, data, tmp_path):
+    assert cli("prune", run / "iter_40.pth", "--threshold", 0.4, "--out", tmp_path / "few.pth") == 0
+    config = tmp_path / "ema.py"
+    config.write_text(
+        f"_base_ = {str(TINY)!r}\ncustom_hooks = [dict(type='EMAHook', momentum=0.3)]"
+    )
+    options = "--iters", 3, "--cfg-options", f"load_from={tmp_path / 'few.pth'}"
+    assert train(data, tmp_path / "run", *options, config=config) == 0
+    saved = torch.load(tmp_path / "run/iter_3.pth")
+    assert len(saved["pruned"]) == 4
+    for name, mask in saved["pruned"].items():
+        assert torch.equal(saved["state_dict"][f"{name}.weight"] == 0, mask)

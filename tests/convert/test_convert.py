@@ -202,3 +202,26 @@ def test_onnx_gives_the_same_logits_at_any_size(option, data, tmp_path):
         x = torch.randn(2, 3, *size)
         expected = model.encode_decode(x, [dict(img_shape=size)]).detach()
         np.testing.assert_allclose(session.run(None, {"image": x.numpy()})[0], expected, atol=1e-4)
+
+
+def test_convs_that_stay_dense_are_named(capsys):
+    model = nn.Sequential(
+        nn.Conv2d(8, 8, 3), nn.Conv2d(8, 8, 3, padding_mode="circular"), nn.ConvTranspose2d(8, 8, 2)
+    )
+    to_dau(model, units="exact", verbose=False)
+    said = " ".join("".join(capsys.readouterr()).split())
+    assert "1 (padding_mode='circular'), 2 (a ConvTranspose2d)" in said
+
+
+@pytest.mark.parametrize("pack", [lambda *both: both, lambda a, b: dict(aux_loss=a[None], out=b)])
+def test_a_models_loss_is_not_taken_for_an_output(pack):
+    class WithLoss(nn.Sequential):
+        def forward(self, x):
+            return pack(1e3 * (out := super().forward(x)).square().mean(), out)
+
+    conv, images = nn.Conv2d(8, 8, 3), list(torch.randn(4, 1, 8, 10, 10))
+    results = []
+    for kind in nn.Sequential, WithLoss:
+        torch.manual_seed(0)
+        results.append(to_dau(kind(conv), images, distill_steps=5, verbose=False).state_dict())
+    torch.testing.assert_close(*results)

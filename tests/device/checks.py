@@ -54,6 +54,16 @@ def test_the_portable_backend_hardly_waits(settings, reads, offset_grad):
     torch.testing.assert_close([g.cpu() for g in actual], list(expected), atol=1e-3, rtol=1e-3)
 
 
+def test_a_teachers_pass_before_backward_changes_no_gradient():
+    layer, x = DAUConv2d(3, 4, 9, padding=4).to(DEVICE), torch.randn(1, 3, 14, 14).to(DEVICE)
+    (expected,) = torch.autograd.grad(layer(x).square().sum(), layer.weight)
+    loss = layer(x).square().sum()
+    layer.offset.data.mul_(0.25)
+    layer(x)
+    layer.offset.data.mul_(4)
+    torch.testing.assert_close(torch.autograd.grad(loss, layer.weight)[0].cpu(), expected.cpu())
+
+
 def test_the_loss_does_not_wait():
     loss = LabelledCrossEntropy([1, 2, 3], balance=0.5, overlap_weight=1).to(DEVICE)
     logits = torch.randn(2, 3, 5, 5, device=DEVICE, requires_grad=True)

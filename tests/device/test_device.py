@@ -157,3 +157,15 @@ def test_a_failed_rank_does_not_wait_for_the_group(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=90)
     assert (done.returncode, "ZeroDivisionError" in done.stderr) == (1, True)
+
+
+def test_backends_are_timed_apart_for_each_fp32_precision(monkeypatch):
+    if not hasattr(torch.backends.cudnn, "conv"):
+        pytest.skip("needs torch 2.9")
+    monkeypatch.setattr(_race, "_winning_taps", {})
+    call = Call(Geometry(1, 1, 50, 50, 1, 50, 50, 2, 1, 1, 1), 1, 0.5)
+    wide = torch.tensor([[[[-8.0, -8], [8, 8]]]])
+    for precision in "ieee", "tf32":
+        monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", precision)
+        assert _race._run_faster("forward", call, wide, wide, lambda: "native", None) == "native"
+    assert len(_race._winning_taps) == 2

@@ -16,7 +16,7 @@ from dau_seg.ops import (
     _library,
     _module,
     _native_cpu,
-    _optim,
+    _rates,
     _sampled,
     available_backends,
     dau_conv2d,
@@ -307,7 +307,7 @@ def test_the_operator_imports_nothing_but_torch():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("module", [_functional, _module, _optim])
+@pytest.mark.parametrize("module", [_functional, _module, _rates])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted > 0

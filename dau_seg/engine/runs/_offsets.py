@@ -13,7 +13,6 @@ from ...errors import some
 from ...ops.internal import dau_layers, offset_parameters
 from ._optimizer import (
     OffsetAwareConstructor,  # noqa: F401  (dumped configs name it here)
-    layer_of,
     optim_wrappers,
     working_rate,
 )
@@ -42,14 +41,15 @@ class OffsetHook(Hook):
             self._check_optimizer(wrapper.optimizer, runner.network)
 
     def _check_optimizer(self, optimizer: Any, model: nn.Module) -> None:
-        names = {id(p): name for name, p in offset_parameters(model).items() if p.requires_grad}
+        offsets = offset_parameters(model)
+        names = {id(p): name for name, (p, _) in offsets.items() if p.requires_grad}
         decayed, slow = [], []
         for group in optimizer.param_groups:
             rate = group.get("max_lr", group.get("initial_lr", group["lr"]))
             for name in (names[id(p)] for p in group["params"] if id(p) in names):
                 decayed += [name] if group.get("weight_decay") else []
                 if rate and "offset_lr_mult" not in group:
-                    slow += [name] * (rate < working_rate(optimizer, layer_of(model, name)) / 20)
+                    slow += [name] * (rate < working_rate(optimizer, offsets[name]) / 20)
         remedy = "Without an `offset` entry in optim_wrapper's custom_keys, a new run sets both."
         if decayed:
             warn(f"Weight decay pulls {some(decayed, 3)} to the centre. {remedy}")
@@ -69,7 +69,7 @@ class OffsetHook(Hook):
 class PruningHook(Hook):
     """Keeps pruned units at zero."""
 
-    priority = "NORMAL"
+    priority = "HIGHEST"  # before EMAHook or any other reads the weights
 
     def before_train(self, runner: Runner) -> None:
         self._layers, state = dau_layers(runner.network), runner.run_state

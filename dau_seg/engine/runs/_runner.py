@@ -38,7 +38,7 @@ from ..weights import Checkpoint, LoadTracker, StartingWeights, own_meta
 from ._evaluation import ScoreHook, split_mixed_batches
 from ._loader import InterruptibleLoader, ResumableLoader
 from ._offsets import OffsetHook, PruningHook
-from ._optimizer import keeping_offset_rates
+from ._optimizer import keeping_offset_rates, share_sharded_state
 from ._progress import ProgressHook, diverged, stop_if_asked
 from ._resuming import rank_state, restore, restore_data_position
 from ._state import RunState
@@ -207,8 +207,10 @@ class Runner(mmengine.runner.Runner):
                 origin = f"{state.provenance.recipe} {state.provenance.train_data} {self.seed}"
                 kept_in = self.folder / "converted.pth"
                 convert_at_start(self.network, tracker, self._training_images, kept_in, origin)
-        for tensor in self.network.state_dict().values() if tracker.dense else ():
-            broadcast(tensor)
+        for tensor in (
+            (*self.network.parameters(), *self.network.buffers()) if tracker.dense else ()
+        ):
+            broadcast(tensor.data)
 
     def load_or_resume(self) -> None:
         start, tracker = self.run_state.start, self._load_tracker
@@ -262,6 +264,8 @@ class Runner(mmengine.runner.Runner):
         if not torch.stack([p.isfinite().all() for p in self.network.parameters()]).all():
             raise diverged(self, "The weights are", step)
         self._rank_states = all_gather_object(rank_state(self)) if together else []
+        if together and not is_main_process() and kwargs.get("save_optimizer", True):
+            share_sharded_state(self.optim_wrapper)
         with self.run_state.files.writing(out_dir, filename, step) as name:
             super().save_checkpoint(out_dir, name, *args, **kwargs)
         self._rank_states = []

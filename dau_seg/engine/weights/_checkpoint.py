@@ -16,6 +16,7 @@ from ..._console import say
 from ...errors import InputError, some
 from ...io import atomic_file
 from ...ops import DAUConv2d
+from ...ops.internal import SETTINGS_KEY
 from ._download import local_path
 from ._plain import plain
 
@@ -210,7 +211,7 @@ class Checkpoint:
 
 def key_mismatches(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> list[str]:
     """Say which keys do not fit. Buffers that only count or describe may be absent."""
-    optional = ("num_batches_tracked", "output_stride")
+    optional = ("num_batches_tracked", "output_stride", f".{SETTINGS_KEY}")
     missing = [key for key in wanted if key not in saved and not key.endswith(optional)]
     missing = [key for key in missing if not key.startswith("auxiliary_head.")]
     unused = [key for key in saved if key not in wanted]

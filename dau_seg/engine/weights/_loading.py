@@ -12,6 +12,7 @@ from ..._console import say
 from ..._entries import nested
 from ...errors import InputError, some
 from ...ops import DAUConv2d
+from ...ops.internal import SETTINGS_KEY, differing_settings
 from ._checkpoint import Checkpoint, conv_settings
 from ._key_names import has_backbone_prefix, in_our_names
 
@@ -33,6 +34,7 @@ class LoadTracker:
         self.loaded: set[str] = set()
         self.dense: dict[str, Tensor] = {}  # weights for DAU layers, by layer
         self._wrong_shapes: dict[str, str] = {}
+        self._other_sigmas: dict[str, float] = {}
         self._spare: dict[int, list[str]] = {}  # each loader's own list, which it fills
         self._hooks = [
             module._register_load_state_dict_pre_hook(partial(self._note, name, module))
@@ -41,6 +43,11 @@ class LoadTracker:
 
     def _note(self, name: str, module: nn.Module, state: Any, prefix: str, *rest: Any) -> None:
         self._spare[id(rest[3])] = rest[3]
+        # A run may start with other strides and limits than its weights had, but no other blur.
+        if isinstance(module, DAUConv2d) and prefix + SETTINGS_KEY in state:
+            differing = differing_settings(module, state.pop(prefix + SETTINGS_KEY), prefix)
+            if "sigma" in differing:
+                self._other_sigmas[name] = round(differing["sigma"][0], 4)
         for key, own in chain(module.named_parameters("", False), module.named_buffers("", False)):
             value, full = state.get(prefix + key), f"{name}.{key}".lstrip(".")
             if value is None:
@@ -98,11 +105,15 @@ class LoadTracker:
     def check_settings(self, checkpoint: Checkpoint, model_config: Any = None) -> None:
         """Refuse another blur than the file's and, given the config, another normalisation."""
         built = conv_settings(self.model)
-        faults = [
-            f"{name} must have sigma={old['sigma']}, as in training"
+        sigmas = self._other_sigmas | {
+            name: old["sigma"]
             for name, old in checkpoint.meta.get("convs", {}).items()
-            if "sigma" in old and f"{name}.offset" in self.loaded
-            if built.get(name, old).get("sigma") != old["sigma"]
+            if "sigma" in old and built.get(name, old).get("sigma") != old["sigma"]
+        }
+        faults = [
+            f"{name} must have sigma={sigma}, as in training"
+            for name, sigma in sigmas.items()
+            if f"{name}.offset" in self.loaded
         ]
         if model_config is not None:
             faults += other_settings(in_our_names(checkpoint)[1], model_config)
