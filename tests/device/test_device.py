@@ -165,7 +165,7 @@ def test_backends_are_timed_apart_for_each_fp32_precision(monkeypatch):
     monkeypatch.setattr(_race, "_winning_taps", {})
     call = Call(Geometry(1, 1, 50, 50, 1, 50, 50, 2, 1, 1, 1), 1, 0.5)
     wide = torch.tensor([[[[-8.0, -8], [8, 8]]]])
-    for precision in "ieee", "tf32":
-        monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", precision)
+    for precision in "ieee", "tf32":  # the next test's fixture sets it back
+        torch.backends.cudnn.conv.fp32_precision = precision
         assert _race._run_faster("forward", call, wide, wide, lambda: "native", None) == "native"
     assert len(_race._winning_taps) == 2

@@ -36,7 +36,9 @@ def in_bfloat16(state):
     ("settings", "message"), [(dict(sigma=0.7), "sigma=0.7"), (dict(max_offset=0.3), "=0.3")]
 )
 def test_weights_load_only_into_the_same_function(stored, settings, message):
-    state = stored(nn.Sequential(DAUConv2d(4, 4, 5, **settings)).state_dict())
+    source = DAUConv2d(4, 4, 5, **settings)
+    nn.init.uniform_(source.offset, -2, 2)
+    state = stored(nn.Sequential(source).state_dict())
     nn.Sequential(DAUConv2d(4, 4, 5, **settings)).load_state_dict(state)
     with pytest.raises(InputError, match=rf"0 must have \w*{message[:-1]}"):
         nn.Sequential(DAUConv2d(4, 4, 5)).load_state_dict(state)

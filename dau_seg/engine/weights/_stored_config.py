@@ -12,6 +12,7 @@ from mmengine.registry import MODELS as SHARED_MODELS
 from mmseg.datasets import BaseSegDataset
 from mmseg.registry import DATASETS, MODELS
 
+from ..._console import warn
 from ..._entries import as_list, dataset_configs, type_name
 from ...datasets import ClassFolderDataset, PairDataset
 from ...datasets.internal import STOCK_STEPS
@@ -33,6 +34,7 @@ _IMAGE_STEPS = {
     "ShrinkTo",
 }
 _PLAIN_STEPS = {*STOCK_STEPS, *STOCK_STEPS.values(), "PackSegInputs", "PackClassInputs"}
+_METRICS = "IoUMetric", "TopKAccuracy"
 _METRIC_KEYS = "ignore_index", "iou_metrics", "nan_to_num", "beta", "prefix"  # none writes a file
 
 
@@ -105,7 +107,7 @@ def _safe_pipeline(checkpoint: Checkpoint, steps: Any) -> Any:
 
 
 def _safe_metric(checkpoint: Checkpoint, metric: Mapping[str, Any]) -> dict[str, Any]:
-    if type_name(metric) not in ("IoUMetric", "TopKAccuracy"):
+    if type_name(metric) not in _METRICS:
         raise _refusal(checkpoint, metric.get("type"))
     kept = {key: metric[key] for key in _METRIC_KEYS if key in metric}
     return kept | dict(type=type_name(metric))
@@ -126,6 +128,10 @@ def safe_test_config(checkpoint: Checkpoint, tta: bool = False) -> Config:
     if dataset["type"] == "FolderDataset":
         dataset = checkpoint.inferred.get("dataset", {}) | dataset
     metrics = as_list(stored.get("test_evaluator") or stored.get("val_evaluator"))
+    if known := [metric for metric in metrics if type_name(metric) in _METRICS]:
+        for name in {type_name(metric) for metric in metrics} - set(_METRICS):
+            warn(f"{checkpoint.path}: its metric {name!r} is left out. To use it, give --config.")
+        metrics = known
     is_segmenter = issubclass(kind, BaseSegDataset)
     config = dict(
         model=safe_model_config(checkpoint),
