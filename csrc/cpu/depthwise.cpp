@@ -5,7 +5,7 @@
 namespace dau::cpu {
 namespace {
 
-constexpr Index kRunFloats = 1 << 16;
+constexpr Index kRunFloats = 3 << 16;
 
 struct Scratch {
   Buffer input, output, versions, sum, blur;
@@ -45,13 +45,14 @@ void depthwise_forward(const Layer& layer, const float* input, const float* bias
     float* blurred = scratch.versions.reserve(area(view.plane));
     for (int i = 0; i < count * copies; ++i) {
       const Index filter = Index{first} * copies + i;
-      if (i % copies == 0) {
+      const float* plane = has_blur(layer) ? blurred : sources[i / copies];
+      if (has_blur(layer) && i % copies == 0) {
         filter_plane(layer, sources[i / copies], layer.blur, layer.blur, scratch.blur, blurred);
       }
       kernels.fill(targets[i], area(view.tile), bias ? bias[filter] : 0.f);
       for (Index unit = filter * s.units; unit < (filter + 1) * s.units; ++unit) {
         if (layer.weight[unit] == 0 && shifts[unit].fy == shifts[unit].fy) continue;  // pruned
-        kernels.add_sample(blurred, view, shifts[unit], layer.weight[unit], targets[i]);
+        kernels.add_sample(plane, view, shifts[unit], layer.weight[unit], targets[i]);
       }
     }
     outputs.commit(kernels, image, first * copies, count * copies, targets);
@@ -77,17 +78,19 @@ void depthwise_backward(const Layer& layer, const Gradients& g) {
       const auto sources = inputs.read(kernels, image, first, count, scratch.input);
       const Planes<float> versions{scratch.versions.reserve(version_count(g) * pitch), pitch};
       for (int i = 0; i < count * channel_units; ++i) {
-        if (i % channel_units == 0) {
-          filter_versions(layer, g, sources[i / channel_units], scratch.blur, versions);
+        const float* source = sources[i / channel_units];
+        if (has_blur(layer) && i % channel_units == 0) {
+          filter_versions(layer, g, source, scratch.blur, versions);
         }
+        const auto read = has_blur(layer) ? versions.as_const() : Planes<const float>{source, 0};
         sums[image * units + first_unit + i] = correlate_unit(
-            layer, g, versions, view, shifts[first_unit + i], grad[i / s.units], nullptr);
+            layer, g, read, view, shifts[first_unit + i], grad[i / s.units], nullptr);
       }
     }
     if (!g.grad_input) return;
     const auto targets = grad_inputs.place(image, first, count, scratch.input);
-    float* sum = scratch.sum.reserve(pitch);
     for (int channel = 0; channel < count; ++channel) {
+      float* sum = has_blur(layer) ? scratch.sum.reserve(pitch) : targets[channel];
       kernels.fill(sum, area(view.plane), 0);
       for (int i = channel * channel_units; i < (channel + 1) * channel_units; ++i) {
         const Index unit = first_unit + i;

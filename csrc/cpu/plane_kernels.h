@@ -81,8 +81,16 @@ void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float
 
 DAU_INLINE void transpose_block(const float* from, Index from_pitch, int height, int width,
                                 float* to, Index to_pitch) {
-  const Mask rows = inside(0, height), columns = inside(0, width);
   Vec block[kLanes];
+  if (height >= kLanes && width >= kLanes) {
+    load_transposed(from, from_pitch, block);
+    DAU_UNROLL
+    for (int i = 0; i < kLanes; ++i, to = const_cast<float*>(opaque(to + to_pitch))) {
+      store_unaligned(to, block[i]);
+    }
+    return;
+  }
+  const Mask rows = inside(0, height), columns = inside(0, width);
   DAU_UNROLL
   for (int i = 0; i < kLanes; ++i, from = opaque(from + from_pitch)) {
     block[i] = i < height ? load(from, columns) : Vec{};
@@ -94,30 +102,36 @@ DAU_INLINE void transpose_block(const float* from, Index from_pitch, int height,
   }
 }
 
-// Goes along the longer side, and fetches ahead the short rows, which the hardware would not.
+// Goes along the longer side in squares of whole cache lines, and fetches ahead the short rows,
+// which the hardware would not.
 void transpose_matrix(const float* source, Index source_pitch, Size size, float* target,
                       Index target_pitch) {
+  constexpr int kLine = 16;
   const bool is_tall = size.height > size.width;
   const int along = larger(size.height, size.width), across = smaller(size.height, size.width);
   const float* far = is_tall ? source : target;
   const Index far_pitch = is_tall ? source_pitch : target_pitch;
-  for (int i = 0; i < along; i += kLanes) {
-    for (int j = 0; j < across; j += kLanes) {
-      for (int ahead = i + kLanes; ahead < smaller(along, i + 2 * kLanes); ++ahead) {
-        __builtin_prefetch(far + ahead * far_pitch + j, 0, 2);
+  for (int i = 0; i < along; i += kLine) {
+    for (int j = 0; j < across; j += kLine) {
+      for (int ahead = i + 2 * kLine; ahead < smaller(along, i + 3 * kLine); ++ahead) {
+        __builtin_prefetch(far + ahead * far_pitch + j);
       }
-      const int y = is_tall ? i : j, x = is_tall ? j : i;
-      transpose_block(source + y * source_pitch + x, source_pitch, size.height - y, size.width - x,
-                      target + x * target_pitch + y, target_pitch);
+      for (int a = i; a < smaller(along, i + kLine); a += kLanes) {
+        for (int b = j; b < smaller(across, j + kLine); b += kLanes) {
+          const int y = is_tall ? a : b, x = is_tall ? b : a;
+          transpose_block(source + y * source_pitch + x, source_pitch, size.height - y,
+                          size.width - x, target + x * target_pitch + y, target_pitch);
+        }
+      }
     }
   }
 }
 
 void copy(const float* source, Index source_pitch, Size size, float* target, Index target_pitch) {
   const int whole = size.width / kLanes * kLanes;
-  const Mask all = inside(0, kLanes), rest = inside(whole, size.width);
+  const Mask rest = inside(whole, size.width);
   for (int y = 0; y < size.height; ++y, source += source_pitch, target += target_pitch) {
-    for (int x = 0; x < whole; x += kLanes) store(target + x, all, load(source + x, all));
+    for (int x = 0; x < whole; x += kLanes) store_unaligned(target + x, load_unaligned(source + x));
     if (whole < size.width) store(target + whole, rest, load(source + whole, rest));
   }
 }
@@ -230,23 +244,29 @@ void blur_apart(const float* source, Size size, const float* taps_y, const float
     const int end = smaller(size.height, band + kRows) + kRadius;
     for (int x = 0; x < size.width; x += kLanes) {
       Mask masks[kTaps];
-      Vec rows[kTaps] = {};
       DAU_UNROLL
       for (int t = 0; t < kTaps; ++t) masks[t] = inside(x + t - kRadius, size.width);
-      for (int y = larger(0, band - kRadius); y < end; ++y) {
-        Vec newest{}, sum{};
-        if (y < size.height) {
-          const float* row = source + Index{y} * size.width + x - kRadius;
+      const auto blur_strip = [&](auto read) {
+        // Each row adds to the sums that are still open, so no row has to move.
+        Vec open[kTaps] = {};
+        for (int y = larger(0, band - kRadius); y < end; ++y) {
+          Vec newest{};
+          if (y < size.height) {
+            const float* row = source + Index{y} * size.width + x - kRadius;
+            DAU_UNROLL
+            for (int t = 0; t < kTaps; ++t) newest += across[t] * read(row, t);
+          }
           DAU_UNROLL
-          for (int t = 0; t < kTaps; ++t) newest += across[t] * load(row + t, masks[t]);
+          for (int t = kTaps - 1; t > 0; --t) open[t] = open[t - 1] + down[t] * newest;
+          open[0] = Vec{} + down[0] * newest;
+          if (y - kRadius < band) continue;
+          store(target + Index{y - kRadius} * size.width + x, masks[kRadius], open[kTaps - 1]);
         }
-        DAU_UNROLL
-        for (int t = 0; t < kTaps; ++t) {
-          rows[t] = t + 1 < kTaps ? rows[t + 1] : newest;
-          sum += down[t] * rows[t];
-        }
-        if (y - kRadius < band) continue;
-        store(target + Index{y - kRadius} * size.width + x, masks[kRadius], sum);
+      };
+      if (x >= kRadius && x + kLanes + kRadius <= size.width) {
+        blur_strip([](const float* row, int t) { return load_unaligned(row + t); });
+      } else {
+        blur_strip([&](const float* row, int t) { return load(row + t, masks[t]); });
       }
     }
   }

@@ -40,6 +40,7 @@ struct Planes {
   Index pitch;
 
   Float* operator[](Index plane) const { return data + plane * pitch; }
+  Planes<const Float> as_const() const { return {data, pitch}; }
 };
 
 // A batch of images.
@@ -61,12 +62,21 @@ struct Images {
     return {buffer.reserve(count * pitch_for(area(size))), pitch_for(area(size))};
   }
 
+  void copy_to(const Kernels& kernels, Index image, int first, int count,
+               Planes<float> planes) const {
+    const int pixels = int(area(size));
+    if (channels_last) {
+      kernels.transpose(at(image, first), channels, {pixels, count}, planes.data, planes.pitch);
+    } else {
+      kernels.copy(at(image, first), pixels, {count, pixels}, planes.data, planes.pitch);
+    }
+  }
+
   Planes<Float> read(const Kernels& kernels, Index image, int first, int count,
                      Buffer& buffer) const {
     const Planes<Float> planes = place(image, first, count, buffer);
     if (channels_last) {
-      kernels.transpose(at(image, first), channels, {int(area(size)), count},
-                        const_cast<float*>(planes.data), planes.pitch);
+      copy_to(kernels, image, first, count, {const_cast<float*>(planes.data), planes.pitch});
     }
     return planes;
   }
@@ -104,6 +114,8 @@ inline void filter_plane(const Layer& layer, const float* source, const Taps& ta
       scratch.reserve((size.height + 2 * radius) * ceil_div(size.width, lanes) * lanes), target);
 }
 
+inline bool has_blur(const Layer& layer) { return layer.blur.size() > 1; }
+
 // What the parameters' gradients read: the blurred plane and, for the Gaussian offset gradient,
 // its derivatives by y and by x.
 inline int version_count(const Gradients& g) { return g.derivative.empty() ? 1 : 3; }
@@ -117,7 +129,7 @@ inline void filter_versions(const Layer& layer, const Gradients& g, const float*
 }
 
 // The correlation of a unit's sample with `grad`, and its slopes. `sampled` may be null.
-inline Sample correlate_unit(const Layer& layer, const Gradients& g, Planes<float> versions,
+inline Sample correlate_unit(const Layer& layer, const Gradients& g, Planes<const float> versions,
                              const View& view, const Shift& shift, const float* grad,
                              float* sampled) {
   const auto correlate = [&](int version, float* tile) {

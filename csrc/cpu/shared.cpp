@@ -122,11 +122,15 @@ struct Forward : Shared {
       parallel_for(images * runs, layer.threads, [&](Index task, int thread) {
         const int first = int(task % runs) * kChannelsAtOnce;
         const int count = std::min(kChannelsAtOnce, s.channels - first);
+        float* targets = blurred + task / runs * image_floats + first * plane_pitch;
+        if (!has_blur(layer)) {
+          return inputs.copy_to(kernels, start + task / runs, first, count, {targets, plane_pitch});
+        }
         const auto sources =
             inputs.read(kernels, start + task / runs, first, count, scratch[thread].planes);
         for (int i = 0; i < count; ++i) {
           filter_plane(layer, sources[i], layer.blur, layer.blur, scratch[thread].blur,
-                       blurred + task / runs * image_floats + (first + i) * plane_pitch);
+                       targets + i * plane_pitch);
         }
       });
       parallel_for(images * tasks, layer.threads, [&](Index task, int thread) {
@@ -224,7 +228,9 @@ struct Backward : Shared {
     const auto inputs = inputs_at(s, g.input, g.input_is_channels_last);
     const auto grad_inputs = inputs_at(s, g.grad_input, g.input_is_channels_last);
     const int start = task.group * channels + task.first;
-    for (int first = 0; g.grad_weight && first < task.count; first += kChannelsAtOnce) {
+    const bool blurs = has_blur(layer);
+    if (g.grad_weight && !blurs) inputs.copy_to(kernels, image, start, task.count, task.versions);
+    for (int first = 0; g.grad_weight && blurs && first < task.count; first += kChannelsAtOnce) {
       const int count = std::min(kChannelsAtOnce, task.count - first);
       const auto sources = inputs.read(kernels, image, start + first, count, scratch.planes);
       for (int i = 0; i < count; ++i) {
@@ -236,6 +242,9 @@ struct Backward : Shared {
     for (const View& view : tiles) {
       for (int block = 0; block < group_blocks; ++block)
         run_tile(task, image, block, view, scratch);
+    }
+    if (g.grad_input && !blurs && grad_inputs.channels_last) {
+      return grad_inputs.commit(kernels, image, start, task.count, task.grad_planes);
     }
     for (int first = 0; g.grad_input && first < task.count; first += kChannelsAtOnce) {
       const int count = std::min(kChannelsAtOnce, task.count - first);

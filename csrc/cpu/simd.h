@@ -23,6 +23,7 @@ constexpr int kLanes = 4;
 
 typedef float Vec __attribute__((vector_size(kLanes * sizeof(float)), may_alias));
 typedef float Quad __attribute__((vector_size(4 * sizeof(float)), may_alias, aligned(4)));
+typedef float Unaligned __attribute__((vector_size(sizeof(Vec)), may_alias, aligned(4)));
 typedef std::uint32_t Word __attribute__((may_alias));
 typedef std::uint32_t Bits __attribute__((vector_size(kLanes * sizeof(float))));
 
@@ -33,6 +34,10 @@ DAU_INLINE int clamp_to_lanes(int value) { return smaller(larger(value, 0), kLan
 DAU_INLINE Vec splat(float value) { return value - Vec{}; }
 DAU_INLINE Vec load(const float* from) { return *reinterpret_cast<const Vec*>(from); }
 DAU_INLINE void store(float* to, Vec value) { *reinterpret_cast<Vec*>(to) = value; }
+DAU_INLINE Vec load_unaligned(const float* from) {
+  return *reinterpret_cast<const Unaligned*>(from);
+}
+DAU_INLINE void store_unaligned(float* to, Vec value) { *reinterpret_cast<Unaligned*>(to) = value; }
 
 // A `Mask` selects the lanes of a vector at column `x` that fall inside a row of `width` pixels.
 // Masked loads and stores need no alignment, and touch no memory in the other lanes.
@@ -67,15 +72,29 @@ DAU_INLINE Quad fold(Vec value) {
 
 #elif defined(DAU_AVX2)
 
-using Mask = __m256i;
+struct Mask {
+  __m256i bits;
+  int leading;  // how many lanes it has, if they start at the first; else -1
+};
 DAU_INLINE Mask inside(int x, int width) {
   const __m256i column =
       _mm256_add_epi32(_mm256_set1_epi32(x), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
-  return _mm256_and_si256(_mm256_cmpgt_epi32(column, _mm256_set1_epi32(-1)),
-                          _mm256_cmpgt_epi32(_mm256_set1_epi32(width), column));
+  return {_mm256_and_si256(_mm256_cmpgt_epi32(column, _mm256_set1_epi32(-1)),
+                           _mm256_cmpgt_epi32(_mm256_set1_epi32(width), column)),
+          x < 0 ? -1 : clamp_to_lanes(width - x)};
 }
-DAU_INLINE Vec load(const float* from, Mask mask) { return _mm256_maskload_ps(from, mask); }
-DAU_INLINE void store(float* to, Mask mask, Vec value) { _mm256_maskstore_ps(to, mask, value); }
+DAU_INLINE Vec load(const float* from, Mask mask) { return _mm256_maskload_ps(from, mask.bits); }
+// On AMD's CPUs a masked store takes as long as a dozen plain ones.
+DAU_INLINE void store(float* to, Mask mask, Vec value) {
+  if (__builtin_expect(mask.leading == kLanes, 1)) return _mm256_storeu_ps(to, value);
+  if (mask.leading < 0) return _mm256_maskstore_ps(to, mask.bits, value);
+  __m128 rest = _mm256_castps256_ps128(value);
+  if (mask.leading & 4) _mm_storeu_ps(to, rest), rest = _mm256_extractf128_ps(value, 1), to += 4;
+  if (mask.leading & 2) {
+    _mm_storel_pi(reinterpret_cast<__m64*>(to), rest), rest = _mm_movehl_ps(rest, rest), to += 2;
+  }
+  if (mask.leading & 1) _mm_store_ss(to, rest);
+}
 DAU_INLINE Vec zip_low(Vec a, Vec b) {
   return _mm256_permute2f128_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b), 0x20);
 }
@@ -135,6 +154,38 @@ DAU_INLINE const float* opaque(const float* pointer) {
   return pointer;
 }
 
+#if defined(DAU_AVX2)
+
+// Transposes the 4x4 matrix in each half of four vectors, with no move between the halves.
+DAU_INLINE void transpose_halves(Vec* rows) {
+  const Vec a = _mm256_unpacklo_ps(rows[0], rows[1]), b = _mm256_unpackhi_ps(rows[0], rows[1]);
+  const Vec c = _mm256_unpacklo_ps(rows[2], rows[3]), d = _mm256_unpackhi_ps(rows[2], rows[3]);
+  rows[0] = _mm256_shuffle_ps(a, c, 0x44), rows[1] = _mm256_shuffle_ps(a, c, 0xee);
+  rows[2] = _mm256_shuffle_ps(b, d, 0x44), rows[3] = _mm256_shuffle_ps(b, d, 0xee);
+}
+
+DAU_INLINE void transpose(Vec (&rows)[kLanes]) {
+  DAU_UNROLL
+  for (int i = 0; i < 4; ++i) {
+    const Vec upper = rows[i], lower = rows[i + 4];
+    rows[i] = _mm256_permute2f128_ps(upper, lower, 0x20);
+    rows[i + 4] = _mm256_permute2f128_ps(upper, lower, 0x31);
+  }
+  transpose_halves(rows), transpose_halves(rows + 4);
+}
+
+// The loads pair the halves, which spares the slowest shuffles.
+DAU_INLINE void load_transposed(const float* from, Index pitch, Vec (&columns)[kLanes]) {
+  DAU_UNROLL
+  for (int i = 0; i < 4; ++i, from = opaque(from + pitch)) {
+    columns[i] = _mm256_loadu2_m128(from + 4 * pitch, from);
+    columns[i + 4] = _mm256_loadu2_m128(from + 4 * pitch + 4, from + 4);
+  }
+  transpose_halves(columns), transpose_halves(columns + 4);
+}
+
+#else
+
 DAU_INLINE void transpose(Vec (&rows)[kLanes]) {
   DAU_UNROLL
   for (int round = 1; round < kLanes; round *= 2) {
@@ -148,6 +199,14 @@ DAU_INLINE void transpose(Vec (&rows)[kLanes]) {
     for (int i = 0; i < kLanes; ++i) rows[i] = zipped[i];
   }
 }
+
+DAU_INLINE void load_transposed(const float* from, Index pitch, Vec (&columns)[kLanes]) {
+  DAU_UNROLL
+  for (int i = 0; i < kLanes; ++i, from = opaque(from + pitch)) columns[i] = load_unaligned(from);
+  transpose(columns);
+}
+
+#endif
 
 // Adds the sum over the lanes of a, b, c and d to sums[0..3].
 DAU_INLINE void add_lane_sums(Vec a, Vec b, Vec c, Vec d, float* sums) {
