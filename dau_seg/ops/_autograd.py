@@ -40,6 +40,26 @@ def _is_recording() -> bool:
     return recording and forward_ad._current_level < 0
 
 
+def _is_plain(*tensors: Tensor | None) -> bool:
+    """Whether nothing records, transforms or watches the pass, so that it may skip the dispatcher.
+
+    Going through it takes half a millisecond a step, which is a narrow layer's whole gain.
+    """
+    return not (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+    ) and all(
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and (tensor.is_cpu or tensor.is_cuda)
+        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
+        for tensor in tensors
+        if tensor is not None
+    )
+
+
 def _no_second_derivative(*unused: Any) -> Any:
     raise NotImplementedError(
         "Second derivatives of dau_conv2d are not supported. Detach its gradients, or use finite "
@@ -73,9 +93,11 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     operator, wanted = _operators(weight, offset, settings)[1], [needs[0], needs[1] or needs[2]]
     grads: list[Tensor | None] = [None] * len(needs)
     if any(wanted):
-        results = _Gradients.apply(
-            grad, input, weight, offset, lambda *tensors: operator(*tensors, wanted, *settings[1:])
-        )
+        tensors = grad, input, weight, offset
+        if _is_plain(*tensors) and not torch.is_grad_enabled():
+            results = _library.run_backward(*tensors, wanted, *settings[1:])
+        else:
+            results = _Gradients.apply(*tensors, lambda *own: operator(*own, wanted, *settings[1:]))
         grads[:3] = [result if needs[i] else None for i, result in enumerate(results)]
     if ctx.bias_dtype is not None and needs[3]:
         grads[3] = grad.sum((0, 2, 3), dtype=ctx.bias_dtype)
@@ -127,6 +149,18 @@ class _Convolution(torch.autograd.Function):
         )
 
 
+class _PlainConvolution(torch.autograd.Function):
+    backward = staticmethod(_backward)
+
+    @staticmethod
+    def forward(
+        ctx: Any, input: Tensor, weight: Tensor, offset: Tensor, bias: Any, given: _Opaque
+    ) -> Tensor:
+        output = _library.run_forward(input, weight, offset, bias, *given.settings)
+        _save(ctx, (input, weight, offset, bias, given), output)
+        return output
+
+
 def convolve(
     input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, settings: Settings
 ) -> Tensor:
@@ -137,7 +171,8 @@ def convolve(
         offset.is_cpu or offset.is_meta or torch._C._are_functorch_transforms_active()
     ):
         offset = private_copy(offset)
-    return _Convolution.apply(input, weight, offset, bias, _Opaque(settings))
+    function = _PlainConvolution if _is_plain(input, weight, offset, bias) else _Convolution
+    return function.apply(input, weight, offset, bias, _Opaque(settings))
 
 
 def _clamped(offset: Tensor, limit: float) -> Tensor:
@@ -161,6 +196,15 @@ class _Clamp(torch.autograd.Function):
         return torch.where(grad * (offset - clamped) < 0, 0, grad), None
 
 
+class _PlainClamp(torch.autograd.Function):
+    backward = staticmethod(_Clamp.backward)
+
+    @staticmethod
+    def forward(ctx: Any, offset: Tensor, limit: float) -> Tensor:
+        ctx.save_for_backward(offset, clamped := _clamped(offset, limit))
+        return clamped
+
+
 class _ClampWithTangent(_Clamp):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -177,4 +221,6 @@ def clamp_offset(offset: Tensor, limit: float) -> Tensor:
     """``clamp``, except that an offset beyond the limit still gets a gradient that leads back."""
     if torch.jit.is_tracing():  # a saved trace can hold no Python
         return _clamped(offset, limit)
+    if _is_plain(offset):
+        return _PlainClamp.apply(offset, limit)
     return (_Clamp if _is_recording() else _ClampWithTangent).apply(offset, limit)

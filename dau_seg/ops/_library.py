@@ -44,7 +44,7 @@ def _for_each_block(offset: Tensor, blocks: int) -> Tensor:
     return offset if len(offset) == blocks else offset.repeat_interleave(blocks // len(offset), 0)
 
 
-def _forward(
+def run_forward(
     input: Tensor,
     weight: Tensor,
     offset: Tensor,
@@ -93,7 +93,7 @@ def _fake_backward(
     )
 
 
-def _backward(
+def run_backward(
     grad: Tensor,
     input: Tensor,
     weight: Tensor,
@@ -186,8 +186,8 @@ def _register(name: str, *, may_wait: bool) -> tuple[Any, Any]:
     tags: dict[str, Any] = dict(tags=(unsafe,)) if may_wait and unsafe is not None else {}
     operators = []
     for suffix, function, schema, fake, flops, batches in (
-        ("", _forward, _FORWARD, _fake_forward, _forward_flops, True),
-        ("_backward", _backward, _BACKWARD, _fake_backward, _backward_flops, False),
+        ("", run_forward, _FORWARD, _fake_forward, _forward_flops, True),
+        ("_backward", run_backward, _BACKWARD, _fake_backward, _backward_flops, False),
     ):
         operator: Any = torch.library.custom_op(
             f"dau_seg::{name}{suffix}", function, mutates_args=(), schema=schema, **tags

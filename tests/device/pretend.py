@@ -64,7 +64,9 @@ def _run(func, args, kwargs):
         return func(*args, **kwargs)
     if func.namespace == "dau_seg":  # look inside it
         with OnDevice():
-            return (_library._backward if "backward" in func.name() else _library._forward)(*args)
+            return (_library.run_backward if "backward" in func.name() else _library.run_forward)(
+                *args
+            )
     kind, local = func.overloadpacket, [t for t in tensors if not isinstance(t, Remote) and t.dim()]
     if kind in (aten._to_copy, aten.copy_, aten.to):
         source = args[1] if kind is aten.copy_ else args[0]
