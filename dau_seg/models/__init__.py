@@ -1,7 +1,7 @@
-"""The networks. Importing registers them, and the conv type ``"DAU"``, with MMCV and mmseg."""
+"""The networks. Importing registers them, and our conv types, with MMCV and mmseg."""
 
 from .. import _import_mmseg  # noqa: F401
-from ..ops.internal import DAU
+from ..ops.internal import DAU, AutoDAU
 from ..optim import MuonAdamW
 from . import _muon, _plugin, _preprocessor, _swap  # noqa: F401
 from ._alexnet import AlexNet
@@ -14,6 +14,7 @@ __all__ = [
     "DAU",
     "AlexNet",
     "AlignedFCNHead",
+    "AutoDAU",
     "DAUContextHead",
     "ImageClassifier",
     "LabelledCrossEntropy",

@@ -5,9 +5,10 @@ from typing import Any
 from mmengine.analysis.complexity_analysis import _DEFAULT_SUPPORTED_FLOP_OPS
 from mmengine.registry import MODELS
 
-from ..ops.internal import DAU, OPERATOR_NAMES, multiply_adds
+from ..ops.internal import CONV_TYPES, OPERATOR_NAMES, multiply_adds
 
-MODELS.register_module(module=DAU)
+for _kind in CONV_TYPES.values():
+    MODELS.register_module(module=_kind)
 
 
 def _multiply_adds(inputs: list[Any], outputs: list[Any]) -> int:

@@ -1,6 +1,6 @@
 """Building a model from its config, with convs swapped for DAU layers by name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -12,12 +12,14 @@ from torch import nn
 from .._entries import as_list, nested, type_name
 from ..errors import InputError, some
 from ..ops.internal import (
+    CONV_TYPES,
     dau_layers,
     swap,
     swappable_convs,
 )
 from ._alexnet import AlexNet
-from ._unet import UNetEncoder
+from ._heads import DAUContextHead
+from ._unet import UNetEncoder, UNetHead
 
 
 @MODELS.register_module(name="DAUSwap")
@@ -45,22 +47,35 @@ def build_model(config: Mapping[str, Any], scope: str | None = "mmseg") -> nn.Mo
     """Build an mmseg model, and refuse it if DAU was asked for in vain."""
     config = deepcopy(config)
     set_swap_type(config)
-    paths = [path for path, entry in nested(config) if type_name(entry) == "DAU"]
+    asked = [path for path, entry in nested(config) if _asks_for_dau(path, entry)]
     with DefaultScope.overwrite_default_scope(scope):
         model = MODELS.build(config)
-    for path in paths:
+    for path in asked:
         part = getattr(model, path[0], None)
-        if not dau_layers(part if isinstance(part, nn.Module) else model):
+        part = part if isinstance(part, nn.Module) else model
+        if not dau_layers(part):
+            remedy = (
+                f"ignores the setting. Swap its convs by name instead, with {swap_line(path[:1])}"
+                if swappable_convs(part)
+                else "has no conv larger than 1x1. Remove the setting"
+            )
             raise InputError(
                 f"model.{'.'.join(path)} asks for DAU, but no DAU layer was built there: this "
-                "module ignores the setting or has only 1x1 convs. Swap its convs by name "
-                f"instead, with model.dau_swap=dict(layers=['{path[0]}'], units=2)."
+                f"module {remedy}."
             )
     return model
 
 
+def _asks_for_dau(path: tuple[str, ...], entry: Any) -> bool:
+    return type_name(entry) in CONV_TYPES and path[0] != "dau_swap"
+
+
+def swap_line(parts: Sequence[str]) -> str:
+    return f"model.dau_swap=dict(layers={list(parts)}, type='AutoDAU')"
+
+
 def describe_swap(model: nn.Module) -> str:
-    """How many spatial convs are DAU layers, and how to swap the backbone's others."""
+    """How many spatial convs are DAU layers, and how to swap those that a part kept dense."""
     layers = dau_layers(model)
     dense = [
         name
@@ -73,11 +88,12 @@ def describe_swap(model: nn.Module) -> str:
     own, kept = ([n for n in names if n.startswith("backbone.")] for names in (layers, dense))
     if len(own) + len(kept) < len(layers) + len(dense):
         text += f", {len(own)} of {len(own) + len(kept)} in the backbone"
-    # Where the backbone was left alone, or is ours, its dense convs are meant.
-    in_part = own and not isinstance(model.backbone, AlexNet | UNetEncoder)
-    if in_part and (swappable := [name for name in swappable_convs(model) if name in kept]):
-        text += (
-            f". The backbone kept {some(swappable, 3)} dense; to swap them, add "
-            "model.dau_swap=dict(layers=['backbone'], units=2)"
-        )
+    for name, part in model.named_children():
+        # Where a part was left alone, or is ours, its dense convs are meant.
+        is_ours = isinstance(part, AlexNet | UNetEncoder | UNetHead | DAUContextHead)
+        if dau_layers(part) and not is_ours and (left := swappable_convs(part)):
+            text += (
+                f". The {name} kept {some([f'{name}.{conv}' for conv in left], 6)} dense; to swap "
+                f"them, add {swap_line([name])}"
+            )
     return text + "."

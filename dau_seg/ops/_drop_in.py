@@ -1,6 +1,7 @@
 """``DAU``, the layer that a config or ``swap`` puts in the place of a conv."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -119,6 +120,12 @@ class DAU(DAUConv2d):
         )
         if is_exact and max(Placement.of(self).extent) / 2 > (self.max_offset or math.inf):
             raise InputError("units='exact' puts units beyond max_offset. Raise or remove it.")
+        if groups == in_channels > len(self.offset):
+            warnings.warn(
+                f"offset_groups={self.offset_groups} makes the channels of a depthwise conv share "
+                "their offsets, which saves no time. Use type='AutoDAU', or offset_groups=None.",
+                stacklevel=1,  # so that it is shown once
+            )
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -158,6 +165,8 @@ class DAU(DAUConv2d):
         is_dense = getattr(weight, "shape", None) == (*self.weight.shape[:2], *self.kernel_size)
         if is_dense and self.is_exact:
             state_dict[f"{prefix}weight"] = state_dict[f"{prefix}weight"].flatten(2)
+            if self.reach == "learned":
+                state_dict[f"{prefix}offset_gain"] = torch.zeros_like(self.offset_gain)
             state_dict[f"{prefix}offset"] = (
                 tap_offsets(self)
                 .to(state_dict[f"{prefix}weight"])

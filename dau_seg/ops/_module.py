@@ -8,10 +8,12 @@ from weakref import WeakSet
 import torch
 from torch import Tensor, fx, nn
 
+from ..errors import InputError
 from ._autograd import clamp_offset
 from ._functional import check_settings, pair, run
 from ._geometry import blur_taps
 from ._placement import PADDING_MODES, Placement, extend
+from ._reach import MAX_LEARNED_OFFSET, REACHES, scale_offset, start_within_a_pixel
 from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings
 
 # So that an optimiser can tell offsets from other parameters of their shape.
@@ -45,12 +47,16 @@ class DAUConv2d(nn.Module):
         units: Units for each pair of input and output channels.
         sigma: The blur's standard deviation in pixels; 0 for none.
         max_offset: Offsets are read as if clamped to this many pixels along each axis.
+        reach: ``"learned"`` starts the units within a pixel, whatever the dilation, and learns how
+            far they reach, up to ``max_offset`` or else 32 pixels. See docs/layer.md.
         offset_grad, backend: See :func:`dau_conv2d`.
 
     Attributes:
         weight: ``[out_channels, in_channels/groups, units]``.
         offset: ``[offset_groups or out_channels, in_channels/groups, units, 2]``, as (dy, dx)
             from the centre of the replaced kernel.
+        offset_gain: With a learned reach, ``[*offset.shape[:3], 1]``. A unit then lies at
+            ``offset * exp(offset_gain)``.
         bias: ``[out_channels]`` or None.
 
     Example:
@@ -65,6 +71,7 @@ class DAUConv2d(nn.Module):
     # Layers that were pickled whole may lack these.
     padding_mode = "zeros"
     offset_groups: int | None = None
+    reach = "fixed"
 
     def __init__(
         self,
@@ -82,6 +89,7 @@ class DAUConv2d(nn.Module):
         offset_groups: int | None = None,
         sigma: float = 0.5,
         max_offset: float | None = None,
+        reach: str = "fixed",
         offset_grad: str = "exact",
         backend: str = "auto",
         device: torch.device | str | None = None,
@@ -107,7 +115,11 @@ class DAUConv2d(nn.Module):
             )
         if padding_mode not in PADDING_MODES:
             raise ValueError(f"padding_mode must be one of {PADDING_MODES}, got {padding_mode!r}")
-        self.padding_mode, self.offset_groups = padding_mode, offset_groups
+        if reach not in REACHES:
+            raise ValueError(f"reach must be one of {REACHES}, got {reach!r}")
+        if reach == "learned" and max_offset is None:
+            max_offset = MAX_LEARNED_OFFSET
+        self.padding_mode, self.offset_groups, self.reach = padding_mode, offset_groups, reach
         self.in_channels, self.out_channels, self.groups = in_channels, out_channels, groups
         self.kernel_size = pair("kernel_size", kernel_size)
         self.stride = pair("stride", stride)
@@ -125,6 +137,8 @@ class DAUConv2d(nn.Module):
 
         self.weight = parameter(out_channels, in_channels // groups, units)
         self.offset = parameter(offset_groups or out_channels, in_channels // groups, units, 2)
+        if reach == "learned":
+            self.offset_gain = parameter(*self.offset.shape[:3], 1)
         self.bias: nn.Parameter | None
         self.register_parameter("bias", parameter(out_channels) if bias else None)
         self.reset_parameters()
@@ -139,6 +153,10 @@ class DAUConv2d(nn.Module):
         if self.bias is not None:
             bound = 1 / math.sqrt(inputs * math.prod(self.kernel_size))
             self.bias.uniform_(-bound, bound)
+        if self.reach == "learned":
+            start_within_a_pixel(self.offset)
+            self.offset_gain.zero_()
+            return
         for axis, extent in enumerate(Placement.of(self).extent):
             reach = min(extent / 2, self.max_offset or math.inf)
             self.offset[..., axis].uniform_(-reach, reach)
@@ -160,7 +178,7 @@ class DAUConv2d(nn.Module):
         geometry = tuple(Placement.of(self)), self.padding_mode, self.stride, self.groups
         settings: Any = self.max_offset, self.sigma, self.offset_grad, self.backend
         settings += (self._is_two_sided(),)
-        offset = self.offset if offset is None else offset
+        offset = scaled_offset(self) if offset is None else offset
         return _convolve(input, weight, offset, bias, *geometry, *settings)
 
     def _is_two_sided(self) -> bool:
@@ -176,8 +194,19 @@ class DAUConv2d(nn.Module):
         unexpected_keys, key = args[3], prefix + SETTINGS_KEY
         if key in unexpected_keys:
             unexpected_keys.remove(key)
+        if (
+            self.reach == "learned"
+            and prefix + "offset" in state_dict
+            and prefix + "offset_gain" not in state_dict
+        ):
+            self.offset_gain.data.zero_()  # the offsets are those of a fixed reach
+        elif self.reach == "fixed" and prefix + "offset_gain" in unexpected_keys:
+            raise InputError(
+                f"{prefix}offset_gain: these weights have a learned reach, and mean something else "
+                "without it. Build the layer with reach='learned', or as AutoDAU."
+            )
         if key in state_dict:  # older state dicts lack it
-            check_stored_settings(self, state_dict[key], prefix)
+            check_stored_settings(self, scaled_offset(self), state_dict[key], prefix)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -192,11 +221,19 @@ class DAUConv2d(nn.Module):
     def extra_repr(self) -> str:
         shown = [str(self.in_channels), str(self.out_channels)]
         defaults = dict(padding=(0, 0), dilation=(1, 1), groups=1, padding_mode="zeros")
-        defaults |= dict(offset_groups=None, max_offset=None, offset_grad="exact", backend="auto")
+        defaults |= dict(offset_groups=None, max_offset=None, reach="fixed")
+        defaults |= dict(offset_grad="exact", backend="auto")
         for name in ("kernel_size", "stride", "units", "sigma", *defaults):
             if getattr(self, name) != defaults.get(name):
                 shown.append(f"{name}={getattr(self, name)!r}")
         return ", ".join(shown + ["bias=False"] * (self.bias is None))
+
+
+def scaled_offset(layer: DAUConv2d) -> Tensor:
+    """Where the units lie from the kernel's centre, before ``max_offset`` has its say."""
+    if layer.reach == "learned":
+        return scale_offset(layer.offset, layer.offset_gain)
+    return layer.offset
 
 
 def _shifted(offset: Tensor, max_offset: float | None, placement: Placement) -> Tensor:
@@ -211,7 +248,7 @@ def _shifted(offset: Tensor, max_offset: float | None, placement: Placement) -> 
 
 def sampling_offset(layer: DAUConv2d) -> Tensor:
     """A zero-padded layer's offsets as the operator takes them: from pixel stride * (y, x)."""
-    return _shifted(layer.offset, layer.max_offset, Placement.of(layer))
+    return _shifted(scaled_offset(layer), layer.max_offset, Placement.of(layer))
 
 
 def _convolve(

@@ -52,12 +52,12 @@ def differing_settings(layer: Any, stored: Tensor, prefix: str) -> dict[str, lis
     return differing
 
 
-def check_stored_settings(layer: Any, stored: Tensor, prefix: str) -> None:
+def check_stored_settings(layer: Any, offset: Tensor, stored: Tensor, prefix: str) -> None:
     """Once the parameters are loaded. It raises, since mmengine would only log a failed load."""
     differing, name = differing_settings(layer, stored, prefix), prefix.rstrip(".") or "the layer"
-    if "max_offset" in differing and not layer.offset.is_meta:
+    if "max_offset" in differing and not offset.is_meta:
         limits = differing["max_offset"][0] or math.inf, layer.max_offset or math.inf
-        if layer.offset.abs().max() <= min(limits):  # neither limit has any effect
+        if offset.abs().max() <= min(limits):  # neither limit has any effect
             del differing["max_offset"]
     for key in "sigma", "max_offset":
         if key in differing:

@@ -8,8 +8,10 @@ from typing import Any
 from torch import nn
 
 from ..errors import InputError, some
+from ._auto import AutoDAU
 from ._drop_in import DAU
 
+CONV_TYPES = {"DAU": DAU, "AutoDAU": AutoDAU}
 Layers = str | Sequence[str]  # names of convs or of modules that hold them; * is a wildcard
 
 
@@ -76,8 +78,12 @@ def replace_module(model: nn.Module, old: nn.Module, new: nn.Module) -> None:
 
 
 def _layer_for(name: str, conv: nn.Conv2d, settings: dict[str, Any]) -> nn.Module:
+    settings = dict(settings)
+    kind = settings.pop("type", "DAU")
+    if (kind := getattr(kind, "__name__", kind)) not in CONV_TYPES:
+        raise InputError(f"type is {kind!r}. Give {' or '.join(map(repr, CONV_TYPES))}.")
     try:
-        layer = DAU(*conv_arguments(conv), **settings)
+        layer = CONV_TYPES[kind](*conv_arguments(conv), **settings)
     except ValueError as error:
         raise InputError(f"{name or 'the module'}: {error}") from error
     if not isinstance(layer, DAU):  # a stem that is to stay dense
@@ -96,15 +102,16 @@ def swap(module: nn.Module, layers: Layers | None = None, **layer_settings: Any)
         module: Any torch module.
         layers: Names of convs or of modules that hold them, with ``*`` as a wildcard. The default
             is every conv. A warning names those that cannot be swapped.
-        layer_settings: The keys of ``conv_cfg``: ``DAUConv2d``'s keywords, ``dense_stem`` and
-            ``spread``. With ``units="exact"`` the convs' weights are kept.
+        layer_settings: The keys of ``conv_cfg``: ``type="AutoDAU"``, which needs no other, or
+            ``DAUConv2d``'s keywords, ``dense_stem`` and ``spread``.
+            With ``units="exact"`` the convs' weights are kept.
 
     Returns:
         The module, or the new layer if the module is itself a conv.
 
     Example:
         >>> model = nn.Sequential(nn.Conv2d(16, 32, 3), nn.ReLU(), nn.Conv2d(32, 2, 1))
-        >>> swap(model, units=4, offset_groups=1)[0].weight.shape
+        >>> swap(model, type="AutoDAU")[0].weight.shape
         torch.Size([32, 16, 4])
     """
     if not isinstance(module, nn.Module):

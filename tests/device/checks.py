@@ -37,7 +37,13 @@ def test_the_device_is_strict_and_counts():
 @pytest.mark.parametrize("offset_grad", ["exact", "gaussian"])
 @pytest.mark.parametrize(
     ("settings", "reads"),
-    [(dict(offset_groups=1), 0), (dict(groups=4), 0), (dict(max_offset=11.5), 0), ({}, 1)],
+    [
+        (dict(offset_groups=1), 0),
+        (dict(groups=4), 0),
+        (dict(max_offset=11.5), 0),
+        ({}, 1),
+        (dict(offset_groups=1, reach="learned"), 0),
+    ],
 )
 def test_the_portable_backend_hardly_waits(settings, reads, offset_grad):
     layer = DAUConv2d(4, 8, 3, 2, offset_grad=offset_grad, **settings)
@@ -71,13 +77,16 @@ def test_the_loss_does_not_wait():
     assert counted(lambda: loss(logits, labels).backward())[1] == (0, 0)
 
 
-SHARED = "--cfg-options", "model.backbone.conv_cfg.offset_groups=1"
-
-
-def test_training_waits_only_now_and_then(data, tmp_path):
+@pytest.mark.parametrize("conv", ["offset_groups=1", "type=AutoDAU"])
+def test_training_waits_only_now_and_then(data, tmp_path, conv):
     def reads(steps):
         rare = "train_cfg.val_interval=999", "default_hooks.checkpoint.interval=999"
-        options = *SHARED, *rare, f"train_cfg.max_iters={steps}"
+        options = (
+            "--cfg-options",
+            f"model.backbone.conv_cfg.{conv}",
+            *rare,
+            f"train_cfg.max_iters={steps}",
+        )
         status, counts = counted(lambda: train(data, tmp_path / str(steps), *options))
         assert status == 0
         return counts[0]

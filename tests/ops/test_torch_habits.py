@@ -13,7 +13,15 @@ from dau_seg.ops import DAUConv2d, dau_conv2d, parameter_groups
 from .test_module import copy_of
 
 
-@pytest.fixture(params=[{}, dict(offset_groups=2), dict(max_offset=0.6, stride=2)], ids=str)
+@pytest.fixture(
+    params=[
+        {},
+        dict(offset_groups=2),
+        dict(max_offset=0.6, stride=2),
+        dict(offset_groups=1, reach="learned"),
+    ],
+    ids=str,
+)
 def layer(request):
     return DAUConv2d(3, 4, 3, padding=1, **request.param)
 
@@ -112,8 +120,8 @@ def test_the_flop_counter(offset_groups, each, x):
 def test_parametrized_offsets_learn_at_the_offsets_rate(layer, x):
     parametrize.register_parametrization(layer, "offset", nn.Tanh())
     layer(x).sum().backward()
-    (offset,) = parameter_groups(layer, 0.1)[1]["params"]
-    assert offset is layer.parametrizations.offset.original
+    offset = layer.parametrizations.offset.original
+    assert any(group["params"][0] is offset for group in parameter_groups(layer, 0.1)[1:])
     assert offset.grad.any()
 
 

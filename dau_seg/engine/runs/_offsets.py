@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,19 +11,32 @@ from torch import nn
 
 from ..._console import warn
 from ...errors import some
-from ...ops.internal import dau_layers, offset_parameters
+from ...ops.internal import dau_layers, offset_parameters, scaled_offset
 from ._optimizer import (
     OffsetAwareConstructor,  # noqa: F401  (dumped configs name it here)
     optim_wrappers,
-    working_rate,
+    working_settings,
 )
 
 if TYPE_CHECKING:
     from ._runner import Runner
 
 
+_REACH_POINTS, _MEASURED_UNITS = 200, 4096
+
+
+def _reach(offset: torch.Tensor, limit: float | None) -> torch.Tensor:
+    """Measured along a unit's longer axis, as a dilation is."""
+    distances = offset.abs().amax(-1).flatten().float().clamp(max=limit or math.inf)
+    ordered = distances[:: len(distances) // _MEASURED_UNITS | 1].sort().values
+    return torch.stack([ordered[len(ordered) // 2], ordered[len(ordered) * 9 // 10]])
+
+
 class OffsetHook(Hook):
-    """Warns when offsets cannot learn, and logs how far they move."""
+    """Warns when offsets cannot learn, and logs how far they move and reach.
+
+    A layer's reach is kept as ``[step, median, 90th percentile]`` points.
+    """
 
     priority = "NORMAL"
 
@@ -30,26 +44,30 @@ class OffsetHook(Hook):
         self._layers = dau_layers(runner.network)
         state = runner.run_state
         state.initial_offsets = {
-            name: state.initial_offsets.get(name, layer.offset)
+            name: state.initial_offsets.get(name, scaled_offset(layer))
             .detach()
             .to(layer.weight.device, copy=True)
             for name, layer in self._layers.items()
         }
+        for name, layer in self._layers.items():
+            start = _reach(state.initial_offsets[name], layer.max_offset)
+            state.reach.setdefault(name, [[0, *start.tolist()]])
         loggers = (hook for hook in runner.hooks if isinstance(hook, LoggerHook))
         self._interval = next((hook.interval for hook in loggers), 0)
         for wrapper in optim_wrappers(runner.optim_wrapper):
-            self._check_optimizer(wrapper.optimizer, runner.network)
+            self._check_optimizer(wrapper.optimizer, runner.network, runner.max_iters)
 
-    def _check_optimizer(self, optimizer: Any, model: nn.Module) -> None:
+    def _check_optimizer(self, optimizer: Any, model: nn.Module, steps: int) -> None:
         offsets = offset_parameters(model)
-        names = {id(p): name for name, (p, _) in offsets.items() if p.requires_grad}
+        names = {id(p): name for name, (p, *_) in offsets.items() if p.requires_grad}
         decayed, slow = [], []
         for group in optimizer.param_groups:
             rate = group.get("max_lr", group.get("initial_lr", group["lr"]))
             for name in (names[id(p)] for p in group["params"] if id(p) in names):
                 decayed += [name] if group.get("weight_decay") else []
                 if rate and "offset_lr_mult" not in group:
-                    slow += [name] * (rate < working_rate(optimizer, offsets[name]) / 20)
+                    working = working_settings(optimizer, offsets[name], steps)["lr"]
+                    slow += [name] * (rate < working / 20)
         remedy = "Without an `offset` entry in optim_wrapper's custom_keys, a new run sets both."
         if decayed:
             warn(f"Weight decay pulls {some(decayed, 3)} to the centre. {remedy}")
@@ -58,12 +76,18 @@ class OffsetHook(Hook):
 
     @torch.no_grad()
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
-        start = runner.run_state.initial_offsets
-        is_due = self.every_n_train_iters(runner, self._interval) or self.is_last_train_iter(runner)
-        if is_due and self._layers:
-            moves = [(m.offset - start[n]).norm(dim=-1).mean() for n, m in self._layers.items()]
-            for name, moved in zip(self._layers, torch.stack(moves).tolist(), strict=True):
-                runner.message_hub.update_scalar(f"train/offset_moved/{name}", moved)
+        state, step, is_last = runner.run_state, runner.iter + 1, self.is_last_train_iter(runner)
+        if not (self._layers and (self.every_n_train_iters(runner, self._interval) or is_last)):
+            return
+        rows = []
+        for name, layer in self._layers.items():
+            offset = scaled_offset(layer)
+            moved = (offset - state.initial_offsets[name]).norm(dim=-1).mean()
+            rows.append(torch.cat([moved[None], _reach(offset, layer.max_offset)]))
+        for name, (moved, *reach) in zip(self._layers, torch.stack(rows).tolist(), strict=True):
+            runner.message_hub.update_scalar(f"train/offset_moved/{name}", moved)
+            if is_last or step - state.reach[name][-1][0] >= runner.max_iters / _REACH_POINTS:
+                state.reach[name].append([step, *reach])
 
 
 class PruningHook(Hook):

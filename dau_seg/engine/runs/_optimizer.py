@@ -10,7 +10,7 @@ from mmseg.registry import OPTIM_WRAPPER_CONSTRUCTORS
 from torch import Tensor, nn
 
 from ..._entries import type_name
-from ...ops.internal import OffsetParameter, dau_layers, offset_parameters, offset_rate
+from ...ops.internal import OffsetParameter, dau_layers, offset_parameters, offset_settings
 from ..configs import OFFSET_CONSTRUCTOR
 
 
@@ -27,8 +27,8 @@ def _local(optimizer: Any) -> Any:
     return optimizer.optim if _is_sharded(optimizer) else optimizer
 
 
-def working_rate(optimizer: Any, offset: OffsetParameter) -> float:
-    return offset_rate(offset, _local(optimizer).defaults["lr"], type(_local(optimizer)))
+def working_settings(optimizer: Any, offset: OffsetParameter, steps: int | None) -> dict[str, Any]:
+    return offset_settings(offset, _local(optimizer).defaults["lr"], type(_local(optimizer)), steps)
 
 
 def share_sharded_state(wrapper: Any) -> None:
@@ -70,11 +70,13 @@ class OffsetAwareConstructor:
     """Runs ``optim_wrapper.base_constructor``, then gives the offsets a working rate and no decay.
 
     An ``lr_mult`` or ``decay_mult`` under a custom key that has "offset" in it wins.
+    ``optim_wrapper.schedule_steps`` is the run's length, which our commands fill in.
     """
 
     def __init__(self, optim_wrapper_cfg: dict[str, Any], paramwise_cfg: Any = None) -> None:
         self._config = dict(optim_wrapper_cfg, paramwise_cfg=paramwise_cfg)
         base = self._config.pop("base_constructor", "DefaultOptimWrapperConstructor")
+        self._steps = self._config.pop("schedule_steps", None)
         self._config["constructor"], self._paramwise = base, paramwise_cfg or {}
 
     def _custom(self, name: str, about: str = "") -> Mapping[str, Any]:
@@ -89,7 +91,7 @@ class OffsetAwareConstructor:
         if "lr" in given or "lr_mult" in given:
             group["lr"] = given.get("lr", defaults["lr"] * given.get("lr_mult", 1))
         elif group.get("lr"):  # a rate of 0 freezes the module, offsets and all
-            group["lr"] = working_rate(optimizer, offset)
+            group.update(working_settings(optimizer, offset, self._steps))
             group["offset_lr_mult"] = group["lr"] / (defaults["lr"] or 1)
         if "weight_decay" in group:
             decay = defaults["weight_decay"] * given.get("decay_mult", 0)

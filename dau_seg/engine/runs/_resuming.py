@@ -96,6 +96,7 @@ def restore(runner: Runner, checkpoint: Checkpoint) -> None:
     _restore_optimizer(runner, checkpoint)
     state, content = runner.run_state, checkpoint.content
     state.initial_offsets = dict(content.get("initial_offsets", {}))
+    state.reach = dict(checkpoint.meta.get("reach", {}))
     state.pruned = dict(content.get("pruned", {}))
     state.files.steps[checkpoint.path] = runner.iter
     state.ranks_to_restore = content.get("ranks", [])

@@ -24,8 +24,9 @@ from ..._random import generators_kept, seed_generators
 from ...datasets import ClassFolderDataset, PairDataset
 from ...errors import InputError
 from ...models.internal import build_model
-from ...ops.internal import dau_layers
+from ...ops.internal import dau_layers, match_units
 from ..configs import (
+    OFFSET_CONSTRUCTOR,
     Resolved,
     as_config_error,
     config_name,
@@ -71,23 +72,25 @@ class Runner(mmengine.runner.Runner):
     progress: ProgressHook
     _loader_kind: type[InterruptibleLoader] | None = None
     _load_tracker: LoadTracker | None = None
+    _start: StartingWeights | Checkpoint | None = None  # while the model is built
     _rank_states: Sequence[Any] = ()  # while a checkpoint is being saved
     _is_saving_together = False
 
     @classmethod
     def create(cls, resolved: Resolved) -> "Runner":
         base = _base_class(resolved.config)
-        extended: Any = cls if base is cls.__base__ else type("Runner", (cls, base), {})
+        extended: Any = type("Runner", (cls,) if base is cls.__base__ else (cls, base), {})
         stored, cfg = with_type_names(resolved.config), deepcopy(resolved.config)
         for own in stored, cfg:  # formatting takes most of a second, each time that it is logged
             object.__setattr__(own, "_format_python_code", False)
-        cfg.model = resolved.model
+        cfg.model, extended._start = resolved.model, resolved.start
         # Loggers and visualisers are found by name, and one process may make several runs.
         name = cfg.get("experiment_name") or Path(cfg.filename).stem
         cfg.experiment_name = f"{name}_{uuid.uuid4().hex[:8]}"
         (cfg.get("visualizer") or {}).pop("name", None)
         with as_config_error(cfg.filename):
             runner: Runner = extended.from_cfg(cfg)
+        extended._start = None
         for loader, dataset in resolved.data.datasets.items():
             cfg[loader] = _loader_config(cfg, loader, dataset)
             setattr(runner, f"_{loader}", cfg[loader])
@@ -128,6 +131,8 @@ class Runner(mmengine.runner.Runner):
     def build_model(self, model: Any) -> nn.Module:
         with as_config_error(f"{self.cfg.filename}: model"):
             network = build_model(model, self.cfg.get("default_scope"))
+            if self._start:  # before a wrapper, a hook or the optimiser takes the layers' shapes
+                match_units(network, self._start.state)
             if self.cfg.get("tta"):
                 return MODELS.build(dict(self.cfg.tta_model, module=network))
             return network
@@ -174,6 +179,11 @@ class Runner(mmengine.runner.Runner):
         return self._evaluation_loop("test", super().build_test_loop, loop)
 
     def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
+        if (
+            isinstance(optim_wrapper, dict)
+            and optim_wrapper.get("constructor") == OFFSET_CONSTRUCTOR
+        ):
+            optim_wrapper = {"schedule_steps": self.max_iters, **optim_wrapper}
         with as_config_error(f"{self.cfg.filename}: optim_wrapper"):
             return super().build_optim_wrapper(optim_wrapper)
 
@@ -250,6 +260,7 @@ class Runner(mmengine.runner.Runner):
     def _add_own_state(self, checkpoint: dict[str, Any]) -> None:
         state, record = self.run_state, asdict(self.run_state.record)
         more = dict(state.provenance.as_meta(), history=record.pop("history"))
+        more["reach"] = state.reach
         more["config_name"] = config_name(state.config)
         checkpoint["meta"].update(own_meta(self.network, state.config, **more))
         checkpoint.update(initial_offsets=state.initial_offsets, pruned=state.pruned)

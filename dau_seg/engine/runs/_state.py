@@ -37,6 +37,7 @@ class RunState:
     files: SavedFiles = field(default_factory=SavedFiles)
     loaders: list[InterruptibleLoader] = field(default_factory=list)
     initial_offsets: dict[str, Tensor] = field(default_factory=dict)  # by layer
+    reach: dict[str, list[list[float]]] = field(default_factory=dict)  # see OffsetHook
     pruned: dict[str, Tensor] = field(default_factory=dict)  # each layer's mask of zeroed units
     ranks_to_restore: list[Any] | None = None  # each rank's random state and place in the data
     stop_signal: int = 0  # one that every rank has agreed to stop for

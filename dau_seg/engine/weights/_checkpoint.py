@@ -16,7 +16,7 @@ from ..._console import say
 from ...errors import InputError, some
 from ...io import atomic_file
 from ...ops import DAUConv2d
-from ...ops.internal import SETTINGS_KEY
+from ...ops.internal import SETTINGS_KEY, match_units
 from ._download import local_path
 from ._plain import plain
 
@@ -187,6 +187,7 @@ class Checkpoint:
 
     def load_into(self, model: nn.Module) -> None:
         """Fill all that the model needs to predict, or refuse."""
+        match_units(model, self.state)
         wanted, state = model.state_dict(), dict(self.state)
         for name, layer in model.named_modules():
             if getattr(layer, "is_exact", False) and f"{name}.weight" in state:

@@ -12,7 +12,7 @@ from ..._console import say
 from ..._entries import nested
 from ...errors import InputError, some
 from ...ops import DAUConv2d
-from ...ops.internal import SETTINGS_KEY, differing_settings
+from ...ops.internal import ON_TAPS_COST, SETTINGS_KEY, AutoDAU, differing_settings, scale_offset
 from ._checkpoint import Checkpoint, conv_settings
 from ._key_names import has_backbone_prefix, in_our_names
 
@@ -48,6 +48,12 @@ class LoadTracker:
             differing = differing_settings(module, state.pop(prefix + SETTINGS_KEY), prefix)
             if "sigma" in differing:
                 self._other_sigmas[name] = round(differing["sigma"][0], 4)
+        if isinstance(module, DAUConv2d) and module.reach == "fixed":
+            gain = (
+                None if hasattr(module, "offset_gain") else state.pop(prefix + "offset_gain", None)
+            )
+            if gain is not None and prefix + "offset" in state:
+                state[prefix + "offset"] = scale_offset(state[prefix + "offset"], gain)
         for key, own in chain(module.named_parameters("", False), module.named_buffers("", False)):
             value, full = state.get(prefix + key), f"{name}.{key}".lstrip(".")
             if value is None:
@@ -132,6 +138,7 @@ class LoadTracker:
         fresh = {
             name.rpartition(".")[0] if name.split(".")[0] in started else name.split(".")[0]
             for name in parameters - self.loaded
+            if not name.endswith(".offset_gain")
         }
         spare = dict.fromkeys(key.rpartition(".")[0] or key for key in self.spare)
         lists = {"New": sorted(fresh), "Passed over": spare}
@@ -143,6 +150,8 @@ class LoadTracker:
         ]
         if exact:
             say(f"{len(exact)} DAU layers with a unit on each tap took their weights exactly.")
+        if any(isinstance(self.model.get_submodule(name), AutoDAU) for name in exact):
+            say(ON_TAPS_COST)
 
 
 def other_settings(source: Mapping[str, Any], target: Mapping[str, Any]) -> list[str]:

@@ -7,6 +7,7 @@ memory, so that each backbone adapts its weights as it does under mmseg.
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
+from itertools import takewhile
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -91,6 +92,25 @@ class StartingWeights:
     @property
     def checkpoints(self) -> list[Checkpoint]:
         return [*self._named.values(), *filter(None, (self.pretrained, self.load_from))]
+
+    @property
+    def state(self) -> dict[str, Tensor]:
+        """The weights under the keys that they should get, where no loader renames them."""
+        state = {}
+        model = without_named_weights(self._cfg.model, self._is_dropped)
+        for path, entry, key in named_weights(model):
+            owner = ".".join(takewhile(lambda part: part != "init_cfg", path))
+            prefix = (entry.get("prefix") or "backbone").rstrip(".") + "."
+            for name, value in in_our_names(self._named[entry[key]])[0].items():
+                state[f"{owner}.{name.removeprefix(prefix)}" if owner else name] = value
+        for checkpoint in filter(None, (self.pretrained, self.load_from)):
+            own = in_our_names(checkpoint)[0]
+            prefix = "" if has_backbone_prefix(own) else "backbone."
+            parts = self._cfg.get("pretrained_parts") if checkpoint is self.pretrained else None
+            for name, value in own.items():
+                if not parts or (prefix + name).split(".")[0] in parts:
+                    state[prefix + name] = value
+        return state
 
     def model_config(self) -> Any:
         """The config to build, in which each file's name leads to its weights in memory."""
