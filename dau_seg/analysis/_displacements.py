@@ -1,7 +1,7 @@
 """Where a network's units ended up (section 5.1 of the paper)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..errors import InputError
-from ..ops.internal import blur_taps
+from ..ops.internal import blur_taps, scale_offset
 from ._pictures import literal
 
 ANALYSIS_FORMAT = 1
@@ -27,6 +27,8 @@ class Layer:
     offset: np.ndarray
     start: np.ndarray | None  # the offsets before training, if known
     sigma: float
+    replaced_reach: float | None = None  # of the dense kernel's outer taps
+    reach_history: Sequence[Sequence[float]] = ()  # [step, median, 90th percentile] points
 
     @cached_property
     def reach(self) -> float:
@@ -53,6 +55,8 @@ def find_layers(content: Mapping[str, Any], source: object) -> list[Layer]:
             state[f"{name}.offset".lstrip(".")],
             content["meta"].get("convs", {}).get(name, {}),
         )
+        if (gain := state.get(f"{name}.offset_gain".lstrip("."))) is not None:
+            offset = scale_offset(offset, gain)
         if not (weight.isfinite().all() and offset.isfinite().all()):
             raise InputError(f"{source}: {name} is not finite. Use an earlier checkpoint.")
         if limit := settings.get("max_offset"):
@@ -61,7 +65,12 @@ def find_layers(content: Mapping[str, Any], source: object) -> list[Layer]:
         copies = len(weight) // len(offset)
         start = starts[name].float().numpy().repeat(copies, 0) if name in starts else None
         arrays = weight.float().numpy(), offset.float().numpy().repeat(copies, 0), start
-        layers.append(Layer(name or "layer", *arrays, settings.get("sigma", 0.5)))
+        kernel = zip(settings.get("kernel_size", ()), settings.get("dilation", ()), strict=True)
+        replaced = max(((side - 1) * dilation / 2 for side, dilation in kernel), default=None)
+        history = content["meta"].get("reach", {}).get(name, [])
+        layers.append(
+            Layer(name or "layer", *arrays, settings.get("sigma", 0.5), replaced, history)
+        )
     return layers
 
 
@@ -81,6 +90,8 @@ def statistics(layer: Layer) -> dict[str, Any]:
         "plane_edges": plane.tolist(),
         "strongest": {},
         "moved": None,
+        "reach": layer.reach_history,
+        "replaced_reach": layer.replaced_reach,
     }
     for share in SHARES:
         kept = order[: math.ceil(len(order) * share / 100)]

@@ -23,6 +23,7 @@ _COMMANDS = (
     "demo",
     "predict",
     "check-data",
+    "profile",
     "convert",
     "export",
     "analyze",

@@ -1,4 +1,4 @@
-"""Plot where each DAU layer's units lie, how far they moved, and the filters that they form."""
+"""Plot where each DAU layer's units lie, how their reach grew, and the filters that they form."""
 
 import argparse
 import re
@@ -19,6 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
         displacement_figure,
         filter_figure,
         find_layers,
+        reach_figure,
         save_figure,
         statistics,
     )
@@ -38,6 +39,10 @@ def run(arguments: argparse.Namespace) -> None:
         save_figure(filter_figure(layer), arguments.out / f"{stem}.filters.png")
         distances = numbers["mean_distance"], (numbers["moved"] or {}).get("mean")
         rows.append([layer.name, f"{numbers['units']:,}", *map(score, distances)])
+    if logged := [layer for layer in layers if layer.reach_history]:
+        save_figure(reach_figure(logged), arguments.out / "reach.png")
+    else:
+        say("The file has no record of the reach over its run, so there is no reach.png.")
     write_json(
         arguments.out / "analysis.json",
         {"format_version": ANALYSIS_FORMAT, "layers": results},

@@ -7,8 +7,9 @@ import torch
 from torch import nn
 
 import dau_seg.models  # noqa: F401  (first, to keep mmseg's import quiet)
+from dau_seg.engine.configs import load_config
 from dau_seg.errors import InputError
-from dau_seg.models._swap import build_model
+from dau_seg.models._swap import build_model, describe_swap
 from dau_seg.ops import DAUConv2d
 from dau_seg.ops._module import dau_layers
 
@@ -223,3 +224,14 @@ def test_a_backbone_that_ignores_conv_cfg_is_refused_and_can_be_swapped_by_name(
     assert {(n.split(".")[0], m.units) for n, m in dau_layers(swapped).items()} == {("backbone", 3)}
     with pytest.raises(InputError, match="'bakbone' names no"):
         build(model | dict(dau_swap=dict(layers=["bakbone"])))
+
+
+def test_separable_convs_that_ignore_a_heads_conv_cfg_are_named():
+    name = "mmseg::deeplabv3plus/deeplabv3plus_r18-d8_4xb2-80k_cityscapes-512x1024"
+    config = load_config(name, {"model.decode_head.conv_cfg": dict(type="AutoDAU")}).model
+    advice = describe_swap(build_model(config))
+    assert "decode_head.aspp_modules.1.depthwise_conv.conv" in advice
+    assert "model.dau_swap=dict(layers=['decode_head'], type='AutoDAU')" in advice
+    model = build_model(dict(config, dau_swap=dict(layers=["decode_head"], type="AutoDAU")))
+    assert "kept" not in describe_swap(model)
+    assert len(model.decode_head.aspp_modules[1].depthwise_conv.conv.offset) == 512

@@ -26,6 +26,7 @@ from ._resolve import (
     training_flags,
 )
 from ._schedule import rescale_schedule
+from ._without_data import resolve_without_data
 
 __all__ = [
     "CONVERTED_MARK",
@@ -47,6 +48,7 @@ __all__ = [
     "resolve_inference",
     "resolve_testing",
     "resolve_training",
+    "resolve_without_data",
     "testing_flags",
     "training_flags",
     "use_amp",

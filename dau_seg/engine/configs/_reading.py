@@ -14,7 +14,7 @@ from mmengine.config import Config
 
 from ..._console import warn
 from ..._entries import nested
-from ...errors import InputError
+from ...errors import InputError, some
 from ._loaders import all_dataset_configs
 from ._options import set_options
 
@@ -31,16 +31,21 @@ def _shipped_folder() -> Path:
     return in_wheel if (in_wheel / "_base_").is_dir() else package.parent / "configs"
 
 
+def _package_folders() -> dict[str, Path]:
+    return {"mmseg": Path(mmseg.__file__).parent / ".mim/configs", "dau_seg": _shipped_folder()}
+
+
 def find_config(name: str) -> Path:
-    """A path, or a shipped config such as ``camvid/alexnet_dau``."""
-    folder = _shipped_folder()
-    short = name.removeprefix("configs/").removesuffix(".py")
+    """A path, a shipped config such as ``camvid/alexnet_dau``, or ``mmseg::FAMILY/NAME``."""
+    package, marker, short = name.rpartition("::")
+    folder = _package_folders().get(package, _shipped_folder())
+    short = short.removeprefix("configs/").removesuffix(".py")
     for path in Path(name), folder / f"{short}.py":
         if path.is_file():
             return path
-    shipped = sorted(f"{p.parent.name}/{p.stem}" for p in folder.glob("[!_]*/*.py"))
-    close = get_close_matches(short, shipped)
-    hint = f"Did you mean {' or '.join(close)}?" if close else f"Shipped: {', '.join(shipped)}."
+    known = sorted(f"{package}{marker}{p.parent.name}/{p.stem}" for p in folder.glob("[!_]*/*.py"))
+    close = get_close_matches(package + marker + short, known)
+    hint = f"Did you mean {' or '.join(close)}?" if close else f"Shipped: {some(known, 50)}."
     raise InputError(f"{name}: no such config file. {hint}")
 
 
@@ -94,8 +99,7 @@ def _package_bases() -> Iterator[None]:
 
     mmengine looks for a distribution called mmsegmentation, which the maintained release is not.
     """
-    folders = {"mmseg": Path(mmseg.__file__).parent / ".mim/configs", "dau_seg": _shipped_folder()}
-    usual = Config._get_cfg_path
+    folders, usual = _package_folders(), Config._get_cfg_path
 
     def resolve(base: str, filename: str) -> tuple[str, str | None]:
         package, marker, relative = base.partition("::")

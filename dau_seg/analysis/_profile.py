@@ -1,0 +1,121 @@
+"""What each part of a network costs, dense and with its convs swapped."""
+
+from collections.abc import Collection
+from copy import deepcopy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..ops.internal import (
+    conv_arguments,
+    dau_layers,
+    is_stem,
+    replace_module,
+    swap,
+    swappable_convs,
+)
+from ._costs import WHOLE, Cost, count_costs, faster_format, in_format, time_models
+
+_WORTH_IT = 0.9  # of the part's dense time
+_LEAST_SAVING = 0.01  # of the whole network's
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str
+    dense: Cost
+    swapped: Cost | None  # None if it has no conv to swap
+    is_pretrained: bool = False
+    is_swapped: bool = False  # by the config already
+    is_auxiliary: bool = False
+
+    def is_worth_swapping(self, whole_seconds: float) -> bool:
+        if self.swapped is None or self.is_pretrained or self.is_swapped:
+            return False
+        saving = self.dense.seconds - self.swapped.seconds
+        return saving >= max((1 - _WORTH_IT) * self.dense.seconds, _LEAST_SAVING * whole_seconds)
+
+
+def _without_stem(module: nn.Module) -> list[str]:
+    return [n for n, c in swappable_convs(module).items() if not is_stem(c.in_channels, c.groups)]
+
+
+def part_names(model: nn.Module) -> list[str]:
+    """The model's children, and the stages of its backbone."""
+
+    def children(name: str, module: nn.Module) -> list[str]:
+        if name != "backbone" and not isinstance(module, nn.ModuleList):
+            return [name]
+        return [
+            n for key, child in module.named_children() for n in children(f"{name}.{key}", child)
+        ]
+
+    names = []
+    for name, child in model.named_children():
+        inner = [n for n in children(name, child) if n != name]
+        stages = [n for n in inner if _has_spatial_convs(model.get_submodule(n))]
+        names += [name] * (not inner or name == "backbone") + (
+            stages if name == "backbone" else inner
+        )
+    return [name for name in names if any(True for _ in model.get_submodule(name).parameters())]
+
+
+def _has_spatial_convs(module: nn.Module) -> bool:
+    return bool(_without_stem(module) or dau_layers(module))
+
+
+def _dense_twin(model: nn.Module) -> nn.Module:
+    twin = deepcopy(model)
+    for layer in dau_layers(twin).values():
+        replace_module(twin, layer, nn.Conv2d(*conv_arguments(layer), layer.padding_mode))  # type: ignore[call-arg]
+    return twin
+
+
+def swapped_twin(model: nn.Module, parts: Collection[str]) -> nn.Module:
+    twin = deepcopy(model)
+    return swap(twin, list(parts), type="AutoDAU", dense_stem=True) if parts else twin
+
+
+@dataclass(frozen=True)
+class Profile:
+    parts: list[Part]
+    recommended: list[str]  # the parts to swap
+    dense: Cost  # of the whole network
+    advised: Cost  # the same, as the config has it and with those parts swapped
+    is_channels_last: bool
+
+
+def profile(
+    model: nn.Module, image: Tensor, pretrained: Collection[str], seconds: float
+) -> Profile:
+    """``pretrained`` names the modules that start from trained weights."""
+    names, device = part_names(model), image.device
+    leaves = [name for name in names if not any(other.startswith(f"{name}.") for other in names)]
+    modules = {name: model.get_submodule(name) for name in names}
+    free = [n for n in leaves if _without_stem(modules[n]) and not dau_layers(modules[n])]
+    twins = dict(dense=_dense_twin(model), swapped=swapped_twin(model, free))
+    layout = faster_format(twins["dense"].to(device).eval(), image)
+
+    def measured(twins: dict[str, nn.Module], names: list[str]) -> list[dict[str, Cost]]:
+        for twin in twins.values():
+            arranged = in_format(twin.to(device).eval(), image, layout)
+        times = time_models(twins, arranged, names, seconds / 2)
+        return [count_costs(twin, arranged, times[key]) for key, twin in twins.items()]
+
+    dense, swapped = measured(twins, names)
+    parts = [
+        Part(
+            name,
+            dense[name],
+            swapped[name] if dau_layers(twins["swapped"].get_submodule(name)) else None,
+            any(f"{name}.".startswith(f"{owner}.") or not owner for owner in pretrained),
+            bool(dau_layers(modules[name])),
+            name.startswith("auxiliary_head"),
+        )
+        for name in names
+        if name in dense  # the others did not run
+    ]
+    chosen = [p.name for p in parts if p.name in free and p.is_worth_swapping(dense[WHOLE].seconds)]
+    whole = measured(dict(twins, swapped=swapped_twin(model, chosen)), [])
+    return Profile(parts, chosen, whole[0][WHOLE], whole[1][WHOLE], layout == torch.channels_last)

@@ -1,0 +1,93 @@
+"""Measure each part of a network, dense and swapped, and say where a swap is worth it."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+from ._arguments import add_options, positive
+
+if TYPE_CHECKING:
+    from ..analysis import Cost, Part, Profile
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", help="a file, a shipped name, or mmseg::FAMILY/NAME.py")
+    add_options(parser)
+    parser.add_argument(
+        "--size", type=positive, nargs=2, metavar=("H", "W"), help="default: the config's crop"
+    )
+    parser.add_argument("--batch-size", type=positive, default=1, metavar="N")
+    parser.add_argument(
+        "--seconds", type=float, default=6, help="the least time to measure for (default: 6)"
+    )
+
+
+def _row(name: str, dense: Cost, swapped: Cost | None, notes: str = "") -> list[str]:
+    def both(field: str, unit: float, digits: int) -> list[str]:
+        return [f"{getattr(c, field) / unit:.{digits}f}" if c else "-" for c in (dense, swapped)]
+
+    cells = *both("parameters", 1e6, 3), *both("multiply_adds", 1e9, 2), *both("seconds", 1e-3, 1)
+    return [name, *cells, f"{swapped.seconds / dense.seconds:.2f}" if swapped else "-", notes]
+
+
+def _notes(part: Part) -> str:
+    notes = {"pretrained": part.is_pretrained, "has DAU": part.is_swapped}
+    return ", ".join(
+        n for n, holds in (notes | {"training only": part.is_auxiliary}).items() if holds
+    )
+
+
+def _advice(result: Profile, earlier: list[Any]) -> str:
+    if not result.recommended:
+        return "No further swap is worth it here: no untrained part gets a tenth faster."
+    entry = dict(layers=result.recommended, type="AutoDAU")
+    if any(name.startswith("backbone") for name in result.recommended):
+        entry["dense_stem"] = True  # type: ignore[assignment]
+    entries = [
+        "dict(" + ", ".join(f"{key}={value!r}" for key, value in own.items()) + ")"
+        for own in (*earlier, entry)
+    ]
+    value = f"[{', '.join(entries)}]" if earlier else entries[0]
+    return f"Recommended, for the config:\n\nmodel = dict(dau_swap={value})\n"
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import torch
+    from mmengine.device import get_device
+    from mmengine.model import revert_sync_batchnorm
+
+    from .._console import say, table
+    from .._entries import as_list
+    from ..analysis import profile
+    from ..engine.configs import as_config_error, resolve_without_data
+    from ..engine.runs import keep_freed_memory
+    from ..models.internal import build_model
+
+    bare = resolve_without_data(arguments.config, arguments.cfg_options)
+    keep_freed_memory()
+    with as_config_error(f"{arguments.config}: model"):
+        model = revert_sync_batchnorm(build_model(bare.model, bare.scope))
+    size, device = arguments.size or bare.size, torch.device(get_device())
+    image = torch.randn(arguments.batch_size, bare.bands, *size, device=device)
+    try:
+        result = profile(model, image, bare.pretrained, arguments.seconds)
+    except (RuntimeError, AssertionError, TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"{arguments.config}: the network does not run on a bare {size[0]}x{size[1]} image "
+            f"({error}). If it needs another size, give --size."
+        ) from error
+    where = f"{torch.get_num_threads()} CPU threads" if device.type == "cpu" else str(device)
+    layout = ", channels last" * result.is_channels_last
+    say(f"One forward pass of {list(image.shape)} on {where}{layout}, with random weights.")
+    header = ["part", "M parameters", "swapped", "G multiply-adds", "swapped", "ms", "swapped"]
+    rows = [_row(part.name, part.dense, part.swapped, _notes(part)) for part in result.parts]
+    whole = _row("whole, as recommended", result.dense, result.advised)
+    say(table([*header, "ratio", ""], rows, [whole]))
+    if any(part.is_pretrained and part.swapped for part in result.parts):
+        say(
+            "A pretrained part costs what is shown only with units=4, which loses some accuracy. "
+            "Left to itself, AutoDAU keeps all its taps there, and saves nothing."
+        )
+    say(_advice(result, as_list(bare.model.get("dau_swap"))))

@@ -1,0 +1,76 @@
+"""AutoDAU through every command."""
+
+import json
+
+import pytest
+import torch
+from PIL import Image
+
+from dau_seg.engine import load_model
+
+from ..helpers import TINY, cli, metrics, score, train
+
+AUTO = TINY.with_name("tiny_auto.py")
+
+
+@pytest.fixture(scope="module")
+def auto_run(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("auto")
+    assert train(data, folder, config=AUTO) == 0
+    return folder
+
+
+def resumes_exactly(data, whole, folder, *more):
+    folder.mkdir()
+    (folder / "iter_20.pth").write_bytes((whole / "iter_20.pth").read_bytes())
+    assert train(data, folder, "--resume", *more, config=AUTO) == 0
+    first, second = (torch.load(run / "iter_40.pth") for run in (whole, folder))
+    torch.testing.assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=0)
+    assert first["meta"]["reach"] == second["meta"]["reach"]
+
+
+def test_it_trains_and_resumes(auto_run, data, tmp_path):
+    assert metrics(auto_run)["aAcc"] > 60
+    resumes_exactly(data, auto_run, tmp_path / "resumed")
+
+
+def test_analyze_shows_the_reach_beside_the_dilation(auto_run, tmp_path):
+    assert cli("analyze", auto_run / "iter_40.pth", "--out", tmp_path) == 0
+    found = json.loads((tmp_path / "analysis.json").read_text())["layers"]["backbone.conv3.conv"]
+    layer = load_model(auto_run / "iter_40.pth").backbone.conv3.conv
+    place = (layer.offset * layer.offset_gain.exp()).detach()
+    assert [step for step, *_ in found["reach"]] == [0, 10, 20, 30, 40]
+    assert found["reach"][0][2] <= 1 < found["reach"][-1][2]
+    median = place.abs().amax(-1).quantile(0.5, interpolation="higher")
+    assert found["reach"][-1][1] == pytest.approx(median.item())
+    assert found["replaced_reach"] == layer.dilation[0]
+    strength = layer.weight.detach().abs()
+    distance = (place.norm(dim=-1) * strength).sum() / strength.sum()
+    assert found["mean_distance"] == pytest.approx(distance.item())
+    assert Image.open(tmp_path / "reach.png").width > 600
+
+
+def test_it_is_pruned_and_exported(auto_run, data, tmp_path):
+    few = tmp_path / "few.pth"
+    assert cli("prune", auto_run / "iter_40.pth", "--threshold", 0.2, "--out", few) == 0
+    assert (load_model(few).backbone.conv3.conv.weight == 0).any()
+    assert cli("export", few) == 0  # which checks the file against PyTorch
+
+
+def test_dense_weights_start_on_their_taps(dense_run, data, tmp_path, capsys):
+    start = "--pretrained", dense_run / "iter_40.pth"
+    still = "--iters", 1, "--cfg-options", "optim_wrapper.optimizer.lr=0.0"
+    assert train(data, tmp_path / "still", *start, *still, config=AUTO) == 0
+    assert "costs a little more than the dense conv" in capsys.readouterr().out
+    dense, auto = (load_model(p) for p in (start[1], tmp_path / "still/iter_1.pth"))
+    image = torch.randn(2, 3, 32, 48)
+    torch.testing.assert_close(
+        auto.train().backbone.conv2(x := dense.backbone.conv1(image)),
+        dense.train().backbone.conv2(x),
+        atol=1e-4,
+        rtol=0,
+    )
+    assert train(data, tmp_path / "whole", *start, config=AUTO) == 0
+    resumes_exactly(data, tmp_path / "whole", tmp_path / "resumed", *start)
+    assert score(data, tmp_path / "whole/iter_40.pth", tmp_path / "test", config=AUTO) == 0
+    assert metrics(tmp_path / "test")["mIoU"] == metrics(tmp_path / "whole")["mIoU"]
