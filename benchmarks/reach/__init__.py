@@ -1,0 +1,1 @@
+"""Does AutoDAU find its own reach? Small heads on frozen features, so that seeds are cheap."""
