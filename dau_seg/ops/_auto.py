@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from ._drop_in import DAU, Size, Units, is_stem, units_for
 from ._functional import pair
-from ._module import blur_gain
 from ._reach import MAX_LEARNED_OFFSET
 
 ON_TAPS_COST = (
@@ -67,8 +66,8 @@ class AutoDAU(DAU):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         super().reset_parameters()
-        if not self.is_exact:  # before a batch norm, larger weights would only learn more slowly
-            self.weight.div_(blur_gain(self.sigma))
+        # As large as the dense conv's: before a batch norm, larger weights only learn more slowly.
+        self.weight.normal_(0, (2 / (self.out_channels * math.prod(self.kernel_size))) ** 0.5)
 
     def match_units(self, weight: Tensor | None) -> bool:
         """Take a unit for each tap, if that is what ``weight`` has. Returns whether it changed."""
