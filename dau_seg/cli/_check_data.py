@@ -26,14 +26,16 @@ def run(arguments: argparse.Namespace) -> None:
     from ..errors import InputError
 
     cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
-    loaders = {
-        next(dataset_configs(cfg[name])).get("split"): name for name in LOADERS if cfg.get(name)
-    }
+    loaders: dict[str, str] = {}
+    for name in (name for name in LOADERS if cfg.get(name)):
+        usual = "train" if name == LOADERS[0] else "val"
+        loaders.setdefault(next(dataset_configs(cfg[name])).get("split", usual), name)
     data = check_data(cfg, *loaders.values())
     datasets, report = data.ours, data.report
     if not report.splits:
         raise InputError(
-            f"{cfg.filename}: only dau-seg's datasets can be checked; see docs/data.md."
+            f"{cfg.filename}: only dau-seg's datasets, such as FolderDataset, can be checked. "
+            "To check a folder, run `dau-seg check-data custom/unet_dau --data-root DIR`."
         )
     classes, splits = datasets[0].metainfo["classes"], report.splits
     labels = dict(enumerate(classes)) | (

@@ -10,7 +10,7 @@ from mmseg.structures import SegDataSample
 
 from .._entries import type_name
 from ..errors import InputError
-from ..io import Classes, Fault, ImageReader, MaskReader, check_choice, data_error
+from ..io import Classes, Fault, ImageReader, MaskReader, check_choice, data_error, option
 from ._pairs import Pair, PairReader, Sample
 from ._sampler import seeded_by
 
@@ -30,6 +30,12 @@ def _with_our_loading_steps(step: Any) -> Any:
         return [_with_our_loading_steps(inner) for inner in step]
     if not isinstance(step, Mapping):
         return step
+    if type_name(step) == "LoadAnnotations" and step.get("reduce_zero_label"):
+        raise InputError(
+            "LoadAnnotations has reduce_zero_label=True, but this dataset's labels are classes "
+            "already. Remove it. If 0 is void in your masks, list the classes' values with "
+            f"{option('mask_values', '[1,2,...]')}."
+        )
     if len(step) == 1 and type_name(step) in STOCK_STEPS:
         return dict(type=STOCK_STEPS[type_name(step)])
     if "transforms" in step:

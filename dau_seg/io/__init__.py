@@ -6,6 +6,7 @@ from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, background_of, voc_col
 from ._decoding import read_header
 from ._drawing import colour_labels, overlay, save_picture, viewable
 from ._faults import Fault, data_error
+from ._hub import WEIGHT_FILES, is_hub_name, model_file
 from ._images import ImageReader, read_image
 from ._json import read_json
 from ._listing import SUFFIXES, composed, find_images, is_litter, list_images, page_name, stem
@@ -20,6 +21,7 @@ __all__ = [
     "SUFFIXES",
     "VOID",
     "VOID_COLOUR",
+    "WEIGHT_FILES",
     "Classes",
     "Facts",
     "Fault",
@@ -38,8 +40,10 @@ __all__ = [
     "digest",
     "find_images",
     "greys_of",
+    "is_hub_name",
     "is_litter",
     "list_images",
+    "model_file",
     "option",
     "orient",
     "overlay",

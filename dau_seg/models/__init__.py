@@ -3,10 +3,11 @@
 from .. import _import_mmseg  # noqa: F401
 from ..ops.internal import DAU, AutoDAU
 from ..optim import MuonAdamW
-from . import _muon, _plugin, _preprocessor, _swap  # noqa: F401
+from . import _frozen_features, _muon, _plugin, _preprocessor, _resnet, _swap  # noqa: F401
 from ._alexnet import AlexNet
 from ._classifier import ImageClassifier, ShallowNet
 from ._heads import AlignedFCNHead, DAUContextHead
+from ._hub_backbone import HubBackbone
 from ._loss import LabelledCrossEntropy
 from ._unet import UNetEncoder, UNetHead
 
@@ -16,6 +17,7 @@ __all__ = [
     "AlignedFCNHead",
     "AutoDAU",
     "DAUContextHead",
+    "HubBackbone",
     "ImageClassifier",
     "LabelledCrossEntropy",
     "MuonAdamW",

@@ -106,7 +106,10 @@ class AlignedFCNHead(BaseDecodeHead):
         # mmseg's version would resize again, and rank the classes of every pixel for its log.
         labels = self._stack_batch_gt(batch_data_samples)
         logits = self.upsample(seg_logits, labels.shape[2], labels.shape[3], self.loss_stride)
-        labels = labels[..., :: self.loss_stride, :: self.loss_stride]
+        return self.losses(logits, labels[..., :: self.loss_stride, :: self.loss_stride])
+
+    def losses(self, logits: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        """Of logits and ``[N, 1, H, W]`` labels of one size."""
         weight = self.sampler.sample(logits, labels) if self.sampler else None
         several = isinstance(self.loss_decode, nn.ModuleList)
         losses: dict[str, Tensor] = {}

@@ -133,12 +133,17 @@ class UNetHead(AlignedFCNHead):
             self.blocks.append(nn.Sequential(*blocks, *plain))
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        return self.cls_seg(self.decode(inputs))
+
+    def decode(self, inputs: Sequence[Tensor], context: Tensor | None = None) -> Tensor:
+        """``context`` is added to the coarsest map."""
         maps = self._transform_inputs(inputs)
-        x = self.blocks[-1](self.skips[-1](maps[-1]).relu_())
+        x = self.skips[-1](maps[-1])
+        x = self.blocks[-1]((x if context is None else x + context).relu_())
         for level in reversed(range(len(maps) - 1)):
             skip, x = self.skips[level](maps[level]), self.narrows[level](x)
             if self._doubles[level]:
                 # Doubling and cropping keeps the cells in place at odd sizes; a resize would not.
                 x = F.interpolate(x, scale_factor=2)[..., : skip.shape[2], : skip.shape[3]]
             x = self.blocks[level]((skip + x).relu_())
-        return self.cls_seg(x)
+        return x

@@ -19,6 +19,7 @@ CHOICES = (
     "mean",
     "std",
     "tile",
+    "feature_scale",
 )
 _PIXELS_A_STEP = 4 * 288 * 384
 _COST = {4: 1.0, 2: 1.5, 1: 2.9}  # of a pixel, by output stride
@@ -26,6 +27,7 @@ _WANTED_PIXELS = 200_000  # of an image, so that a crop shows most of it
 _LEAST_WIDTH = 12  # no structure is shrunk below this
 _BATCH_SIZES = 4, 16
 _TILE = 1024
+_FEATURE_PIXELS, _FEATURE_SCALES = 200_000, (0.35, 2.0)  # a thousand of DINOv2's patches
 
 
 def make_plan(data: DatasetStatistics, given: Mapping[str, Any]) -> Plan:
@@ -58,18 +60,23 @@ def make_plan(data: DatasetStatistics, given: Mapping[str, Any]) -> Plan:
     plan.setdefault("mean", [round(float(np.mean(data.mean)), 1)] if one else data.mean)
     plan.setdefault("std", [round(float(np.mean(data.std)), 1)] if one else data.std)
     plan.setdefault("tile", _TILE if area > 2 * _TILE**2 else None)
+    plan.setdefault(
+        "feature_scale", round(float(np.clip((_FEATURE_PIXELS / area) ** 0.5, *_FEATURE_SCALES)), 2)
+    )
     return plan
 
 
 def check_plan_keys(given: Mapping[str, Any]) -> None:
     if unknown := set(given) - {*CHOICES, "effort"}:
         raise InputError(
-            f"fit_to_data has no {some(unknown)}. It has {some(CHOICES, 9)} and effort."
+            f"fit_to_data has no {some(unknown)}. It has {some(CHOICES, len(CHOICES))} and effort."
         )
 
 
 def describe_plan(plan: Plan) -> str:
-    shown = ", ".join(f"{key}={str(plan[key]).replace(', ', ',')}" for key in CHOICES)
+    shown = ", ".join(
+        f"{key}={str(plan[key]).replace(', ', ',')}" for key in CHOICES if key in plan
+    )
     return (
         f"Planned from the data: {shown}.\nTo change one, add --cfg-options fit_to_data.KEY=VALUE."
     )

@@ -56,6 +56,8 @@ class RandomPatch(BaseTransform):
             those in the image, which favours the rare ones.
         turn: Also turn by quarters, for images that have no up and down.
         light: The most by which the logarithms of gain and gamma change.
+        keep_source: Pass on the whole image as ``source_img``, and as ``patch_to_source`` the
+            matrix from a patch's (x, y, 1) to its pixels.
     """
 
     def __init__(
@@ -65,9 +67,10 @@ class RandomPatch(BaseTransform):
         rare_share: float = 0.33,
         turn: bool = False,
         light: float = 0.25,
+        keep_source: bool = False,
     ) -> None:
         self.crop_size, self.zoom, self.rare_share = tuple(crop_size), zoom, rare_share
-        self.turn, self.light = turn, light
+        self.turn, self.light, self.keep_source = turn, light, keep_source
 
     def _centre(self, labels: np.ndarray, extent: np.ndarray) -> np.ndarray:
         size = np.array(labels.shape)
@@ -105,4 +108,6 @@ class RandomPatch(BaseTransform):
         )
         for key in results["seg_fields"]:
             results[key] = warp(results[key], cv2.INTER_NEAREST, borderValue=VOID)
+        if self.keep_source:
+            results = results | dict(source_img=results["img"], patch_to_source=matrix)
         return results | dict(img=self._relit(image), img_shape=self.crop_size)

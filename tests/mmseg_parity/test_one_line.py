@@ -242,9 +242,33 @@ def test_a_url_is_fetched_once(dense, hub, config, tmp_path, refused):
                 cause,
             )
         server.shutdown()
-    assert [path.name for path in hub.iterdir()] == ["bare.pth"]
+    assert [path.name.partition("-")[2] for path in hub.iterdir()] == ["bare.pth"]
     torch.testing.assert_close(features(load_model("run/iter_2.pth").backbone), features(dense))
     assert "conv1.weight" in Checkpoint.open(f"{address}/bare.pth").state
+
+
+def test_a_bad_answer_is_not_kept_and_a_namesake_is_not_taken(hub, tmp_path):
+    torch.save(dict(weight=torch.tensor(1)), hub / "model.pth")  # another program's download
+    files, served = partial(SimpleHTTPRequestHandler, directory=tmp_path), tmp_path / "model.pth"
+    with ThreadingHTTPServer(("127.0.0.1", 0), files) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/model.pth"
+        for answer, cause in ("<html>Sign in", "web page"), ("Try later", "no PyTorch checkpoint"):
+            served.write_text(answer)
+            with pytest.raises(InputError, match=cause):
+                Checkpoint.open(url)
+        with pytest.raises(InputError, match="web page"):
+            Checkpoint.open(url.replace("model.pth", "?id=7"))
+        torch.save(dict(weight=torch.tensor(2)), served)
+        assert Checkpoint.open(url).state["weight"] == 2
+        server.shutdown()
+
+
+def test_a_file_for_another_stem_names_the_setting_that_takes_it(dense, config, refused):
+    deep = write(config(FROZEN | {"model.backbone.type": "ResNetV1c"}))
+    flags = "--work-dir", "run", "--pretrained", "bare.pth"
+    refused(cli("train", deep, *flags), "set model.backbone.type=ResNet\n")
+    assert cli("train", deep, *flags, "--cfg-options", "model.backbone.type=ResNet") == 0
 
 
 def test_urls_that_end_alike_each_get_their_own_weights(hub, tmp_path):

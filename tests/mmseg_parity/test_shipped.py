@@ -42,7 +42,14 @@ def test_every_shipped_config_trains_under_mmengine(name, default_places, tmp_pa
     changes |= {"default_hooks.checkpoint.save_last": False, "param_scheduler": None}
     if name.startswith("custom"):
         changes["model.decode_head.num_classes"] = 3
-    if name.startswith(("voc", "imagenet")):  # at full width they take minutes
+    if "dinov2" in name:  # with random weights, so that nothing is downloaded
+        tiny = dict(model_type="dinov2", hidden_size=8, num_attention_heads=1)
+        changes |= {"model.backbone.pretrained": None, "model.backbone.architecture": tiny}
+        changes["model.decode_head.feature_channels"] = 24
+    elif name.startswith("voc2011_sbd/resnet"):
+        changes |= {"model.backbone.init_cfg": None, "model.backbone.base_channels": 8}
+        changes["model.decode_head.in_channels"] = 64
+    elif name.startswith(("voc", "imagenet")):  # at full width they take minutes
         width = "model.features" if name.startswith("imagenet") else "model.decode_head.in_channels"
         changes |= {"model.backbone.channels": (4,) * 7, width: 4}
     runner = plain_runner(path, tmp_path, **changes)

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from mmseg.models import ResNet
 from torch import nn
 from torch.nn import functional as F
 
@@ -7,6 +8,7 @@ from dau_seg.engine.configs import load_config
 from dau_seg.models import AlexNet, AlignedFCNHead, LabelledCrossEntropy
 from dau_seg.models._alexnet import local_response_norm
 from dau_seg.models._heads import upsample_aligned
+from dau_seg.models._resnet import DilatedResNet
 from dau_seg.models._swap import build_model
 from dau_seg.ops._module import dau_layers
 
@@ -123,3 +125,16 @@ def test_balance_favours_the_rare_class():
     logits, labels = torch.randn(1, 2, 1, 10), torch.tensor([[[0] * 9 + [1]]])
     expected = F.cross_entropy(logits, labels, torch.tensor([0.91, 0.11]) ** -0.5)
     torch.testing.assert_close(LabelledCrossEntropy(balance=0.5)(logits, labels), expected)
+
+
+@pytest.mark.parametrize("depth", [18, 50])
+@pytest.mark.parametrize("conv_cfg", [None, dict(type="DAU", units="exact", offset_groups=1)])
+def test_a_dilated_resnet_computes_the_classifiers_features_more_densely(depth, conv_cfg):
+    thin = dict(stem_channels=8, base_channels=8, out_indices=(3,))
+    classifier, dense = ResNet(depth, **thin), DilatedResNet(depth, conv_cfg=conv_cfg, **thin)
+    dense.load_state_dict(classifier.state_dict())
+    classifier.eval(), dense.eval()
+    image = torch.randn(1, 3, 97, 129)
+    torch.testing.assert_close(
+        dense(image)[0][..., ::4, ::4], classifier(image)[0], atol=1e-3, rtol=1e-3
+    )

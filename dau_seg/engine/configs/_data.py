@@ -17,7 +17,8 @@ from ...errors import InputError
 from ...planning import check_plan_keys, describe_plan, make_plan, measure_dataset
 from ._loaders import all_dataset_configs
 from ._plan import apply_plan
-from ._reading import as_config_error
+from ._reading import ROOT_IS_GIVEN, as_config_error
+from ._stock import fit_to_folder, has_our_datasets, lacks_own_dataset, read_a_folder
 
 
 def _is_kind(dataset: Mapping[str, Any], parent: Any) -> bool:
@@ -46,9 +47,9 @@ def _adapt_to_bands(cfg: Config, count: int) -> None:
     backbone, scaling = cfg.model.backbone, cfg.model.get("data_preprocessor") or {}
     if "in_channels" in backbone:
         return
-    if type_name(backbone) == "MobileNetV2":
+    if type_name(backbone) in ("MobileNetV2", "HubBackbone"):
         raise InputError(
-            f"The images have {count} bands, and MobileNetV2 reads 3. Choose them with "
+            f"The images have {count} bands, and {type_name(backbone)} reads 3. Choose with "
             "`--cfg-options dataset_options.bands=[0,1,2]`, or use custom/unet_dau."
         )
     backbone.in_channels, changes = count, [f"model.backbone.in_channels is {count}"]
@@ -84,6 +85,9 @@ def _fill_dataset_options(cfg: Config, inferred: Mapping[str, Any]) -> None:
 
 def apply_inferred(cfg: Config, inferred: Mapping[str, Any]) -> None:
     """Complete a config with what a checkpoint's run worked out."""
+    if (folder := inferred.get("folder")) and not has_our_datasets(cfg):
+        read_a_folder(cfg)
+        fit_to_folder(cfg, **folder)
     _fill_dataset_options(cfg, inferred.get("dataset", {}))
     if cfg.get("fit_to_data") is not None and inferred.get("plan"):
         check_plan_keys(cfg.fit_to_data)
@@ -104,6 +108,7 @@ class CheckedData:
     datasets: dict[str, Any]  # by loader
     ours: list[Any]  # dau-seg's datasets, among or inside those
     report: Report
+    folder: dict[str, Any] | None = None  # what a stock config was adapted to
 
     @property
     def classes(self) -> list[str]:
@@ -119,6 +124,10 @@ class CheckedData:
 
 def check_data(cfg: Config, *loaders: str) -> CheckedData:
     """Build and check these loaders' datasets. What the first infers goes into the config."""
+    is_adapted = ROOT_IS_GIVEN in cfg and lacks_own_dataset(cfg)
+    cfg.pop(ROOT_IS_GIVEN, None)
+    if is_adapted:
+        read_a_folder(cfg)
     _use_stock_step_names(cfg)
     datasets, ours = {}, []
     for loader in loaders:
@@ -130,11 +139,15 @@ def check_data(cfg: Config, *loaders: str) -> CheckedData:
                 if len(ours) == 1:
                     _fill_dataset_options(cfg, getattr(ours[0], "inferred", {}))
     report = check_datasets(ours, for_training=loaders[0] == "train_dataloader")
+    folder: Any = None
+    if is_adapted and not report.faults:
+        folder = dict(classes=len(ours[0].metainfo["classes"]), size=measure_dataset(ours[0]).size)
+        fit_to_folder(cfg, **folder)
     for note in report.notes:
         say(note)
     for warning in report.warnings:
         warn(warning)
-    return CheckedData(datasets, ours, report)
+    return CheckedData(datasets, ours, report, folder)
 
 
 def plan_from_data(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:
@@ -173,3 +186,9 @@ def set_num_classes(cfg: Config, count: int, *, strict: bool) -> None:
             raise InputError(f"{text} Set it to None to follow the data.")
         if own != count:
             warn(text)
+    for head in as_list(cfg.model.get("auxiliary_head")) if strict else ():
+        if head.get("num_classes", count) != count and type_name(head) != "STDCHead":
+            warn(
+                f"model.auxiliary_head.num_classes is {head['num_classes']}, but there are {count} "
+                "classes. Set it to None to follow the data."
+            )

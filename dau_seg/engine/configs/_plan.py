@@ -31,8 +31,12 @@ def apply_plan(cfg: Config, plan: Plan) -> Plan:
             put(step, "turn", "turn")
     if cfg.get("train_dataloader"):
         put(cfg.train_dataloader, "batch_size", "batch_size")
-    if type_name(head := cfg.model.get("decode_head")) == "UNetHead":
+    if type_name(head := cfg.model.get("decode_head")) in ("UNetHead", "RefiningHead"):
         put(head, "output_stride", "output_stride")
+    if type_name(head) == "RefiningHead" and type_name(cfg.model.backbone) == "HubBackbone":
+        put(cfg.model.backbone, "scale", "feature_scale")
+    else:
+        actual.pop("feature_scale", None)
     for key in "mean", "std":
         put(cfg.model.data_preprocessor, key, key)
     tile = actual["tile"] = given.get("tile", plan["tile"])

@@ -22,6 +22,7 @@ ConfigSource: TypeAlias = str | Path | Config | dict[str, Any]  # a str may be a
 
 CONFIG_FORMAT = 1
 _UNNAMED = "python/config.py"  # stands for the file of a config that has none
+ROOT_IS_GIVEN = "data_root_is_given"  # a key from the flags, until the data is checked
 CONVERTED_MARK = "# Written by `dau-seg convert`."
 
 
@@ -111,6 +112,23 @@ def _package_bases() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _dicts_over_none() -> Iterator[None]:
+    """While one config is read, let a dict replace a base's None, as in ``conv_cfg=None``."""
+    usual = Config._merge_a_into_b
+
+    def merge(child: Any, base: Any, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(base, dict):
+            base = base.copy()
+            for key in [key for key in child if isinstance(child[key], dict)]:
+                if key in base and base[key] is None:
+                    base[key] = {}
+        return usual(child, base, *args, **kwargs)
+
+    with mock.patch.object(Config, "_merge_a_into_b", staticmethod(merge)):
+        yield
+
+
 def _share_dataset_options(cfg: Config) -> None:
     shared = cfg.get("dataset_options") or {}
     cfg.pop("dataset_options", None)
@@ -119,7 +137,7 @@ def _share_dataset_options(cfg: Config) -> None:
 
 
 def _read(path: Path) -> Config:
-    with _package_bases():
+    with _package_bases(), _dicts_over_none():
         try:
             return Config.fromfile(str(path))
         except Exception:
@@ -187,4 +205,6 @@ def with_options(
     root = {} if data_root is None else {"dataset_options.data_root": str(data_root)}
     set_options(cfg, {**(options or {}), **root})
     _share_dataset_options(cfg)
+    if root:
+        cfg[ROOT_IS_GIVEN] = True
     return cfg

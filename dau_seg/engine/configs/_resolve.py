@@ -23,11 +23,13 @@ from ._data import (
     set_num_classes,
 )
 from ._flags import Flags
+from ._hub import fill_architectures
 from ._optimizer import OFFSET_CONSTRUCTOR, use_amp
 from ._reading import ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, recipe_digest
 from ._schedule import rescale_schedule
 from ._start import checkpoint_to_resume, open_starting_weights
+from ._stock import lacks_own_dataset
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ def resolve_training(cfg: Config) -> Resolved:
     # The data. A resumed run reads it as it did before, and keeps its plan.
     if resumed:
         apply_inferred(cfg, resumed.inferred)
+        fill_architectures(cfg, resumed)
     data = check_data(
         cfg, "train_dataloader", *["val_dataloader"] * bool(cfg.get("val_dataloader"))
     )
@@ -96,7 +99,7 @@ def resolve_training(cfg: Config) -> Resolved:
 
     if isinstance(start, StartingWeights):
         model, options = start.model_config(), data.ours and getattr(data.ours[0], "inferred", {})
-        inferred = dict(dataset=options or {}, plan=plan)
+        inferred = dict(dataset=options or {}, plan=plan, folder=data.folder)
         provenance = Provenance(recipe_digest(cfg, start), data.fingerprint, inferred)
         return Resolved(cfg, data, model, start, provenance, sets_offset_rates=True)
     check_same_run(cfg, start, data.fingerprint)
@@ -123,8 +126,9 @@ def testing_flags(source: ConfigSource | Checkpoint, flags: Flags) -> Config:
     cfg.update(launcher=flags.launcher, resume=False, tta=flags.tta)
     if flags.tta and not (cfg.get("tta_pipeline") and cfg.get("tta_model")):
         raise InputError(f"{cfg.filename}: --tta needs a tta_pipeline and a tta_model. Add them.")
+    is_folder = bool(flags.split and flags.data_root) and lacks_own_dataset(cfg)
     for dataset in dataset_configs(cfg.get("test_dataloader") or {}):
-        if flags.split and "split" not in dataset:
+        if flags.split and "split" not in dataset and not is_folder:
             raise InputError(f"--split: {dataset.get('type')} has no splits. Use --cfg-options.")
         dataset.update({"split": flags.split} if flags.split else {})
     return cfg
@@ -134,6 +138,7 @@ def resolve_testing(cfg: Config, checkpoint: Checkpoint) -> Resolved:
     cfg = deepcopy(cfg)
     cfg.load_from = str(checkpoint.path)
     apply_inferred(cfg, checkpoint.inferred)  # the data is read, and the plan is, as in training
+    fill_architectures(cfg, checkpoint)
     if cfg.tta and cfg.get("test_dataloader"):
         cfg.test_dataloader.batch_size = 1
         for dataset in dataset_configs(cfg.test_dataloader):
@@ -152,6 +157,7 @@ def resolve_inference(source: ConfigSource, checkpoint: Checkpoint) -> Config:
     """Without flags or data: the checkpoint has all that its run took from them."""
     cfg = load_config(source)
     apply_inferred(cfg, checkpoint.inferred)
+    fill_architectures(cfg, checkpoint)
     if checkpoint.classes:
         fill_num_classes(cfg, len(checkpoint.classes))
     return cfg

@@ -8,7 +8,7 @@ from typing import Any
 from mmengine.config import Config
 
 from ..._console import say
-from ..._entries import as_list
+from ..._entries import as_list, nested, type_name
 from ...errors import InputError
 from ..weights import (
     Checkpoint,
@@ -17,6 +17,7 @@ from ..weights import (
     named_weights,
     without_named_weights,
 )
+from ._hub import fill_architectures
 
 
 def _hook_configs(cfg: Config) -> list[Mapping[str, Any]]:
@@ -81,6 +82,10 @@ def open_starting_weights(cfg: Config) -> StartingWeights:
     if cfg.get("load_from") and cfg.get("pretrained"):
         raise InputError("Both load_from and --pretrained name starting weights. Keep one.")
     pretrained = Checkpoint.open(cfg.pretrained) if cfg.get("pretrained") else None
+    has_own = cfg.get("load_from") and any(
+        type_name(e) == "HubBackbone" for _, e in nested(cfg.model)
+    )
+    fill_architectures(cfg, Checkpoint.open(cfg.load_from) if has_own else pretrained)
     if pretrained:
         _replace_named_backbone(cfg, pretrained)
     start = StartingWeights(cfg, pretrained if cfg.get("pretrained") else None)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ..._entries import nested
 from ..weights import named_weights, without_named_weights
 from ._data import fill_num_classes
+from ._hub import fill_architectures
 from ._reading import ConfigSource, load_config
 
 _CLASSES, _SIZE, _PLANNED_SIZE = 21, (512, 512), (288, 384)  # where the data would decide
@@ -23,6 +24,7 @@ class BareModel(NamedTuple):
 def resolve_without_data(source: ConfigSource, options: Mapping[str, Any] | None) -> BareModel:
     cfg = load_config(source, options)
     fill_num_classes(cfg, cfg.get("default_num_classes") or _CLASSES)
+    fill_architectures(cfg)
     pretrained = {
         ".".join(takewhile(lambda key: key != "init_cfg", path))
         for path, _, _ in named_weights(cfg.model)

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 from ..._console import say
 from ...errors import InputError, some
 from ...io import atomic_file
+from ...models import HubBackbone
 from ...ops import DAUConv2d
 from ...ops.internal import SETTINGS_KEY, match_units
-from ._download import local_path
+from ._download import forget_download, local_path
 from ._plain import plain
 
 CHECKPOINT_FORMAT = 2
@@ -103,8 +104,8 @@ class Checkpoint:
 
     @classmethod
     def open(cls, path: Path | str) -> "Checkpoint":
-        """Open one of ours, one of mmengine's, or a bare state dict, from a path or a URL."""
-        path = local_path(path)
+        """Open one of ours, one of mmengine's, or a bare state dict, from wherever it is named."""
+        name, path = path, local_path(path)
         if not path.is_file():
             raise InputError(f"{path}: no such checkpoint file. Check the path.")
         try:
@@ -115,8 +116,9 @@ class Checkpoint:
                     f"{path}: needs unrestricted unpickling, which could run code, and is refused. "
                     "If you trust it, load it yourself and save only its state dict."
                 ) from error
+            forget_download(name)
             raise InputError(
-                f"{path}: is cut off, or is no PyTorch checkpoint. Copy or download it again."
+                f"{name}: is cut off, or is no PyTorch checkpoint. Copy or download it again."
             ) from error
         content = _weights_in(content)
         state = content.get("state_dict") if isinstance(content, dict) else None
@@ -188,7 +190,7 @@ class Checkpoint:
     def load_into(self, model: nn.Module) -> None:
         """Fill all that the model needs to predict, or refuse."""
         match_units(model, self.state)
-        wanted, state = model.state_dict(), dict(self.state)
+        wanted, state = model.state_dict(), _in_transformers_names(model, self.state)
         for name, layer in model.named_modules():
             if getattr(layer, "is_exact", False) and f"{name}.weight" in state:
                 layer.adapt_dense(state, f"{name}.")
@@ -208,6 +210,22 @@ class Checkpoint:
         if spare := [key for key in state if key not in wanted]:
             say(f"Passed over in {self.path}: {some(spare, 4)}.")
         model.load_state_dict(state, strict=False)
+
+
+def _in_transformers_names(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """For a ``HubBackbone`` that was saved under an earlier version of that library."""
+    state = dict(state)
+    for name, module in model.named_modules():
+        prefix = f"{name}.model."
+        if (
+            isinstance(module, HubBackbone)
+            and module.model.state_dict(prefix=prefix).keys() - state.keys()
+        ):
+            own = {
+                k.removeprefix(prefix): state.pop(k) for k in list(state) if k.startswith(prefix)
+            }
+            state |= {prefix + k: v for k, v in (module.in_own_names(own) if own else {}).items()}
+    return state
 
 
 def key_mismatches(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> list[str]:

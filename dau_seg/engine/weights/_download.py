@@ -1,4 +1,4 @@
-"""Weights that are named by a URL, through torch's hub cache."""
+"""Weights that are named by a URL or a Hugging Face name, through their caches."""
 
 import hashlib
 import os
@@ -15,9 +15,10 @@ from mmengine.runner import checkpoint as zoo
 
 from ..._console import Progress, say
 from ...errors import InputError
-from ...io import atomic_file, write_text
+from ...io import WEIGHT_FILES, atomic_file, is_hub_name, model_file
 
 _CHUNK = 1 << 20
+_HASHED = re.compile(r"[-_][a-f0-9]{8,}\.")  # as the model zoos name their files
 
 
 def _url(name: str) -> str:
@@ -33,7 +34,7 @@ def _url(name: str) -> str:
         table = mmengine.load(Path(mmengine.__file__).with_name("hub") / "torchvision_0.12.json")
     else:
         raise InputError(f"{name}: {scheme}:// is not read. Download the file, and give its path.")
-    if model not in table:
+    if not table.get(model):
         raise InputError(f"{name}: mmengine lists no such model. Give its https:// URL, or a file.")
     return table[model]
 
@@ -48,16 +49,19 @@ def _download(url: str, path: Path) -> None:
             f"at {path}."
         )
 
-    write_text(_origin_note(path), _digest(url))
     with atomic_file(path) as file:
         try:
             with urlopen(url, timeout=60) as response:
                 size = int(response.headers.get("Content-Length", 0))
                 progress = Progress("download, MB", max(1, -(-size // _CHUNK)), silent=not size)
                 while chunk := response.read(_CHUNK):
+                    if not file.tell() and chunk.lstrip().startswith(b"<") and chunk[8:9] != b"{":
+                        raise failed("the server sent a web page, perhaps to sign in")
                     file.write(chunk)
-                    progress.advance(path.name)
+                    progress.advance(_file_name(url))
                 progress.clear()
+        except InputError:
+            raise
         except (OSError, HTTPException, ValueError) as error:
             raise failed(error) from error
         if file.tell() < size:
@@ -68,30 +72,46 @@ def _digest(url: str) -> str:
     return hashlib.sha256(url.encode()).hexdigest()[:16]
 
 
-def _origin_note(path: Path) -> Path:
-    return path.parent.with_name("dau_seg_origins") / path.name
+def _file_name(url: str) -> str:
+    return re.sub(r"[^\w.-]", "_", os.path.basename(urlparse(url).path))[-100:] or "weights"
+
+
+def _own_path(url: str) -> Path:
+    """Named by the whole URL, so that no other address can get its content."""
+    return Path(torch.hub.get_dir(), "checkpoints", f"{_digest(url)}-{_file_name(url)}")
 
 
 def _cache_path(url: str) -> Path:
-    """Under torch's name for it, unless that holds another URL's file: a hub names all alike."""
-    path = Path(torch.hub.get_dir(), "checkpoints", os.path.basename(urlparse(url).path))
-    note = _origin_note(path)
-    if path.is_file() and note.is_file() and note.read_text() != _digest(url):
-        return path.with_name(f"{_digest(url)}-{path.name}")
-    return path
+    """A copy that torch or mmengine fetched serves too, if its name tells whose it is."""
+    theirs = _own_path(url).with_name(_file_name(url).strip(".") or "weights")
+    note = theirs.parent.with_name("dau_seg_origins") / theirs.name  # from earlier releases
+    is_same = note.read_text() == _digest(url) if note.is_file() else _HASHED.search(theirs.name)
+    return (
+        theirs if is_same and theirs.is_file() and not _own_path(url).is_file() else _own_path(url)
+    )
+
+
+def forget_download(name: str | Path) -> None:
+    """Drop a copy that cannot be read, so that the next try fetches it again."""
+    if _is_url(name) and "://" in (url := _url(str(name))):
+        _cache_path(url).unlink(missing_ok=True)
+
+
+def _is_url(name: str | Path) -> bool:
+    return bool(re.match(r"[\w-]+://", str(name)))
 
 
 def local_path(name: str | Path) -> Path:
-    """The file itself, or its copy in the cache. Only the first rank downloads."""
-    if not re.match(r"[\w-]+://", str(name)):
-        return Path(name).expanduser()
+    """The file itself, or its copy in a cache. Only the first rank downloads."""
+    if not _is_url(name):
+        path = Path(name).expanduser()
+        return model_file(name, *WEIGHT_FILES) if is_hub_name(name) or path.is_dir() else path
     url = _url(str(name))
     if "://" not in url:  # an entry of the user's own open_mmlab.json
         return Path(zoo._get_mmengine_home(), url)
-    path = _cache_path(url)
-    if is_main_process() and not path.is_file():
-        _download(url, path)
+    if is_main_process() and not _cache_path(url).is_file():
+        _download(url, _own_path(url))
     broadcast_object_list([None])  # the others wait
-    if not path.is_file():  # on another machine
-        _download(url, path)
-    return path
+    if not _cache_path(url).is_file():  # on another machine
+        _download(url, _own_path(url))
+    return _cache_path(url)

@@ -1,7 +1,7 @@
 """Other libraries' names for a backbone's weights."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mmseg.models import MobileNetV2
@@ -67,3 +67,22 @@ def in_our_names(checkpoint: Checkpoint) -> tuple[dict[str, Tensor], Mapping[str
 
 def has_backbone_prefix(state: Mapping[str, Tensor]) -> bool:
     return any(key.startswith("backbone.") for key in state)
+
+
+def fitting_settings(owner: str, missing: Sequence[str], spare: Sequence[str]) -> list[str]:
+    """What to set so that a ResNet of another kind takes the file, going by the keys left over."""
+
+    def has(keys: Sequence[str], pattern: str) -> bool:
+        return any(re.search(rf"(^|\.){pattern}", key) for key in keys)
+
+    advice = []
+    if has(missing, r"stem\.0\.") and has(spare, r"(?<!\d\.)conv1\.weight"):
+        advice.append(f"the file has a plain 7x7 stem: set model.{owner}.type=ResNet")
+    if has(missing, r"(?<!\d\.)conv1\.weight") and has(spare, r"stem\.0\."):
+        advice.append(f"the file has a deep stem: set model.{owner}.type=ResNetV1c")
+    if has(spare, r"layer1\.0\.conv3\.") or has(missing, r"layer1\.0\.conv3\."):
+        depths = "50 or more" if has(spare, r"layer1\.0\.conv3\.") else "18 or 34"
+        advice.append(f"the file has another depth: use a config with model.{owner}.depth {depths}")
+    if has(spare, r"(embedder|embeddings)(\.|$)") and not has(missing, r"model\."):
+        advice.append(f"the file is for transformers: use model.{owner}.type=HubBackbone")
+    return advice

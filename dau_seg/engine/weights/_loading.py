@@ -14,7 +14,7 @@ from ...errors import InputError, some
 from ...ops import DAUConv2d
 from ...ops.internal import ON_TAPS_COST, SETTINGS_KEY, AutoDAU, differing_settings, scale_offset
 from ._checkpoint import Checkpoint, conv_settings
-from ._key_names import has_backbone_prefix, in_our_names
+from ._key_names import fitting_settings, has_backbone_prefix, in_our_names
 
 # mmseg's own ImageNet files for these hold only some of their branches.
 _PARTLY_PRETRAINED = ("PIDNet", "DDRNet")
@@ -105,6 +105,7 @@ class LoadTracker:
                         f"model.{owner} random. Give weights for this network, check init_cfg's "
                         "prefix, or go on with `--cfg-options allow_random_layers=True`.",
                         *(f"{kind}: {some(keys, 4)}" for kind, keys in lists.items() if keys),
+                        *fitting_settings(owner, missing, self.spare),
                     ])
                 )  # fmt: skip
 

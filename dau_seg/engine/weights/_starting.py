@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from ..._console import warn
 from ..._entries import as_list, nested
 from ...errors import InputError, some
+from ...io import is_hub_name
 from ._checkpoint import Checkpoint
 from ._key_names import has_backbone_prefix, in_our_names
 from ._loading import (
@@ -80,7 +81,9 @@ class StartingWeights:
         self.load_from = Checkpoint.open(cfg.load_from) if cfg.get("load_from") else None
         # A download that load_from would overwrite is spared.
         is_covered = bool(self.load_from and has_backbone_prefix(self.load_from.state))
-        self._is_dropped = lambda path, name: is_covered and is_in_backbone(path) and "://" in name
+        self._is_dropped = lambda path, name: (
+            is_covered and is_in_backbone(path) and ("://" in name or is_hub_name(name))
+        )
         kept = named_weights(without_named_weights(cfg.model, self._is_dropped))
         self._named = {entry[key]: Checkpoint.open(entry[key]) for _, entry, key in kept}
         if not self.checkpoints and cfg.get("expects_pretrained"):

@@ -21,6 +21,7 @@ from ._checkpoint import Checkpoint
 
 # Not needed to predict, and able to name a file or a package.
 _DROPPED_KEYS = {"init_cfg", "pretrained", "loss_decode", "sampler", "batch_augments", "_scope_"}
+_DROPPED_KEYS |= {"cache_dir"}
 _OPENS_FILES = {"VPD", "TIMMBackbone", "CLIPTextEncoder"}
 
 _IMAGE_STEPS = {
