@@ -42,6 +42,7 @@ def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
     checksums = sorted(fact.get("checksum", 0) for fact in facts)
     split = SplitReport(len(pairs), digest(checksums), np.zeros(VOID + 1, np.int64))
     for fact in facts:
+        split.areas.append(sum(count for _, count in fact.get("counts", ())))
         for label, count in fact.get("counts", ()):
             split.counts[label] += count
     if not pairs and not report.faults:

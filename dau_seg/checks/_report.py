@@ -15,6 +15,7 @@ class SplitReport:
     images: int
     fingerprint: str
     counts: np.ndarray  # by label: pixels, or images for a classifier
+    areas: list[int] = field(default_factory=list)  # each image's pixels, in a segmentation dataset
 
 
 @dataclass

@@ -1,27 +1,46 @@
-"""Write masks and overlays for an image or a folder, from a checkpoint alone."""
+"""Write masks and overlays for images and folders, from a checkpoint alone."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
-from ._arguments import add_checkpoint
+from ._arguments import add_checkpoint, keywords
+
+
+def _scale(text: str) -> str | float:
+    with suppress(ValueError):
+        return float(text)
+    return text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_checkpoint(parser)
-    parser.add_argument("images", type=Path, metavar="IMAGE_OR_FOLDER")
+    parser.add_argument("images", type=Path, nargs="+", metavar="IMAGE_OR_FOLDER")
     parser.add_argument(
         "--out",
         type=Path,
         default=Path("work_dirs/predictions"),
         metavar="DIR",
-        help="gets masks/ and overlays/ (default: %(default)s)",
+        help="gets masks/, overlays/ and classes.txt (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--scale",
+        type=_scale,
+        default="auto",
+        metavar="auto|keep|shrink|FACTOR",
+        help="keep the training scale and tile a large image, or shrink it as `test` does",
+    )
+    parser.add_argument("--tta", action="store_true", help="average over scales and flips")
+    parser.add_argument("--probabilities", action="store_true", help="also write them, as .npy")
+    parser.add_argument("--polygons", choices=["labelme", "coco"], help="also write outlines")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace files that predict did not write, too"
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
-    from ..engine import predict_files
+    from ..inference import predict_files
 
-    out = arguments.out
-    masks = predict_files(arguments.checkpoint, arguments.images, out, config=arguments.config)
+    masks, out = predict_files(**keywords(arguments)), arguments.out
     say(f"Wrote {len(masks)} masks to {out / 'masks'}, and their overlays to {out / 'overlays'}.")

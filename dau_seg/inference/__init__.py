@@ -1,6 +1,7 @@
 """Predicting with a checkpoint, without its dataset."""
 
-from ._predict import predict, predict_files
-from ._tiles import segment_image
+from ._files import predict, predict_files
+from ._segmenter import Segmenter
+from ._sources import Picture
 
-__all__ = ["predict", "predict_files", "segment_image"]
+__all__ = ["Picture", "Segmenter", "predict", "predict_files"]

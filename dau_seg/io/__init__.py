@@ -1,15 +1,25 @@
 """Reading and writing files: images, masks, class lists, text and JSON. Knows no dataset."""
 
 from ._cache import Facts, cached_facts, digest
-from ._class_lists import read_classes
+from ._class_lists import class_list_text, read_classes
 from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, background_of, voc_colour, with_background
 from ._decoding import read_header
 from ._drawing import colour_labels, overlay, save_picture, viewable
 from ._faults import Fault, data_error
+from ._geo import write_geotiff
 from ._hub import WEIGHT_FILES, is_hub_name, model_file
 from ._images import ImageReader, read_image
 from ._json import read_json
-from ._listing import SUFFIXES, composed, find_images, is_litter, list_images, page_name, stem
+from ._listing import (
+    SUFFIXES,
+    composed,
+    find_images,
+    is_litter,
+    list_images,
+    page_name,
+    stem,
+    walk_images,
+)
 from ._masks import Mask, MaskReader, greys_of, read_codes
 from ._options import check_choice, option
 from ._raster import Raster, orient
@@ -34,6 +44,7 @@ __all__ = [
     "background_of",
     "cached_facts",
     "check_choice",
+    "class_list_text",
     "colour_labels",
     "composed",
     "data_error",
@@ -59,7 +70,9 @@ __all__ = [
     "stem",
     "viewable",
     "voc_colour",
+    "walk_images",
     "with_background",
+    "write_geotiff",
     "write_json",
     "write_text",
 ]

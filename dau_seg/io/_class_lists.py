@@ -1,7 +1,9 @@
 """Reading a list of classes, as people, spreadsheets and annotation tools write it."""
 
 import csv
+import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -133,10 +135,11 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
     width = max(min(map(len, table)), len(titles))
     titles = [""] * (width - len(titles)) + titles  # pandas leaves its index without a title
     columns = [[row[i] if i < len(row) else "" for row in table] for i in range(width)]
-    numeric = [i for i in range(width) if all(map(_is_number, columns[i]))]
+    numeric = [i for i in range(width) if all(map(_is_number, columns[i])) and titles[i] != "name"]
     triples = [
         i
         for i in range(width)
+        if titles[i] != "name"
         if all(len(t) == 3 and all(map(_is_number, t)) for t in map(_tokens, columns[i]))
     ]
     channels = [i for channel in _CHANNELS for i in range(width) if channel.fullmatch(titles[i])]
@@ -244,3 +247,13 @@ def read_classes(path: Path, least: int = 2) -> Classes:
         void_colour,
         None if values == list(range(len(names))) else tuple(values),
     )
+
+
+def class_list_text(names: Sequence[str], palette: Sequence[Sequence[int]]) -> str:
+    """As CSV under a header, which holds any name. The colours are left out if two are alike."""
+    has_colours, text = len(set(map(tuple, palette))) == len(names), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["name", "id", *"rgb" * has_colours])
+    for label, name in enumerate(names):
+        writer.writerow([name, label, *(palette[label] if has_colours else ())])
+    return text.getvalue()

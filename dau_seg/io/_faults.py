@@ -17,6 +17,7 @@ FaultKind = Literal[
     "damaged_file",
     "duplicate_image",
     "empty_split",
+    "image_size",
     "lossy_mask",
     "malformed_annotation",
     "mask_bands",

@@ -1,6 +1,7 @@
 """Finding image files."""
 
 import unicodedata
+from collections.abc import Collection
 from pathlib import Path
 
 from ._faults import data_error
@@ -30,6 +31,19 @@ def stem(path: Path) -> str:
 
 def page_name(name: str, page: int, pages: int) -> str:
     return f"{name}_p{page:04d}" if pages > 1 else name
+
+
+def walk_images(folder: Path, skipped: Collection[Path] = ()) -> list[Path]:
+    """Those of all subfolders too, but for hidden ones and the ``skipped``, which are resolved."""
+    seen, found, pending = {*skipped, folder.resolve()}, [], [folder]
+    while pending:
+        own = pending.pop()
+        found += [path for path in list_images(own) if not path.is_dir()]
+        for inner in sorted(own.iterdir()):
+            if inner.is_dir() and not is_litter(inner) and inner.resolve() not in seen:
+                seen.add(inner.resolve())
+                pending.append(inner)
+    return sorted(found)
 
 
 def find_images(source: Path) -> list[Path]:

@@ -12,6 +12,7 @@ import tifffile
 from PIL import Image
 
 from ._faults import data_error
+from ._geo import geo_tags
 from ._raster import MAX_BANDS, MAX_PAGES, Header, Raster, check_limits
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -61,7 +62,7 @@ def header(path: Path, pages_are_bands: bool) -> Header:
         bands *= page.imagewidth if frames is None else len(frames[0])
         check_limits(path, 1, 1, bands)
         is_deep = page.dtype not in (np.uint8, np.bool_) and page.colormap is None
-        return Header(len(frames or [0]), bands, is_deep)
+        return Header(len(frames or [0]), bands, is_deep, bool(geo_tags(page)))
 
 
 def _lossy(file: Any, page: Any) -> str:
@@ -119,6 +120,7 @@ def read(path: Path, index: int, pages_are_bands: bool) -> Raster:
             is_rgb=page.photometric in _COLOURED,
             white_is_zero=page.photometric == _PHOTOMETRIC.MINISWHITE,
             lossy=_lossy(file, page),
+            geo_tags=geo_tags(page) or geo_tags(file.pages.first),
         )
         if page.photometric == _PHOTOMETRIC.PALETTE:
             colours = page.colormap.T

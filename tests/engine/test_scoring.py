@@ -6,9 +6,8 @@ from PIL import Image
 
 from dau_seg.engine import predict
 from dau_seg.engine.runs._metrics import scores_from_counts
-from dau_seg.inference import _tiles
 
-from ..helpers import NAMES, cli, metrics, scene, score
+from ..helpers import NAMES, cli, metrics, score
 
 
 def test_the_scores_are_those_of_the_written_masks(run, data, tmp_path):
@@ -78,17 +77,3 @@ def test_predict_gives_what_test_gives_and_goes_on_past_a_bad_file(
         )
         np.testing.assert_array_equal(predict(checkpoint, images / tested.name), Image.open(tested))
     assert len(list((tmp_path / "overlays").iterdir())) == 3
-
-
-@pytest.mark.parametrize("resize", [None, 0.7])
-def test_tiles_agree_with_the_whole_image(resize, run, tmp_path, monkeypatch):
-    config = tmp_path / "resized.py"
-    step = dict(type="Resize", scale_factor=resize)
-    step = f"\ntest_dataloader['dataset']['pipeline'].insert(1, {step})"
-    config.write_text((run / "config.py").read_text() + (step if resize else ""))
-    image = np.tile(scene(0)[0], (20, 17, 1))[:-3]
-    whole = predict(run / "iter_40.pth", image, config=str(config))
-    monkeypatch.setattr(_tiles, "_TILE", 128)
-    monkeypatch.setattr(_tiles, "_BAND_VALUES", 20_000)
-    assert len(np.unique(whole)) > 1
-    assert (predict(run / "iter_40.pth", image, config=str(config)) == whole).mean() > 0.9995

@@ -24,6 +24,7 @@ from ._data import (
 )
 from ._flags import Flags
 from ._hub import fill_architectures
+from ._image_sizes import image_sizes
 from ._optimizer import OFFSET_CONSTRUCTOR, use_amp
 from ._reading import ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, recipe_digest
@@ -100,6 +101,7 @@ def resolve_training(cfg: Config) -> Resolved:
     if isinstance(start, StartingWeights):
         model, options = start.model_config(), data.ours and getattr(data.ours[0], "inferred", {})
         inferred = dict(dataset=options or {}, plan=plan, folder=data.folder)
+        inferred["images"] = image_sizes(data)
         provenance = Provenance(recipe_digest(cfg, start), data.fingerprint, inferred)
         return Resolved(cfg, data, model, start, provenance, sets_offset_rates=True)
     check_same_run(cfg, start, data.fingerprint)

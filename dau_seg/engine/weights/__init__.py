@@ -10,6 +10,7 @@ from ._stored_config import (
     safe_model_config,
     safe_test_config,
     stored_dataset,
+    tta_steps,
 )
 
 __all__ = [
@@ -27,5 +28,6 @@ __all__ = [
     "safe_test_config",
     "storable",
     "stored_dataset",
+    "tta_steps",
     "without_named_weights",
 ]

@@ -162,3 +162,19 @@ def stored_dataset(checkpoint: Checkpoint, data_root: str, split: str) -> PairDa
         raise InputError(f"{checkpoint.path}: was not trained on one of dau-seg's datasets.")
     own = checkpoint.inferred.get("dataset", {}) if kind.__name__ == "FolderDataset" else {}
     return kind(**own | settings)
+
+
+def tta_steps(config: Mapping[str, Any], checkpoint: Checkpoint | None) -> list[Any]:
+    """What ``tta_pipeline`` does to an image. With a checkpoint, only safe steps are taken."""
+
+    def on_the_image(steps: Any) -> Any:
+        if type_name(steps) == "TestTimeAug":
+            choices = [
+                [s for s in own if type_name(s) not in _PLAIN_STEPS] for own in steps["transforms"]
+            ]
+            return dict(type="TestTimeAug", transforms=[own for own in choices if own])
+        return steps
+
+    pipeline = config.get("tta_pipeline") or []
+    pipeline = _safe_pipeline(checkpoint, pipeline) if checkpoint else pipeline
+    return [on_the_image(step) for step in pipeline if type_name(step) not in _PLAIN_STEPS]

@@ -1,0 +1,102 @@
+"""Labels as the polygons that annotation tools edit."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+
+from ..io import IGNORE, VOID, background_of
+
+_TOLERANCE = 0.75  # pixels; just enough to straighten a staircase
+
+
+class Region(NamedTuple):
+    label: int
+    outline: np.ndarray  # [points, 2] as (x, y), along the pixels' edges
+    holes: list[np.ndarray]
+
+
+def _simplified(contour: np.ndarray) -> np.ndarray:
+    corners = (contour[:, 0] + 1) // 2  # from the doubled mask's pixels
+    fewer = cv2.approxPolyDP(corners, _TOLERANCE, closed=True)[:, 0]
+    return fewer if len(fewer) > 4 else cv2.approxPolyDP(corners, 0, closed=True)[:, 0]
+
+
+def _regions(labels: np.ndarray) -> Iterator[Region]:
+    for label in np.unique(labels).tolist():
+        doubled = (labels == label).astype(np.uint8).repeat(2, 0).repeat(2, 1)
+        contours, tree = cv2.findContours(doubled, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+        holes: dict[int, list[np.ndarray]] = {}
+        for contour, parent in zip(contours, tree[0, :, 3].tolist(), strict=True):
+            holes.setdefault(parent, []).append(_simplified(contour))
+        for index, outline in zip(np.flatnonzero(tree[0, :, 3] < 0), holes[-1], strict=True):
+            yield Region(label, outline, holes.get(int(index), []))
+
+
+def _with_holes(region: Region) -> np.ndarray:
+    """One ring, which goes out to each hole and comes back the same way."""
+    ring = region.outline
+    for hole in region.holes:
+        nearest = int(np.square(ring - hole[0]).sum(1).argmin())
+        ring = np.concatenate([ring[: nearest + 1], hole, hole[:1], ring[nearest:]])
+    return ring
+
+
+def labelme_content(labels: np.ndarray, classes: Sequence[str], image_path: str) -> dict[str, Any]:
+    """labelme has no holes, so what lies in one is drawn later, and so on top."""
+    (height, width), background, found = labels.shape, background_of(classes), []
+    for label in np.unique(labels).tolist():
+        # labelme fills the pixels that an outline passes through, so it runs through the last ones.
+        own = (labels == label).astype(np.uint8)
+        contours, tree = cv2.findContours(own, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+        found += [(label, contours[index]) for index in np.flatnonzero(tree[0, :, 3] < 0)]
+    shapes: list[dict[str, Any]] = []
+    for label, contour in sorted(found, key=lambda own: -cv2.contourArea(own[1])):
+        is_enclosed = contour.min() > 0 and (contour.max(0) < (width - 1, height - 1)).all()
+        if label != background or is_enclosed:
+            points = cv2.approxPolyDP(contour, _TOLERANCE, closed=True)[:, 0]
+            shape = dict(label=classes[label] if label < len(classes) else IGNORE, group_id=None)
+            ring = np.resize(points, (max(3, len(points)), 2)).tolist()
+            shapes.append(shape | dict(points=ring, shape_type="polygon", flags={}))
+    content: Any = dict(
+        version="5.0.0", flags={}, shapes=shapes, imagePath=image_path, imageData=None
+    )
+    return content | dict(imageHeight=height, imageWidth=width)
+
+
+def coco_objects(labels: np.ndarray, classes: Sequence[str]) -> list[dict[str, Any]]:
+    """Without their ``id`` and ``image_id``. A category is its label plus one."""
+    objects = []
+    for region in _regions(labels):
+        if region.label not in (background_of(classes), VOID):
+            low, high = region.outline.min(0), region.outline.max(0)
+            area = cv2.contourArea(region.outline) - sum(map(cv2.contourArea, region.holes))
+            shape = dict(
+                segmentation=[_with_holes(region).flatten().tolist()], area=area, iscrowd=0
+            )
+            objects.append(
+                shape
+                | dict(category_id=region.label + 1, bbox=[*low.tolist(), *(high - low).tolist()])
+            )
+    return objects
+
+
+def coco_content(images: Sequence[dict[str, Any]], classes: Sequence[str]) -> dict[str, Any]:
+    """Each image has ``file_name``, ``height``, ``width`` and its ``objects``."""
+    objects = [
+        own | dict(image_id=n) for n, image in enumerate(images, 1) for own in image["objects"]
+    ]
+    return dict(
+        info=dict(description="Model-labelled by dau-seg predict"),
+        images=[
+            {k: v for k, v in image.items() if k != "objects"} | dict(id=n)
+            for n, image in enumerate(images, 1)
+        ],
+        annotations=[own | dict(id=n) for n, own in enumerate(objects, 1)],
+        categories=[
+            dict(id=label + 1, name=name)
+            for label, name in enumerate(classes)
+            if label != background_of(classes)
+        ],
+    )

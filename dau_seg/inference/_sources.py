@@ -1,0 +1,90 @@
+"""From whatever a caller gives as an image to the pixels that the run's reader would give."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+
+from .._console import warn
+from ..errors import InputError
+from ..io import ImageReader, Raster
+
+
+class Picture(NamedTuple):
+    pixels: np.ndarray  # [H, W, bands] uint8, upright
+    missing: np.ndarray | None = None  # [H, W]: where the file has no data
+    geo_tags: Any = ()
+    name: str = "image"
+
+
+def read_picture(reader: ImageReader, path: Path, page: int) -> Picture:
+    raster = reader.raster(path, page)
+    pixels = reader.convert(raster, path)
+    if raster.pixels.dtype != np.uint8 and np.ptp(pixels) < 32 <= np.ptp(raster.pixels):
+        warn(f"{path}: has almost no contrast in the range of values that the run was trained on.")
+    if raster.geo_tags and raster.orientation != 1:
+        warn(f"{path}: is stored turned or mirrored, so its mask cannot keep its place on the map.")
+    return Picture(
+        pixels, raster.missing(), raster.geo_tags if raster.orientation == 1 else (), str(path)
+    )
+
+
+def _from_array(reader: ImageReader, array: np.ndarray) -> Picture:
+    array = array[..., None] if array.ndim == 2 else array
+    is_plain = not (reader.value_range or reader.bands)
+    is_image = array.ndim == 3 and array.size > 0 and array.dtype.kind in "uif"
+    if not is_image or (is_plain and (array.dtype != np.uint8 or array.shape[2] not in (1, 3))):
+        wanted = (
+            "[H, W, 3] uint8 RGB, or [H, W] grey"
+            if is_plain
+            else "[H, W, bands], as in the run's files"
+        )
+        raise InputError(f"image must be {wanted}, got {array.dtype} {list(array.shape)}.")
+    raster = Raster(array)
+    return Picture(reader.convert(raster, "image"), raster.missing())
+
+
+def _from_tensor(reader: ImageReader, tensor: torch.Tensor) -> Picture:
+    least = 3 if reader.bands is None else max(reader.bands) + 1
+    counts = (1, 3) if reader.bands is None else range(least, 65)
+    if tensor.dim() not in (2, 3) or (tensor.dim() == 3 and len(tensor) not in counts):
+        raise InputError(
+            f"A tensor must be [{least}, H, W] or a batch of those, got {list(tensor.shape)}."
+        )
+    tensor = tensor.detach().cpu()
+    tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+    if tensor.is_floating_point() and not reader.value_range and tensor.numel():
+        if not (tensor.min() >= 0 and tensor.max() <= 1):
+            raise InputError(
+                "A float tensor must hold values from 0 to 1, and not be normalised. Or give uint8."
+            )
+        tensor = (255 * tensor.float()).round().byte()
+    return _from_array(reader, (tensor.movedim(0, 2) if tensor.dim() == 3 else tensor).numpy())
+
+
+def pictures(reader: ImageReader, source: Any) -> Iterator[Picture]:
+    """One for an image, and one for each page or image of a stack or a batch."""
+    if isinstance(source, str | Path):
+        path = Path(source)
+        yield from (read_picture(reader, path, page) for page in range(reader.page_count(path)))
+    elif isinstance(source, Image.Image):
+        upright = ImageOps.exif_transpose(source)
+        is_deep = upright.mode[0] in "IF"
+        raster = Raster(np.atleast_3d(np.asarray(upright if is_deep else upright.convert("RGB"))))
+        yield Picture(reader.convert(raster, "image"), raster.missing())
+    elif isinstance(source, np.ndarray):
+        yield from (_from_array(reader, own) for own in (source if is_batch(source) else [source]))
+    elif isinstance(source, torch.Tensor):
+        yield from (_from_tensor(reader, own) for own in (source if is_batch(source) else [source]))
+    else:
+        raise InputError(
+            f"image is a {type(source).__name__}. Give a path, an array, a PIL image, a tensor, "
+            "or a list of those."
+        )
+
+
+def is_batch(source: Any) -> bool:
+    return getattr(source, "ndim", 0) == 4 and len(source) > 0

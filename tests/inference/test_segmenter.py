@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from dau_seg import Segmenter
+from dau_seg.engine import load_model
+from dau_seg.engine.network import fold_batch_norms
+from dau_seg.errors import InputError
+from dau_seg.inference import _segmenter, _tiles
+
+from ..helpers import NAMES, scene, score, train
+
+SLIDING = "model['test_cfg'] = dict(mode='slide', crop_size=(24, 32), stride=(17, 20))"
+
+
+@pytest.fixture(scope="module")
+def segmenter(run):
+    return Segmenter(run / "iter_40.pth")
+
+
+def test_every_kind_of_image_gives_the_same_labels(segmenter, data):
+    path = data / "images/val/scene 5.png"
+    array, expected = np.array(Image.open(path)), segmenter(path)
+    tensor = torch.from_numpy(array).movedim(2, 0)
+    assert (segmenter.classes, len(np.unique(expected))) == (NAMES, 3)
+    for image in str(path), array, Image.open(path).convert("RGBA"), tensor, tensor / 255:
+        np.testing.assert_array_equal(segmenter(image), expected)
+    for batch in np.stack([array] * 2), torch.stack([tensor] * 2), [path, array]:
+        np.testing.assert_array_equal(segmenter(batch), [expected] * 2)
+    probabilities = segmenter.probabilities(array)
+    np.testing.assert_array_equal(probabilities.argmax(0), expected)
+    np.testing.assert_allclose(probabilities.sum(0), 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("image", "cause"),
+    [
+        (7, "is a int"),
+        (np.zeros((9, 9, 5), np.uint8), r"\[H, W, 3\] uint8"),
+        (np.zeros((9, 9, 3)), "got float64"),
+        (np.zeros((0, 9, 3), np.uint8), "uint8 RGB"),
+        (torch.zeros(9, 9, 3), r"must be \[3, H, W\]"),
+        (torch.full((3, 9, 9), -1.0), "not be normalised"),
+    ],
+)
+def test_a_wrong_image_is_refused(segmenter, image, cause):
+    with pytest.raises(InputError, match=cause):
+        segmenter(image)
+
+
+def test_an_image_below_the_networks_least_size_is_refused(run):
+    segmenter = Segmenter(run / "iter_40.pth")
+    segmenter._network.model.backbone.conv1.conv.padding = 0, 0
+    with pytest.raises(InputError, match="cannot take 3x2 pixels"):
+        segmenter(np.zeros((2, 3, 3), np.uint8))
+
+
+@pytest.mark.parametrize("tta", [False, True])
+@pytest.mark.parametrize("line", ["", SLIDING])
+def test_the_labels_are_those_that_test_scores(line, tta, run, data, variant, tmp_path):
+    config = variant(line, step=dict(type="Resize", scale_factor=1.3))
+    flags = "--out", tmp_path / "out", *["--tta"] * tta
+    assert score(data, run / "iter_40.pth", tmp_path, *flags, config=config) == 0
+    segmenter = Segmenter(run / "iter_40.pth", config=config, tta=tta)
+    for tested in (tmp_path / "out").iterdir():
+        np.testing.assert_array_equal(
+            segmenter(data / "images/val" / tested.name), Image.open(tested)
+        )
+
+
+@pytest.mark.parametrize(
+    ("line", "resize", "least"), [("", None, 0.999), ("", 0.7, 0.999), (SLIDING, None, 0.99999)]
+)
+def test_tiles_agree_with_the_whole_image(line, resize, least, run, variant, monkeypatch):
+    config = variant(line, step=resize and dict(type="Resize", scale_factor=resize))
+    segmenter, sizes = Segmenter(run / "iter_40.pth", config=config), []
+    image = np.tile(scene(0)[0], (3, 3, 1) if line else (4, 24, 1))[:-3]
+    whole = segmenter(image)
+    monkeypatch.setattr(_segmenter, "_MOST_PIXELS_AT_ONCE", 1000)
+    monkeypatch.setattr(_segmenter, "_BAND_VALUES", 20_000)
+    monkeypatch.setattr(_tiles, "_MOST_CORE", 40 if line else 384)
+    scaling = segmenter._network.model.data_preprocessor
+    scaling.register_forward_hook(lambda m, i, batch: sizes.append(batch["inputs"].shape[3]))
+    assert (segmenter(image) == whole).mean() > least
+    assert max(sizes) < 0.8 * image.shape[1] * (resize or 1)
+
+
+def test_a_mosaic_keeps_the_training_scale_unless_told_otherwise(run, variant, capsys):
+    config, mosaic = (
+        variant(step=dict(type="ShrinkTo", pixels=560)),
+        np.tile(scene(0)[0], (4, 4, 1)),
+    )
+    seen = []
+    for scale, image in ("auto", scene(0)[0]), ("auto", mosaic), ("shrink", mosaic), (0.25, mosaic):
+        segmenter = Segmenter(run / "iter_40.pth", config=config, scale=scale)
+        segmenter._network.model.backbone.register_forward_pre_hook(
+            lambda m, x: seen.append(x[0].shape[2:])
+        )
+        assert segmenter(image).shape == image.shape[:2]
+    assert seen == [(20, 28), (80, 112), (20, 28), (40, 56)]
+    assert capsys.readouterr().out.count("--scale shrink") == 1
+
+
+def test_folded_batch_norms_change_no_logit(data, tmp_path):
+    assert (
+        train(
+            data,
+            tmp_path,
+            "--iters",
+            2,
+            "--cfg-options",
+            "fit_to_data.batch_size=2",
+            config="custom/unet_dau",
+        )
+        == 0
+    )
+    model, image = load_model(tmp_path / "iter_2.pth"), torch.randn(1, 3, 40, 56)
+    torch.nn.init.normal_(model.decode_head.conv_seg.weight)
+    expected = model(image)
+    fold_batch_norms(model)
+    assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in model.modules())
+    torch.testing.assert_close(model(image), expected, atol=1e-4, rtol=1e-4)
