@@ -11,16 +11,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .convert import to_dau
     from .engine.internal import evaluate, train
+    from .export import export_onnx
+    from .inference import Segmenter
     from .ops import DAUConv2d
     from .ops.internal import swap
 
-__all__ = ["DAUConv2d", "evaluate", "swap", "to_dau", "train"]
+__all__ = ["DAUConv2d", "Segmenter", "evaluate", "export_onnx", "swap", "to_dau", "train"]
 __version__ = version("dau-seg")
 
 _HOMES = {
     "DAUConv2d": ".ops",
     "swap": ".ops.internal",
     "to_dau": ".convert",
+    "Segmenter": ".inference",
+    "export_onnx": ".export",
     "train": ".engine.internal",
     "evaluate": ".engine.internal",
 }

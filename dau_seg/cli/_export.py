@@ -1,19 +1,35 @@
-"""Write a checkpoint as an ONNX model of standard operators, for any image size."""
+"""Write a checkpoint as an ONNX model of standard operators."""
 
 import argparse
 from pathlib import Path
 
-from ._arguments import add_checkpoint, check_not_input
+from ._arguments import add_checkpoint, keywords, positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_checkpoint(parser)
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: beside the checkpoint")
+    parser.add_argument(
+        "--end-to-end", action="store_true", help="from an image's own pixels to its labels"
+    )
+    parser.add_argument(
+        "--size",
+        type=positive,
+        nargs=2,
+        metavar=("H", "W"),
+        help="for this size alone; default: any",
+    )
+    parser.add_argument(
+        "--whole-pixels", action="store_true", help="round the offsets: faster, and less exact"
+    )
+    parser.add_argument(
+        "--images", metavar="DIR", help="on which --whole-pixels reports its effect"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..export import export_checkpoint
+    from ..export import export_onnx
 
-    out = arguments.out or Path(arguments.checkpoint).with_suffix(".onnx")
-    check_not_input(out, arguments.checkpoint)
-    export_checkpoint(arguments.checkpoint, out, arguments.config)
+    settings = keywords(arguments)
+    checkpoint, out = settings.pop("checkpoint"), settings.pop("out")
+    export_onnx(checkpoint, out or Path(checkpoint).with_suffix(".onnx"), **settings)

@@ -1,7 +1,6 @@
 """Export to ONNX."""
 
-from ._checkpoint import export_checkpoint
-from ._onnx import export_onnx
+from ._api import export_onnx
 from ._standard_ops import StandardConv
 
-__all__ = ["StandardConv", "export_checkpoint", "export_onnx"]
+__all__ = ["StandardConv", "export_onnx"]

@@ -1,53 +1,90 @@
-"""What ``dau-seg export`` does."""
+"""A checkpoint's graph, and the metadata that a consumer needs beside it."""
 
-from pathlib import Path
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from .._console import say
 from .._entries import type_name
 from ..engine.network import Network
-from ..engine.weights import Checkpoint, image_steps
-from ._onnx import export_onnx
+from ..engine.weights import image_steps
+from ..errors import InputError
+from ._graphs import EndToEnd, Logits, can_resize_inside, last_head, sliding_window
+from ._onnx import Graph
 
-_TIMED_SIZE = (240, 320)
+ONNX_FORMAT = 1
+_TRACED_SIZE = (256, 320)
+_OTHER_SIZES = (229, 333), (320, 384)  # the second is for networks that need round sizes
+_ANY_SIZE = (
+    "The model has a part that ONNX lacks, or cannot follow to other image sizes. Export it at one "
+    "size with --size H W, or run it with `dau-seg predict`."
+)
+_ONE_SIZE = (
+    "The model has a part that ONNX lacks. Replace it, or run the model with `dau-seg predict`."
+)
 
 
-def export_checkpoint(checkpoint: str, out: Path, config_file: str | None) -> None:
-    network = Network.load(Checkpoint.open(checkpoint), config_file)
-    steps, reader = image_steps(network.config), network.reader
-    steps = [step for step in steps if type_name(step) != "ShrinkTo" or step.get("pixels")]
-    scaling, size = network.config["model"].get("data_preprocessor", {}), _TIMED_SIZE
+def _random_input(network: Network, count: int, size: Sequence[int], as_pixels: bool) -> Tensor:
+    reader, generator = network.reader, torch.Generator().manual_seed(0)
+    if not as_pixels:
+        return torch.randn(count, reader.band_count, *size, generator=generator)
+    bands = max(reader.bands) + 1 if reader.bands else 3
+    shares = torch.rand(count, *size, bands, generator=generator)
+    if reader.value_range:
+        return reader.value_range[0] + shares * (reader.value_range[1] - reader.value_range[0])
+    return (256 * shares).byte()
+
+
+def checkpoint_graph(
+    network: Network, end_to_end: bool, size: Sequence[int] | None
+) -> tuple[Graph, dict[str, Any]]:
+    model, reader = network.model, network.reader
+    if end_to_end and not network.is_segmenter:
+        raise InputError("end_to_end is for segmenters, and this is a classifier. Leave it out.")
+    steps = [
+        s for s in image_steps(network.config) if type_name(s) != "ShrinkTo" or s.get("pixels")
+    ]
+    inside = steps if end_to_end and all(map(can_resize_inside, steps)) else []
     if not network.is_segmenter:  # its size is fixed: the pipeline's, or else CIFAR-10's
-        size = network.prepare(np.zeros((32, 32, 3), np.uint8)).shape[1:]  # type: ignore[assignment]
-    order = "RGB" if scaling.get("bgr_to_rgb") else "BGR"
+        size = size or network.prepare(np.zeros((32, 32, 3), np.uint8)).shape[1:]
+    scaling = network.config["model"].get("data_preprocessor", {})
+    order = "RGB" if scaling.get("bgr_to_rgb") or end_to_end else "BGR"
+    padding = getattr(model.data_preprocessor, "test_cfg", None)
+    # What is left for the consumer to do.
     metadata = {
-        "dau_seg_format": 1,
+        "dau_seg_format": ONNX_FORMAT,
         "classes": network.classes,
-        "channel_order": order if reader.band_count == 3 else "bands",
+        "palette": network.palette,
+        "end_to_end": end_to_end,
+        "size": list(size) if size else None,
+        "channel_order": order
+        if reader.band_count == 3 and not (end_to_end and reader.bands)
+        else "bands",
+        "resize": [] if inside else steps,
+        "sliding_window": sliding_window(model),
+    }
+    outside = {
         "mean": scaling.get("mean"),
         "std": scaling.get("std"),
-        "resize": steps,
         "value_range": reader.value_range,
         "bands": reader.bands,
+        "pad": dict(padding) if padding else None,
+        "threshold": getattr(last_head(model), "threshold", None)
+        if getattr(model, "out_channels", 0) == 1
+        else None,
+        "align_corners": getattr(model, "align_corners", None),
     }
-    result = export_onnx(network.model, out, (reader.band_count, *size), metadata)
-    say(f"Wrote {out}, of {result.megabytes:.1f} MB.")
-    say(f"onnxruntime takes {result.milliseconds:.1f} ms here for an image of {size[1]}x{size[0]},")
-    say(f"and its logits are within {result.error:.1e} of PyTorch's.")
-    say(f"Its input is [N, {reader.band_count}, H, W] {metadata['channel_order']} from 0 to 255,")
-    say(f"less {metadata['mean']} and divided by {metadata['std']}.")
-    if reader.value_range:
-        say(
-            "First stretch the stored values {:g} to {:g} over 0 to 255.".format(
-                *reader.value_range
-            )
-        )
-    if steps:
-        say(f"The test pipeline first applies {steps}.")
-    if result.drawn_over_dense > 1.5:
-        say(
-            f"Its per-filter DAU layers export at {result.drawn_over_dense:.0f} times the size of "
-            "dense convs, and run about as much slower. Shared offsets would serve better: train "
-            "with offset_groups=1 in conv_cfg."
-        )
+    metadata |= dict.fromkeys(outside) if end_to_end else outside
+    axes = {0: "batch"} | ({} if size else {2 - end_to_end: "height", 3 - end_to_end: "width"})
+    sizes = [(2, own) for own in ([size] if size else _OTHER_SIZES)]
+    graph = Graph(
+        (EndToEnd(model, reader, inside) if end_to_end else Logits(model)).eval(),
+        (_random_input(network, 1, size or _TRACED_SIZE, end_to_end),),
+        {"image": axes},
+        {"labels" if end_to_end else "logits": axes},
+        [(_random_input(network, count, own, end_to_end),) for count, own in sizes],
+        _ONE_SIZE if size else _ANY_SIZE,
+    )
+    return graph, metadata

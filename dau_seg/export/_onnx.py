@@ -1,56 +1,48 @@
-"""Export to ONNX."""
+"""Tracing a module to ONNX, and checking the result before it is written."""
 
 import io
 import json
 import math
 import os
-import statistics
 import sys
 import timeit
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
-from torch.onnx.errors import OnnxExporterError
+from torch.utils._pytree import tree_leaves
 
+from ..engine.network import fold_batch_norms
 from ..errors import InputError
 from ..io import atomic_file
-from ..models import AlignedFCNHead
 from ..ops.internal import dau_layers, replace_module
 from ._standard_ops import StandardConv
+from ._traceable import make_traceable, tracing
 
-TOLERANCE = 1e-4
+TOLERANCE, _LABEL_TOLERANCE = 1e-4, 0.02
 
 
 class Exported(NamedTuple):
-    error: float  # onnxruntime's largest, on an image of another size
+    error: float  # onnxruntime's largest, on an input of another size where it may have one
     megabytes: float
-    milliseconds: float  # for one image of the size that was given
+    milliseconds: float  # for the example
     drawn_over_dense: float  # the per-filter layers' weights, over those of the convs they replace
 
 
-class Logits(nn.Module):
-    """From a normalised image to the logits: at the image's size, for a segmenter."""
+class Graph(NamedTuple):
+    """What to trace. Outputs beyond the named ones serve the check alone."""
 
-    def __init__(self, model: Any) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, image: Tensor) -> Tensor:
-        logits, head = self.model(image, mode="tensor"), getattr(self.model, "decode_head", None)
-        if head is None:
-            return logits
-        if isinstance(head, AlignedFCNHead):
-            return head.upsample(logits, image.shape[2], image.shape[3])
-        return F.interpolate(
-            logits, image.shape[2:], mode="bilinear", align_corners=head.align_corners
-        )
+    module: nn.Module
+    examples: tuple[Tensor, ...]
+    inputs: dict[str, dict[int, str]]  # by name, the axes that may vary
+    outputs: dict[str, dict[int, str]]
+    other_examples: Sequence[tuple[Tensor, ...]]  # the first that the module takes is checked
+    remedy: str  # for a graph that fails
 
 
 @contextmanager
@@ -67,34 +59,84 @@ def _without_native_output() -> Iterator[None]:
         os.close(stdout)
 
 
-def _trace(model: nn.Module, image: Tensor, axes: dict[int, str]) -> bytes:
+def _outputs(module: nn.Module, examples: tuple[Tensor, ...]) -> list[Tensor]:
+    with torch.no_grad():
+        return [leaf for leaf in tree_leaves(module(*examples)) if isinstance(leaf, Tensor)]
+
+
+class _Flat(nn.Module):
+    """However the module nests its outputs."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, *examples: Tensor) -> tuple[Tensor, ...]:
+        with tracing():
+            return tuple(_outputs(self.module, examples))
+
+
+def _trace(module: nn.Module, graph: Graph) -> bytes:
     exported = io.BytesIO()
-    with warnings.catch_warnings(), torch.no_grad(), _without_native_output():
+    with warnings.catch_warnings(), _without_native_output():
         warnings.simplefilter("ignore")  # about tracing, whose outcome the caller checks
         torch.onnx.export(
-            model,
-            (image,),
+            _Flat(module).eval(),
+            graph.examples,
             exported,  # type: ignore[arg-type]
-            input_names=["image"],
-            output_names=["logits"],
-            dynamic_axes={"image": axes, "logits": axes},
+            input_names=list(graph.inputs),
+            output_names=list(graph.outputs),
+            dynamic_axes=graph.inputs | graph.outputs,
             opset_version=17,
             dynamo=False,  # torch.export cannot keep the size dynamic through mmseg's resizes
         )
     return exported.getvalue()
 
 
-def _refusal(path: Path, cause: str) -> InputError:
-    return InputError(
-        f"{path}: not written. The model has a part that ONNX lacks, or cannot follow to other "
-        f"image sizes. Replace that part, or run the model with `dau-seg predict`.\n  {cause}"
-    )
+def _with_standard_ops(module: nn.Module) -> tuple[nn.Module, float]:
+    """A copy, and how much its per-filter layers have grown."""
+    copy, drawn_weights, dense_weights = nn.Sequential(deepcopy(module)), 0, 0
+    fold_batch_norms(copy)
+    make_traceable(copy)
+    for name, layer in dau_layers(copy).items():
+        if layer.padding_mode != "zeros":
+            raise InputError(f"{name[2:]}: padding_mode={layer.padding_mode!r} cannot be exported.")
+        standard = StandardConv(layer)
+        replace_module(copy, layer, standard)
+        if standard.kernel is not None and layer.weight.shape[1] > 1:
+            drawn_weights += sum(p.numel() for p in standard.parameters())
+            dense_weights += math.prod((*layer.weight.shape[:2], *layer.kernel_size))
+    return copy[0], drawn_weights / max(1, dense_weights)
 
 
-def export_onnx(
-    model: nn.Module, path: Path, shape: tuple[int, int, int], metadata: Mapping[str, Any]
-) -> Exported:
-    """Write the model, once it has passed a check. ``shape`` is an image's [bands, H, W]."""
+def _expected(graph: Graph) -> tuple[tuple[Tensor, ...], list[Tensor]]:
+    for examples in graph.other_examples:
+        with suppress(RuntimeError, AssertionError, ValueError):  # a size that it does not take
+            return examples, _outputs(graph.module, examples)
+    return graph.examples, _outputs(graph.module, graph.examples)
+
+
+def _largest_error(actual: Sequence[Any], expected: Sequence[Tensor]) -> tuple[float, bool]:
+    """And whether all is within the tolerance."""
+    largest, is_close = 0.0, True
+    for found, wanted in zip(map(torch.as_tensor, actual), expected, strict=True):
+        if found.shape != wanted.shape:
+            return math.inf, False
+        if not wanted.is_floating_point():  # labels, which a tie may turn
+            is_close &= bool((found == wanted).float().mean() > 0.99)
+        elif wanted.numel():
+            error = float((found - wanted).abs().max())
+            # A resized pixel may round the other way, on the way from an image to its labels.
+            tolerance = (
+                TOLERANCE if all(map(Tensor.is_floating_point, expected)) else _LABEL_TOLERANCE
+            )
+            is_close &= error <= tolerance * max(1, float(wanted.abs().max()))
+            largest = max(largest, error)
+    return largest, is_close
+
+
+def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exported:
+    """Write the file, once onnxruntime has given what PyTorch gives."""
     try:
         import onnx
         import onnxruntime
@@ -102,48 +144,46 @@ def export_onnx(
         raise InputError(
             f"Export needs {error.name}. Run `pip install onnx onnxruntime`."
         ) from error
-    original, drawn = Logits(model).eval(), Logits(deepcopy(model)).eval()
-    (bands, *size), drawn_weights, dense_weights = shape, 0, 0
-    for name, layer in dau_layers(drawn).items():
-        if layer.padding_mode != "zeros":
-            raise InputError(f"{name}: padding_mode={layer.padding_mode!r} cannot be exported.")
-        standard = StandardConv(layer)
-        replace_module(drawn, layer, standard)
-        if standard.kernel is not None and layer.weight.shape[1] > 1:
-            drawn_weights += sum(p.numel() for p in standard.parameters())
-            dense_weights += math.prod((*layer.weight.shape[:2], *layer.kernel_size))
-    is_segmenter = hasattr(model, "decode_head")
-    axes = {0: "batch", 2: "height", 3: "width"} if is_segmenter else {0: "batch"}
-    generator = torch.Generator().manual_seed(0)
-    try:
-        traced = _trace(drawn, torch.randn(1, bands, *size, generator=generator), axes)
-    except OnnxExporterError as error:
-        # After its first sentence come torch's advice and the whole graph.
-        raise _refusal(path, f"torch says: {str(error).split('. ')[0]}") from error
-    graph = onnx.load_from_string(traced)
-    onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
-    content = graph.SerializeToString()
 
-    other = (size[0] - 27, size[1] + 13) if is_segmenter else size
-    image = torch.randn(2, bands, *other, generator=generator)
+    def refusal(cause: str) -> InputError:
+        return InputError(f"{path}: not written. {graph.remedy}\n  {cause}")
+
+    try:
+        _outputs(graph.module, graph.examples)
+    except (RuntimeError, AssertionError, ValueError, TypeError) as error:
+        shapes = ", ".join(str(list(example.shape)) for example in graph.examples)
+        raise InputError(
+            f"{path}: not written. The model does not run on {shapes} ({error}). Give a size, or "
+            "an example, that it takes."
+        ) from error
+    (examples, expected), (standard, growth) = _expected(graph), _with_standard_ops(graph.module)
+    try:
+        proto = onnx.load_from_string(_trace(standard, graph))
+    except Exception as error:  # a trace can fail in any way
+        # After its first sentence come torch's advice and the whole graph.
+        raise refusal(f"torch says: {str(error).split('. ')[0].splitlines()[0]}") from error
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     options.log_severity_level = 4  # its errors are raised too
-    with torch.no_grad():
-        expected = original(image)
+
+    def run(tensors: tuple[Tensor, ...]) -> Any:
+        used = {own.name for own in session.get_inputs()}
+        return session.run(
+            None, {n: t.numpy() for n, t in zip(graph.inputs, tensors, strict=True) if n in used}
+        )
+
     try:
-        session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-        actual = torch.from_numpy(session.run(None, {"image": image.numpy()})[0])
+        session = onnxruntime.InferenceSession(
+            proto.SerializeToString(), options, providers=["CPUExecutionProvider"]
+        )
+        error_found, is_close = _largest_error(run(examples), expected)
+        seconds = min(timeit.repeat(lambda: run(graph.examples), number=1, repeat=3))
     except Exception as error:  # onnxruntime's errors have no base class of their own
-        raise _refusal(path, f"onnxruntime says: {str(error).splitlines()[0]}") from error
-    error_found = (
-        float((actual - expected).abs().max()) if actual.shape == expected.shape else torch.inf
-    )
-    if not error_found <= TOLERANCE * max(1, float(expected.abs().max())):
-        raise _refusal(path, f"onnxruntime's logits are off by {error_found:.2g}")
+        raise refusal(f"onnxruntime says: {str(error).splitlines()[0]}") from error
+    if not is_close:
+        raise refusal(f"onnxruntime's logits are off by {error_found:.2g}")
+    del proto.graph.output[len(graph.outputs) :]
+    onnx.helper.set_model_props(proto, {key: json.dumps(value) for key, value in metadata.items()})
     with atomic_file(path) as file:
-        file.write(content)
-    feed = {"image": torch.randn(1, *shape, generator=generator).numpy()}
-    seconds = statistics.median(timeit.repeat(lambda: session.run(None, feed), number=1, repeat=5))
-    growth = drawn_weights / max(1, dense_weights)
-    return Exported(error_found, len(content) / 1e6, 1e3 * seconds, growth)
+        file.write(proto.SerializeToString())
+    return Exported(error_found, path.stat().st_size / 1e6, 1e3 * seconds, growth)

@@ -22,7 +22,7 @@ class Samples(nn.Module):
     """For each unit, its channel read at its offset.
 
     The whole pixels are two gathers of whole rows, each after a transpose, which runtimes do near
-    the speed of a copy. The fractions are a depthwise 2x2 conv.
+    the speed of a copy. The fractions, if there are any, are a depthwise 2x2 conv.
     """
 
     def __init__(self, layer: DAUConv2d, channels: Tensor, offset: Tensor) -> None:
@@ -31,13 +31,16 @@ class Samples(nn.Module):
         self.channels, self.in_channels = channels, layer.in_channels
         self.shifts = [places[:, 0].unique(return_inverse=True) for places in (taps.y, taps.x)]
         self.shares = nn.Parameter((taps.share_y * taps.share_x).view(-1, 1, 2, 2))
+        self.is_whole = bool((offset == offset.floor()).all())
         self.stride, self.size_change = layer.stride, Placement.of(layer).size_change
 
     def _columns_as_rows(self, planes: Tensor, total: int, chosen: Tensor, axis: int) -> Tensor:
         """Each unit's columns of its own plane, which is one of ``total`` with a zero border."""
         length, size, stride = planes.shape[2], planes.shape[3] - 2, self.stride[axis]
         count = (size + self.size_change[axis] + stride - 1) // stride
-        if stride == 1:
+        if self.is_whole:
+            line = torch.arange(count) * stride
+        elif stride == 1:
             line = torch.arange(count + 1)
         else:
             line = (torch.arange(count)[:, None] * stride + torch.arange(2)).flatten()
@@ -52,7 +55,9 @@ class Samples(nn.Module):
         turned = self._columns_as_rows(framed, self.in_channels, self.channels, 1)
         pixels = self._columns_as_rows(turned, units, torch.arange(units), 0)
         steps = [min(2, stride) for stride in self.stride]
-        return F.conv2d(pixels, self.shares, stride=steps, groups=units)
+        return (
+            pixels if self.is_whole else F.conv2d(pixels, self.shares, stride=steps, groups=units)
+        )
 
 
 def _cheapest_box(layer: DAUConv2d, taps: Taps) -> tuple[Box, Tensor]:

@@ -22,6 +22,7 @@ from ._swap import (
     swappable_convs,
     unswappable_convs,
 )
+from ._whole_pixels import round_offsets
 
 __all__ = [
     "CONV_TYPES",
@@ -49,6 +50,7 @@ __all__ = [
     "offset_parameters",
     "offset_settings",
     "replace_module",
+    "round_offsets",
     "sampling_offset",
     "scale_offset",
     "scaled_offset",

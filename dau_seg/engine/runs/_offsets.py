@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from mmengine.hooks import Hook, LoggerHook
+from mmengine.registry import HOOKS
 from torch import nn
 
 from ..._console import warn
-from ...errors import some
-from ...ops.internal import dau_layers, offset_parameters, scaled_offset
+from ...errors import InputError, some
+from ...ops.internal import dau_layers, offset_parameters, round_offsets, scaled_offset
 from ._optimizer import (
     OffsetAwareConstructor,  # noqa: F401  (dumped configs name it here)
     optim_wrappers,
@@ -107,3 +108,32 @@ class PruningHook(Hook):
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
         for name, mask in runner.run_state.pruned.items():
             self._layers[name].weight.masked_fill_(mask, 0)
+
+
+@HOOKS.register_module()
+class WholePixelHook(Hook):
+    """Rounds the offsets for the last steps, in which the weights adapt to that.
+
+    Args:
+        share: Of the run's steps.
+    """
+
+    priority = "HIGHEST"
+
+    def __init__(self, share: float = 0.2) -> None:
+        if not 0 < share <= 1:
+            raise InputError(f"WholePixelHook: share is {share!r}. Give a number from 0 to 1.")
+        self.share, self._whole = share, list[tuple[torch.Tensor, torch.Tensor]]()
+
+    def before_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
+        if not self._whole and runner.iter >= int((1 - self.share) * runner.max_iters):
+            for layer in dau_layers(runner.model).values():
+                round_offsets(layer)
+            self._whole = [
+                (p, p.detach().clone()) for p, *_ in offset_parameters(runner.model).values()
+            ]
+
+    @torch.no_grad()
+    def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
+        for parameter, whole in self._whole:  # freezing them would upset a distributed run
+            parameter.copy_(whole)

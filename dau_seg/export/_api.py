@@ -1,0 +1,183 @@
+"""``export_onnx``, which the command ``export`` calls."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from .._console import say
+from .._entries import evenly
+from ..engine.network import Network
+from ..engine.weights import Checkpoint
+from ..errors import InputError
+from ..io import find_images
+from ..ops.internal import dau_layers, round_offsets
+from ._checkpoint import ONNX_FORMAT, checkpoint_graph
+from ._graphs import Logits
+from ._onnx import Exported, Graph, write_onnx
+
+_MOST_COMPARED = 32
+
+
+def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
+    examples = tuple(example) if isinstance(example, list | tuple) else (example,)
+    if not all(isinstance(own, Tensor) for own in examples):
+        raise InputError("A module needs example=TENSOR, or a tuple of the tensors that it takes.")
+    examples, module = tuple(own.detach().cpu() for own in examples), deepcopy(module).cpu().eval()
+    if hasattr(module, "encode_decode"):  # an mmseg segmenter
+        module = Logits(module)
+    is_image = [own.dim() == 4 and not is_fixed for own in examples]
+
+    def grown(by: int) -> tuple[Tensor, ...]:
+        batches = (torch.cat([own, own]) if own.dim() and not is_fixed else own for own in examples)
+        return tuple(
+            torch.cat([own, own[..., :by]], 3) if flag else own
+            for own, flag in zip(batches, is_image, strict=True)
+        )
+
+    def axes(name: str, tensors: Sequence[Tensor]) -> dict[str, dict[int, str]]:
+        names = (
+            [name] if len(tensors) == 1 else [f"{name}_{index}" for index in range(len(tensors))]
+        )
+        return {
+            own: {}
+            if is_fixed
+            else {i: f"{own}_{i}" for i in ((0, 2, 3) if t.dim() == 4 else range(t.dim() > 0))}
+            for own, t in zip(names, tensors, strict=True)
+        }
+
+    try:
+        with torch.no_grad():
+            outputs = [leaf for leaf in tree_leaves(module(*examples)) if isinstance(leaf, Tensor)]
+    except (RuntimeError, AssertionError, ValueError, TypeError) as error:
+        raise InputError(
+            f"The module does not run on the example ({error}). Give one that it takes."
+        ) from error
+    remedy = "The module has a part that ONNX lacks" + (
+        ". Replace it."
+        if is_fixed
+        else ", or cannot follow to other sizes. Give size=(H, W), as in the example."
+    )
+    doubled = tuple(torch.cat([own, own]) if own.dim() else own for own in examples)
+    others = [] if is_fixed else [grown(13), grown(32), doubled]
+    return Graph(module, examples, axes("image", examples), axes("logits", outputs), others, remedy)
+
+
+@torch.no_grad()
+def _round_and_compare(model: nn.Module, run: nn.Module, inputs: Sequence[Any], what: str) -> None:
+    def classes() -> Tensor:
+        outputs = (tree_leaves(run(*own))[0] for own in inputs)
+        return torch.cat([(o > 0 if o.shape[1] == 1 else o.argmax(1)).flatten() for o in outputs])
+
+    before = classes()
+    for layer in dau_layers(model).values():
+        round_offsets(layer)
+    share = 100 * (classes() == before).float().mean()
+    say(f"With its offsets on whole pixels, the model keeps {share:.2f} % of its labels on {what}.")
+
+
+def _describe(out: Path, graph: Graph, result: Exported, metadata: Mapping[str, Any]) -> None:
+    (example, *_) = graph.examples
+    say(f"Wrote {out}, of {result.megabytes:.1f} MB.")
+    say(f"onnxruntime takes {result.milliseconds:.1f} ms here for {list(example.shape)},")
+    say(f"and its logits are within {result.error:.1e} of PyTorch's.")
+    if metadata.get("end_to_end"):
+        kind = str(example.dtype).removeprefix("torch.")
+        say(f"It takes {kind} [N, H, W, {example.shape[3]}] {metadata['channel_order']}.")
+    elif "mean" in metadata:
+        say(
+            f"Its input is [N, {example.shape[1]}, H, W] {metadata['channel_order']} from 0 to 255,"
+        )
+        say(f"less {metadata['mean']} and divided by {metadata['std']}.")
+    if metadata.get("value_range"):
+        say(
+            "First stretch the stored values {:g} to {:g} over 0 to 255.".format(
+                *metadata["value_range"]
+            )
+        )
+    if metadata.get("resize"):
+        say(f"First apply the test pipeline's {metadata['resize']}.")
+    if metadata.get("sliding_window") and not metadata["end_to_end"]:
+        say(f"Slide windows of {metadata['sliding_window']} over it, or export --end-to-end.")
+    if result.drawn_over_dense > 1.5:
+        say(
+            f"Its per-filter DAU layers export at {result.drawn_over_dense:.0f} times the size of "
+            "dense convs, and run about as much slower. Shared offsets would serve better: train "
+            "with offset_groups=1 in conv_cfg."
+        )
+
+
+def export_onnx(
+    checkpoint_or_module: str | Path | nn.Module,
+    out: str | Path,
+    end_to_end: bool = False,
+    *,
+    example: Tensor | Sequence[Tensor] | None = None,
+    size: Sequence[int] | None = None,
+    config: str | Path | None = None,
+    whole_pixels: bool = False,
+    images: str | Path | None = None,
+) -> Path:
+    """Write an ONNX file of standard operators, once onnxruntime has agreed with PyTorch on it.
+
+    Args:
+        checkpoint_or_module: A checkpoint, or any torch module, which is left unchanged.
+        out: The file to write.
+        end_to_end: For a checkpoint: from the image's own ``[N, H, W, bands]`` pixels to
+            ``labels``. Otherwise from a normalised ``[N, bands, H, W]`` image to ``logits``.
+        example: For a module: its input, or a tuple of them.
+        size: ``(H, W)``. Export for this size alone, instead of for any.
+        config: A config file to use instead of the checkpoint's own.
+        whole_pixels: Round the offsets, which is faster and changes the result.
+        images: For a checkpoint with ``whole_pixels``: a folder on which to report how much.
+
+    Example:
+        >>> export_onnx("run/iter_2400.pth", "model.onnx", end_to_end=True)
+    """
+    source, out = checkpoint_or_module, Path(out)
+    if not isinstance(end_to_end, bool):
+        raise InputError(
+            f"end_to_end is a {type(end_to_end).__name__}. For an input, write example=."
+        )
+    if size is not None and not (
+        isinstance(size, Sequence)
+        and len(size) == 2
+        and all(type(s) is int and s > 0 for s in size)
+    ):
+        raise InputError(f"size is {size!r}. Give the height and the width in pixels.")
+    if isinstance(source, nn.Module):
+        if end_to_end:
+            raise InputError("end_to_end needs a checkpoint, which says how to prepare an image.")
+        graph, metadata = (
+            _module_graph(source, example, size is not None),
+            dict(dau_seg_format=ONNX_FORMAT),
+        )
+        if size and tuple(graph.examples[0].shape[-2:]) != tuple(size):
+            raise InputError(
+                f"The example is {list(graph.examples[0].shape)}. Give one of size {tuple(size)}."
+            )
+        if whole_pixels:
+            _round_and_compare(graph.module, graph.module, [graph.examples], "the example")
+    elif isinstance(source, str | Path):
+        if out.resolve() == Path(source).resolve():
+            raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")
+        network = Network.load(Checkpoint.open(source), str(config) if config else None)
+        if whole_pixels:
+            if images is None:
+                raise InputError(
+                    "--whole-pixels changes the labels. Give --images DIR, to measure how much."
+                )
+            paths = evenly(find_images(Path(images)), _MOST_COMPARED)
+            inputs = [network.normalise(network.prepare(network.reader.read(p)))[:1] for p in paths]
+            _round_and_compare(network.model, Logits(network.model), inputs, f"{len(paths)} images")
+        graph, metadata = checkpoint_graph(network, end_to_end, size)
+    else:
+        raise InputError(
+            f"{type(source).__name__} cannot be exported. Give a checkpoint's path or a module."
+        )
+    _describe(out, graph, write_onnx(graph, out, metadata), metadata)
+    return out

@@ -1,0 +1,129 @@
+import json
+import re
+
+import cv2
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from PIL import Image
+from torch import nn
+
+from dau_seg import Segmenter, export_onnx, swap
+from dau_seg.engine import load_model
+from dau_seg.errors import InputError
+
+from ..helpers import REPOSITORY, TINY, cli, scene, train
+from .test_segmenter import SLIDING
+
+
+def run_onnx(path, image):
+    return onnxruntime.InferenceSession(path).run(None, {"image": np.ascontiguousarray(image)})[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "step"),
+    [
+        ("", dict(type="ShrinkTo", pixels=1500)),
+        (SLIDING, dict(type="Resize", scale=(90, 50), keep_ratio=True)),
+        (
+            "model['data_preprocessor']['test_cfg'] = dict(size_divisor=32)",
+            dict(type="Resize", scale_factor=0.8),
+        ),
+    ],
+)
+def test_one_graph_goes_from_pixels_to_predicts_labels(line, step, run, variant, tmp_path):
+    checkpoint, config = run / "iter_40.pth", variant(line, step=step)
+    path = export_onnx(checkpoint, tmp_path / "model.onnx", end_to_end=True, config=config)
+    segmenter = Segmenter(checkpoint, config=config, scale="shrink")
+    for size in (40, 56), (20, 31), (97, 150):
+        images = np.stack([scene(seed, size)[0] for seed in (1, 2)])
+        assert (run_onnx(path, images) == segmenter(images)).mean() > 0.998
+    assert [output.name for output in onnxruntime.InferenceSession(path).get_outputs()] == [
+        "labels"
+    ]
+
+
+def test_the_manuals_consumer_gives_predicts_labels(run, variant, tmp_path, monkeypatch):
+    config, image = variant(SLIDING), scene(3, (70, 90))[0]
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(image).save("photo.png")
+    assert (
+        cli(
+            "export", run / "iter_40.pth", "--config", config, "--end-to-end", "--out", "model.onnx"
+        )
+        == 0
+    )
+    blocks = re.findall(
+        r"```python\n(.*?)```", (REPOSITORY / "docs/predict.md").read_text(), re.DOTALL
+    )
+    (consumer,), names = [block for block in blocks if "onnxruntime" in block], {}
+    exec(consumer, names)
+    np.testing.assert_array_equal(
+        names["labels"], Segmenter(run / "iter_40.pth", config=config)(image)
+    )
+    metadata = names["session"].get_modelmeta().custom_metadata_map
+    assert json.loads(metadata["sliding_window"]) == dict(crop_size=[24, 32], stride=[17, 20])
+
+
+class Pyramid(nn.Module):
+    def __init__(self, part):
+        super().__init__()
+        self.conv, self.part = swap(nn.Conv2d(6, 8, 3, padding=1), type="AutoDAU"), part
+
+    def forward(self, image):
+        return dict(out=self.part(self.conv(image)))
+
+
+def test_any_module_exports_for_any_size_and_is_left_unchanged(tmp_path):
+    module = Pyramid(nn.Sequential(nn.BatchNorm2d(8), nn.AdaptiveAvgPool2d((3, 6))))
+    path = export_onnx(module, tmp_path / "model.onnx", example=torch.randn(1, 6, 20, 24))
+    assert module.training
+    for size in (17, 31), (2, 5):
+        image = torch.randn(3, 6, *size)
+        np.testing.assert_allclose(
+            run_onnx(path, image), module.eval()(image)["out"].detach(), atol=1e-5
+        )
+
+
+@pytest.mark.parametrize(
+    ("part", "cause", "has_way_out"),
+    [
+        (torch.lgamma, "torch says: .*lgamma", False),
+        (lambda x: x + torch.ones(*map(int, x.shape[2:])), "onnxruntime says: ", True),
+        (lambda x: x * int(x.shape[3]), "logits are off by", True),
+    ],
+    ids=["unknown operator", "fixed shape", "fixed number"],
+)
+def test_a_part_that_onnx_cannot_follow_is_refused(part, cause, has_way_out, tmp_path, capfd):
+    arguments, example = (Pyramid(part), tmp_path / "model.onnx"), torch.randn(1, 6, 20, 24)
+    with pytest.raises(InputError, match=cause) as refusal:
+        export_onnx(*arguments, example=example)
+    assert len(str(refusal.value).splitlines()) == 2
+    assert "size=(H, W)" in str(refusal.value)
+    assert not list(tmp_path.iterdir())
+    assert capfd.readouterr() == ("", "")
+    if has_way_out:
+        assert export_onnx(*arguments, example=example, size=(20, 24)).is_file()
+
+
+def test_whole_pixels_from_training_or_export_and_opencv(data, tmp_path, capsys):
+    config = tmp_path / "whole.py"
+    config.write_text(
+        f"_base_ = {str(TINY.with_name('tiny_auto.py'))!r}\n"
+        "custom_hooks = [dict(type='WholePixelHook')]"
+    )
+    assert train(data, tmp_path, config=config) == 0
+    layers = [load_model(tmp_path / f"iter_{step}.pth").backbone.conv3.conv for step in (30, 40)]
+    places = [layer.offset * layer.offset_gain.exp() for layer in layers]
+    assert [torch.equal(place, place.round()) for place in places] == [False, True]
+    flags = "--whole-pixels", "--images", data / "images/val"
+    assert cli("export", tmp_path / "iter_30.pth", *flags) == 0
+    assert 50 < float(re.search(r"keeps ([\d.]+) %", capsys.readouterr().out)[1]) < 100
+    assert cli("export", tmp_path / "iter_40.pth", "--size", 40, 56) == 0
+    image, net = (
+        torch.randn(1, 3, 40, 56).numpy(),
+        cv2.dnn.readNetFromONNX(str(tmp_path / "iter_40.onnx")),
+    )
+    net.setInput(image)
+    np.testing.assert_allclose(net.forward(), run_onnx(tmp_path / "iter_40.onnx", image), atol=1e-4)
