@@ -37,6 +37,15 @@ def _unknown_values(files: Files, reader: MaskReader) -> Iterator[Fault]:
             f"{start}If these are the classes in their order, add "
             f"{option('mask_values', list(map(int, fitting[0])))}."
         )
+    elif (
+        count == 2
+        and len(values) > 3
+        and values[-1] != VOID
+        and set(values) <= set(range(len(values) + 1))
+    ):
+        remedy = f"If the values number objects, add {option('mask_threshold', 1)}."
+    elif len(values) == count + 1 and set(values[:-1]) == set(reader.classes.stored_values):
+        remedy = f"If {values[-1]} is void, add {option('mask_void', values[-1])}. {remedy}"
     elif count == 2 and len(values) > 2 and (values[-1] > 127 or any(v % 1 for v in values)):
         middle = 128 if 1 < values[-1] <= 255 else values[-1] / 2
         remedy = f"If the edges are smoothed, add {option('mask_threshold', middle)}."

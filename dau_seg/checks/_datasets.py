@@ -59,6 +59,11 @@ def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
                 "all_void", dataset.root, f"every pixel of {dataset.split!r} is void. Add labels."
             )
         )
+    if split.counts[VOID]:
+        sources = sorted({source for fact in facts for source in fact.get("void", ())})
+        share = 100 * split.counts[VOID] / split.counts.sum()
+        origin = some(sources, 4) or dataset.void_source
+        report.notes.append(f"{share:.3g} % of {dataset.split} is void, and not scored: {origin}.")
     report.splits[dataset.split] = split
     return Checked(dataset, list(zip(pairs, facts, strict=True)))
 
@@ -100,8 +105,9 @@ def check_datasets(datasets: Sequence[Any], *, for_training: bool = True) -> Rep
     ours = [d for d in datasets if isinstance(d, PairDataset | ClassFolderDataset)]
     for dataset in ours:
         if isinstance(dataset, PairDataset):
-            checked.append(_check_pairs(dataset, report))
             report.notes += [note for note in dataset.notes if note not in report.notes]
+            report.warnings += [own for own in dataset.warnings if own not in report.warnings]
+            checked.append(_check_pairs(dataset, report))
         else:
             report.splits[dataset.split] = _check_class_folders(dataset, report.faults)
     if checked:

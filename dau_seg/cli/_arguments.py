@@ -1,10 +1,21 @@
 """Arguments that several commands share."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+
+_INNER_SPACE = re.compile(r"(?<=[^\s,=(\[]) +(?=[^\s,=)\]])")
+
+
+def _with_spaces(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_with_spaces(key): _with_spaces(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_with_spaces, value))
+    return value.replace("\0", " ") if isinstance(value, str) else value
 
 
 class _Options(argparse.Action):
@@ -15,11 +26,12 @@ class _Options(argparse.Action):
         from mmengine.config import DictAction
 
         parsed = argparse.Namespace()
-        try:
-            DictAction([], "options")(parser, parsed, values)
+        try:  # it would drop every space, also from a name
+            protected = [_INNER_SPACE.sub(lambda m: "\0" * len(m[0]), value) for value in values]
+            DictAction([], "options")(parser, parsed, protected)
         except (ValueError, AssertionError):
             parser.error(f"--cfg-options takes KEY=VALUE with balanced brackets, got {values}")
-        namespace.cfg_options = (namespace.cfg_options or {}) | parsed.options
+        namespace.cfg_options = (namespace.cfg_options or {}) | _with_spaces(parsed.options)
 
 
 def positive(text: str) -> int:

@@ -41,6 +41,8 @@ class FolderDataset(PairDataset):
         classes: The names, in place of a file. A run stores here the classes that it derived.
         mask_values: The value that stands for each class in the masks.
         val_share: Held out for validation where the folder has no such split.
+        split_lists: Follow ``train.txt`` and the like. By default, unless ``val_share`` is given.
+        crowds, several_masks: For annotations that could be read in two ways.
     """
 
     def __init__(
@@ -57,14 +59,22 @@ class FolderDataset(PairDataset):
         classes: Sequence[str] | Mapping[str, Any] | None = None,
         mask_values: Sequence[int] | None = None,
         val_share: float | None = None,
+        crowds: str = "auto",
+        several_masks: str = "auto",
+        split_lists: bool | None = None,
         **kwargs: Any,
     ) -> None:
         if val_share is not None and not (isinstance(val_share, float) and 0 < val_share < 1):
             raise InputError(f"val_share is {val_share!r}. Give a number between 0 and 1.")
-        named = (None if v is None else str(v) for v in (images, masks, mask_suffix, annotations))
-        self._hints = Hints(str(split), layout, *named)
+        named: Any = (
+            None if v is None else str(v) for v in (images, masks, mask_suffix, annotations)
+        )
+        self._hints = Hints(str(split), layout, *named)._replace(
+            crowds=crowds, several_masks=several_masks, mask_threshold=kwargs.get("mask_threshold")
+        )
         self._class_file, self._classes, self._mask_values = class_file, classes, mask_values
         self._val_share, self.is_held_out = val_share, False
+        self._split_lists = val_share is None if split_lists is None else split_lists
         super().__init__(data_root, split, **kwargs)
 
     def _hold_out(self, splits: dict[str, list[Pair]], stems: Mapping[Path, str]) -> None:
@@ -87,7 +97,11 @@ class FolderDataset(PairDataset):
 
     def _find_split(self) -> tuple[Any, list[Pair]]:
         """Find this split's pairs. Returns the layout, and the pairs of all splits."""
-        layout = recognise(self.root, self._hints)
+        layout = recognise(self.root, self._hints, may_use_lists=self._split_lists)
+        self.warnings, self.void_source = layout.warnings, layout.void_source
+        self.inferred |= layout.inferred
+        if layout.has_shapes:  # it has applied the threshold itself
+            self.mask_options["mask_threshold"] = None
         found, faults = dict(layout.splits), layout.faults
         if "" in found and "train" not in found:
             found["train"], faults["train"] = found.pop(""), faults[""]
@@ -157,7 +171,8 @@ class FolderDataset(PairDataset):
         if classes is None:
             classes = layout.classes or infer_classes(pairs, self.root, self.mask_options)
             self.inferred["classes"] = asdict(classes)
-            self.notes.append("No file lists the classes, so they come from the labels.")
+            if not (layout.classes and layout.read_files):
+                self.notes.append("No file lists the classes, so they come from the labels.")
         classes = with_background(classes) if layout.has_shapes else classes
         if not 2 <= len(classes.names) <= VOID or len(set(classes.names)) < len(classes.names):
             raise data_error(

@@ -9,7 +9,7 @@ import numpy as np
 from .._entries import evenly
 from ..errors import some
 from ..io import Facts, Fault, ImageReader, cached_facts, data_error, option, page_name, read_header
-from ._pairs import Pair
+from ._pairs import Pair, read_bands
 
 _RANGE_IMAGES = 200
 
@@ -49,7 +49,9 @@ def infer_image_reader(
 ) -> ImageReader:
     """Fill in the bands and, unless ``ranged``, the range of values, from the training images."""
     pairs = [pair for pair in pairs if pair.image in known]
-    counts = {known[pair.image]["bands"]: pair.image for pair in pairs}
+    counts = {
+        len(p.more_bands) + 1 if p.more_bands else known[p.image]["bands"]: p.image for p in pairs
+    }
     if reader.bands is None and set(counts) - {1, 3}:
         if len(counts) > 1:
             kinds = some(f"{path.name} has {count}" for count, path in counts.items())
@@ -60,11 +62,16 @@ def infer_image_reader(
                 f"with {option('bands', '[0,1,2]')}.",
             )
         reader = replace(reader, bands=list(range(max(counts))))
-    deep = [(pair.image, pair.page) for pair in pairs if known[pair.image]["is_deep"]]
+    deep = [pair for pair in pairs if known[pair.image]["is_deep"]]
     if ranged or not deep:
         return reader
     key, chosen = (str(root.resolve()), reader), evenly(deep, _RANGE_IMAGES)
-    facts = cached_facts(chosen, lambda page: dict(ends=reader.extremes(*page)), key, "measuring")
+    facts = cached_facts(
+        chosen,
+        lambda pair: dict(ends=reader.extremes(read_bands(reader, pair), pair.image)),
+        key,
+        "measuring",
+    )
     ends = np.array([fact["ends"] for fact in facts if fact.get("ends")] or [[0, 1]])
     low, high = float(ends.min()), float(ends.max())
     for full in 1, 255:  # values that are plainly 0 to 1, or 8 bits, stay comparable with such

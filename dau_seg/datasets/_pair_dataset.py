@@ -49,8 +49,8 @@ class PairDataset(BaseSegDataset):
     Args:
         data_root: The folder that ``--data-root`` names.
         split: The name of the split.
-        mask_format, label_255, mask_frame, mask_threshold: For masks that could be read in two
-            ways; see docs/data.md.
+        mask_format, label_255, mask_frame, mask_threshold, mask_levels, mask_void: For masks that
+            could be read in two ways; see docs/data.md.
         value_range, bands, tiff_pages: How deep and multi-band images are read; see there too.
         leaks: Whether to "refuse" an image that is in two splits, or to "warn".
         cache_megabytes: Each loader process keeps up to this much of the decoded files.
@@ -66,6 +66,8 @@ class PairDataset(BaseSegDataset):
         label_255: str = "auto",
         mask_frame: str = "auto",
         mask_threshold: float | None = None,
+        mask_levels: Sequence[float] | None = None,
+        mask_void: float | None = None,
         value_range: Sequence[float] | str | None = "auto",
         bands: Sequence[int] | None = None,
         tiff_pages: str = "images",
@@ -80,9 +82,15 @@ class PairDataset(BaseSegDataset):
         self.root, self.split, self.leaks = Path(data_root), str(split), leaks
         self.listing_faults: list[Fault] = []
         self.notes: list[str] = []  # what was recognised
+        self.warnings: list[str] = []
+        self.void_source = ""  # where annotations are drawn: what is void in them
         self.inferred: dict[str, Any] = {}  # options that were inferred from the files
         self.mask_options: dict[str, Any] = dict(
-            mask_format=mask_format, label_255=label_255, mask_threshold=mask_threshold
+            mask_format=mask_format,
+            label_255=label_255,
+            mask_threshold=mask_threshold,
+            mask_levels=mask_levels,
+            mask_void=mask_void,
         )
         self.is_range_given = value_range != "auto"
         self.images = ImageReader.of(

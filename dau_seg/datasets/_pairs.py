@@ -1,12 +1,12 @@
 """An image with its labels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..io import Classes, ImageReader, Mask, MaskReader, check_choice, data_error, orient
+from ..io import Classes, ImageReader, Mask, MaskReader, Raster, check_choice, data_error, orient
 
 
 class Shapes(Protocol):
@@ -22,6 +22,21 @@ class Pair(NamedTuple):
     mask: Path  # or the annotation file
     page: int = 0
     shapes: Shapes | None = None
+    more_bands: tuple[Path, ...] = ()  # where each band is a file, those after the first
+
+
+def read_bands(reader: ImageReader, pair: Pair) -> Raster:
+    rasters = [reader.raster(path, pair.page) for path in (pair.image, *pair.more_bands)]
+    if not pair.more_bands:
+        return rasters[0]
+    for path, raster in zip((pair.image, *pair.more_bands), rasters, strict=True):
+        if raster.pixels.shape != (*rasters[0].pixels.shape[:2], 1):
+            raise data_error(
+                "wrong_bands",
+                path,
+                f"is one band of several, so it must be grey and as large as {pair.image.name}.",
+            )
+    return replace(rasters[0], pixels=np.concatenate([own.pixels for own in rasters], 2))
 
 
 class Sample(NamedTuple):
@@ -40,7 +55,7 @@ class PairReader:
         check_choice("mask_frame", self.mask_frame, ("auto", "upright", "stored"))
 
     def read(self, pair: Pair) -> Sample:
-        raster = self.images.raster(pair.image, pair.page)
+        raster = read_bands(self.images, pair)
         image = self.images.convert(raster, pair.image)
         if pair.shapes is None:
             mask = self.masks.read(pair.mask, pair.page)

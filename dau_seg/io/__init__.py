@@ -20,9 +20,10 @@ from ._listing import (
     stem,
     walk_images,
 )
-from ._masks import Mask, MaskReader, greys_of, read_codes
+from ._markup import read_xml, read_yaml
+from ._masks import Coded, Mask, MaskReader, greys_of, read_codes
 from ._options import check_choice, option
-from ._raster import Raster, orient
+from ._raster import Raster, is_no_data, orient
 from ._text import read_ids, read_lines
 from ._writing import atomic_file, atomic_path, write_json, write_text
 
@@ -33,6 +34,7 @@ __all__ = [
     "VOID_COLOUR",
     "WEIGHT_FILES",
     "Classes",
+    "Coded",
     "Facts",
     "Fault",
     "ImageReader",
@@ -53,6 +55,7 @@ __all__ = [
     "greys_of",
     "is_hub_name",
     "is_litter",
+    "is_no_data",
     "list_images",
     "model_file",
     "option",
@@ -66,6 +69,8 @@ __all__ = [
     "read_image",
     "read_json",
     "read_lines",
+    "read_xml",
+    "read_yaml",
     "save_picture",
     "stem",
     "viewable",

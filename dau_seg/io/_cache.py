@@ -16,7 +16,7 @@ from ._faults import Fault
 from ._writing import write_text
 
 Facts = dict[str, Any]
-_REVISION = 2  # of what the facts hold and how files are read
+_REVISION = 3  # of what the facts hold and how files are read
 
 
 def digest(value: object) -> str:
@@ -29,6 +29,7 @@ def _stamp(item: Any) -> str:
         if isinstance(part, Path):
             with suppress(OSError):
                 parts += (state := part.stat()).st_size, state.st_mtime_ns, state.st_ctime_ns
+        parts += [_stamp(part)] if isinstance(part, tuple) else []
         parts += [str(part)] if isinstance(part, Path | str | int) else []
     return digest(parts)
 

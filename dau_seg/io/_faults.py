@@ -9,6 +9,7 @@ from ..errors import InputError
 FaultKind = Literal[
     "all_void",
     "ambiguous_255",
+    "ambiguous_crowds",
     "ambiguous_layout",
     "ambiguous_mask",
     "ambiguous_orientation",
@@ -28,6 +29,7 @@ FaultKind = Literal[
     "no_images",
     "no_mask",
     "no_value_range",
+    "numbered_objects",
     "one_class",
     "other",
     "outside_root",

@@ -11,9 +11,23 @@ from ..errors import InputError
 from ._decoding import read_header, read_raster
 from ._faults import data_error
 from ._options import check_choice, option
-from ._raster import Raster, orient
+from ._raster import Raster, is_no_data, orient
 
 _CLIPPED = 0.01  # per cent at each end of an image's values: hot and dead pixels
+_FILL_GAP = 10  # times the range of the other values
+_USUAL_FILLS = -9999, -32767, -32768, -99999, -999, float(np.finfo(np.float32).min)
+
+
+def _without_fill(values: np.ndarray) -> np.ndarray:
+    """Without a lowest or highest value far from all others, as an untagged -9999 does."""
+    if values.size and np.ptp(values) == 0:
+        return values[:0] if values[0] in _USUAL_FILLS else values
+    for pick in np.min, np.max:
+        rest = values[values != pick(values)] if values.size else values
+        if rest.size:
+            gaps = 0.5 if pick(values) in _USUAL_FILLS else _FILL_GAP
+            values = rest if abs(pick(rest) - pick(values)) > gaps * np.ptp(rest) > 0 else values
+    return values
 
 
 def _as_shown(raster: Raster) -> np.ndarray:
@@ -74,12 +88,11 @@ class ImageReader:
             f"Give images like those of the run, or train with {option('bands', '[0,1,2]')}.",
         )
 
-    def extremes(self, path: Path, page: int = 0) -> list[float]:
+    def extremes(self, raster: Raster, source: Path) -> list[float]:
         """The lowest and highest values that matter; nothing if there are none."""
-        raster = self.raster(path, page)
         step = max(1, int((raster.pixels[..., 0].size / 1e6) ** 0.5))
-        values = self._chosen(raster, path)[::step, ::step]
-        values = values[np.isfinite(values) & (values != raster.no_data)].astype(float)
+        values = self._chosen(raster, source)[::step, ::step]
+        values = _without_fill(values[~is_no_data(values, raster.no_data)].astype(float))
         return np.percentile(values, [_CLIPPED, 100 - _CLIPPED]).tolist() if values.size else []
 
     def convert(self, raster: Raster, source: Path | str) -> np.ndarray:

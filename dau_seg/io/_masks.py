@@ -1,5 +1,6 @@
 """Decoding masks into labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,9 @@ from ._classes import VOID, VOID_COLOUR, Classes
 from ._decoding import read_raster
 from ._faults import data_error
 from ._options import check_choice, option
-from ._raster import Raster, orient
+from ._raster import Raster, is_no_data, orient
+
+_SURE_FILL = -99  # no class has such a value
 
 
 class Coded(NamedTuple):
@@ -51,14 +54,15 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present), (present.cumsum() - 1).astype(values.dtype)[values]
 
 
-def read_codes(path: Path, page: int = 0) -> Coded:
+def read_codes(path: Path, page: int = 0, *, may_be_lossy: bool = False) -> Coded:
     raster = _read_sbd(path) if path.suffix == ".mat" else read_raster(path, page)
-    if raster.lossy:
+    if raster.lossy and not may_be_lossy:
         raise data_error(
             "lossy_mask",
             path,
             f"is a {raster.lossy} image, whose compression alters labels. Export the mask "
-            "again as a PNG; converting this file will not restore it.",
+            "again as a PNG; converting this file will not restore it. If it is black and white, "
+            f"{option('mask_threshold', 128)} reads it as it is.",
         )
     raster.pixels = orient(raster.pixels, raster.orientation)
     pixels = raster.pixels[..., : raster.pixels.shape[2] - raster.has_alpha]
@@ -86,6 +90,12 @@ def read_codes(path: Path, page: int = 0) -> Coded:
     )
 
 
+def _only(coded: Coded, kept: np.ndarray) -> Coded:
+    """For reading these codes alone. Its ``codes`` no longer apply."""
+    values, colours = (None if own is None else own[kept] for own in (coded.values, coded.colours))
+    return coded._replace(values=values, colours=colours)
+
+
 def greys_of(coded: Coded) -> np.ndarray | None:
     """The grey levels that a palette or a low bit depth shows, as a PNG optimiser leaves them."""
     shown = coded.colours if coded.raster.palette is None else coded.raster.palette
@@ -101,12 +111,22 @@ class MaskReader:
     mask_format: str = "auto"
     label_255: str = "auto"
     mask_threshold: float | None = None
+    mask_levels: Sequence[float] | None = None
+    mask_void: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("mask_format", self.mask_format, ("auto", "labels", "colours"))
         check_choice("label_255", self.label_255, ("auto", "void", "foreground"))
         if not isinstance(self.mask_threshold, int | float | None):
             raise InputError(f"mask_threshold is {self.mask_threshold!r}. Give a grey value.")
+        if self.mask_levels is not None and np.shape(self.mask_levels) != (
+            len(self.classes.names),
+        ):
+            raise InputError(
+                f"mask_levels is {self.mask_levels!r}. Give a grey value for each class."
+            )
+        if not isinstance(self.mask_void, int | float | None):
+            raise InputError(f"mask_void is {self.mask_void!r}. Give the masks' value for void.")
         is_binary = self.label_255 == "foreground" or self.mask_threshold is not None
         if is_binary and len(self.classes.names) != 2:
             raise InputError(
@@ -174,9 +194,13 @@ class MaskReader:
         return greys if is_shown else coded.values, is_shown
 
     def _labels(self, path: Path, coded: Coded, facts: dict[str, Any]) -> np.ndarray:
-        if self.mask_threshold is not None:
-            levels = coded.values if coded.colours is None else coded.colours.max(1)
-            return np.asarray(levels) >= self.mask_threshold
+        if self.mask_threshold is not None or self.mask_levels is not None:
+            levels = np.asarray(coded.values if coded.colours is None else coded.colours.max(1))
+            if self.mask_levels is not None:
+                return np.abs(levels[:, None] - np.array(self.mask_levels)).argmin(1)
+            # An index may number an object, and be drawn in any colour.
+            is_numbered = coded.kind == "palette" and self.mask_threshold <= 1  # type: ignore[operator]
+            return np.asarray(coded.values if is_numbered else levels) >= self.mask_threshold
         (values, is_shown), by_colour = self._values(coded), self._by_colour(coded)
         is_index = coded.kind == "palette" and not is_shown
         # Where the classes have colours, a palette's order means nothing.
@@ -209,11 +233,34 @@ class MaskReader:
             facts["palette"] = coded.colours.tolist()
         return by_value
 
+    def _stated_void(self, coded: Coded) -> np.ndarray:
+        """For each code, whether ``mask_void`` or the file's no-data value makes it void."""
+        if coded.values is None:
+            return np.zeros(len(coded.colours), bool)  # type: ignore[arg-type]
+        # GIS tools call 0 no-data where it is the background.
+        is_class = np.isin(coded.values, self.mask_levels or self.classes.stored_values)
+        is_class |= (coded.values == VOID) & (
+            self.label_255 == "foreground" or self.mask_threshold is not None
+        )
+        is_missing = is_no_data(coded.values, coded.raster.no_data) | (coded.values <= _SURE_FILL)
+        return (is_missing & ~is_class) | (
+            coded.values == (np.nan if self.mask_void is None else self.mask_void)
+        )
+
     def read(self, path: Path, page: int = 0) -> Mask:
-        coded = read_codes(path, page)
-        raster = coded.raster
+        is_by_level = self.mask_threshold is not None or self.mask_levels is not None
+        coded = read_codes(path, page, may_be_lossy=is_by_level)
+        raster, is_void = coded.raster, self._stated_void(coded)
         facts: dict[str, Any] = dict(kind=coded.kind, inverted=raster.white_is_zero)
-        labels = self._labels(path, coded, facts).astype(np.uint8)[coded.codes]
+        table = np.full(len(is_void), VOID, np.uint8)
+        if not is_void.all():
+            table[~is_void] = self._labels(path, _only(coded, ~is_void), facts)
+        labels = table[coded.codes]
+        shown = coded.values if coded.values is not None else map(tuple, coded.colours.tolist())  # type: ignore[union-attr]
+        kind = "colour" if coded.values is None else "value"
+        facts["void"] = [
+            f"the {kind} {own}" for own, label in zip(shown, table, strict=True) if label == VOID
+        ]
         alpha = raster.pixels[..., -1]
         if raster.has_alpha and alpha.any() and (labels[alpha == 0] != VOID).any():
             raise data_error(

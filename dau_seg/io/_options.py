@@ -1,5 +1,6 @@
 """Naming a dataset's options in messages."""
 
+import shlex
 from collections.abc import Sequence
 
 from ..errors import InputError
@@ -7,7 +8,8 @@ from ..errors import InputError
 
 def option(name: str, value: object) -> str:
     """How a user sets one."""
-    return f"`--cfg-options dataset_options.{name}={str(value).replace(', ', ',')}`"
+    setting = f"dataset_options.{name}={str(value).replace(', ', ',')}"
+    return f"`--cfg-options {shlex.quote(setting) if ' ' in setting else setting}`"
 
 
 def check_choice(name: str, value: object, allowed: Sequence[object]) -> None:

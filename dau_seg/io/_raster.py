@@ -12,6 +12,7 @@ from ._geo import GeoTags
 
 # Just under the size at which Pillow refuses a file.
 MAX_PIXELS = 175_000_000
+MAX_SAMPLES = 4 * MAX_PIXELS
 MAX_BANDS, MAX_PAGES = 64, 10_000
 
 
@@ -64,8 +65,15 @@ def too_large(path: Path) -> InputError:
 
 
 def check_limits(path: Path, height: int, width: int, bands: int = 1, pages: int = 1) -> None:
-    if height * width * max(4, bands) > 4 * MAX_PIXELS:
+    if height * width > MAX_PIXELS:
         raise too_large(path)
+    if height * width * bands > MAX_SAMPLES:
+        raise data_error(
+            "too_large",
+            path,
+            f"has {height * width * bands // 10**6:,} million samples (pixels times bands), and "
+            f"the limit is {MAX_SAMPLES // 10**6}. Cut it, or save fewer bands.",
+        )
     for count, limit, what in (bands, MAX_BANDS, "bands"), (pages, MAX_PAGES, "pages"):
         if count > limit:
             raise data_error(

@@ -24,8 +24,7 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def read_lines(path: Path) -> list[tuple[int, str]]:
-    """The numbered lines that hold anything, trimmed. A line that starts with "# " is a comment."""
+def read_text(path: Path) -> str:
     try:
         raw = path.read_bytes()
         text = raw.decode(_encoding(raw))
@@ -45,8 +44,12 @@ def read_lines(path: Path) -> list[tuple[int, str]]:
         raise data_error(
             "text_encoding", path, "holds a zero byte, so it is not plain text. Save it as UTF-8."
         )
-    text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", text))
-    lines = (re.sub(r"^[\s,;]+|[\s,;]+$", "", line) for line in text.splitlines())
+    return re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", text))
+
+
+def read_lines(path: Path) -> list[tuple[int, str]]:
+    """The numbered lines that hold anything, trimmed. A line that starts with "# " is a comment."""
+    lines = (re.sub(r"^[\s,;]+|[\s,;]+$", "", line) for line in read_text(path).splitlines())
     return [(n, line) for n, line in enumerate(lines, 1) if line and not line.startswith("# ")]
 
 

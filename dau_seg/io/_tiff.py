@@ -13,7 +13,7 @@ from PIL import Image
 
 from ._faults import data_error
 from ._geo import geo_tags
-from ._raster import MAX_BANDS, MAX_PAGES, Header, Raster, check_limits
+from ._raster import MAX_PAGES, Header, Raster, check_limits
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
@@ -25,10 +25,14 @@ _OTHER_LOSSY = (22610, 34934, 50002, 52546)  # JPEG XR and JPEG XL, whose header
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # its faults are raised as well
 
 
+def _open(path: Path) -> tifffile.TiffFile:
+    return tifffile.TiffFile(path, _multifile=False)  # OME's XML could name any other file
+
+
 @lru_cache(maxsize=256)
 def _frames(path: Path, stamp: int, pages_are_bands: bool) -> list[list[int]] | None:
     """The pages that make up each image; None if each row of one image was saved as a page."""
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
         pages: list[Any] = list(islice(file.pages, MAX_PAGES + 1))
         first = pages[0]
         check_limits(path, first.imagelength, first.imagewidth, first.samplesperpixel, len(pages))
@@ -40,6 +44,9 @@ def _frames(path: Path, stamp: int, pages_are_bands: bool) -> list[list[int]] | 
                 path,
                 "lists only its first page. Save it as BigTIFF or OME-TIFF.",
             )
+        if series.kind == "ome" and len(series.pages) == len(full):  # its XML orders the planes
+            planes = [getattr(page, "index", None) for page in series.pages]
+            full = planes if set(planes) == set(full) else full  # type: ignore[assignment]
         is_regular = len(full) > 1 and series.size == len(full) * first.size and first.ndim == 2
         if is_regular and series.ndim == 3 and series.shape[2] <= 16 < min(series.shape[:2]):
             return None  # what tifffile makes of an [H, W, bands] array
@@ -55,13 +62,15 @@ def _has_alpha(page: Any) -> bool:
 
 def header(path: Path, pages_are_bands: bool) -> Header:
     frames = _frames(path, path.stat().st_mtime_ns, pages_are_bands)
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
         page = file.pages.first
         bands = page.samplesperpixel - _has_alpha(page)
         bands = 3 if page.photometric in _COLOURED[1:] else bands
         bands *= page.imagewidth if frames is None else len(frames[0])
         check_limits(path, 1, 1, bands)
-        is_deep = page.dtype not in (np.uint8, np.bool_) and page.colormap is None
+        is_deep = (
+            page.dtype not in (np.uint8, np.bool_) and page.photometric != _PHOTOMETRIC.PALETTE
+        )
         return Header(len(frames or [0]), bands, is_deep, bool(geo_tags(page)))
 
 
@@ -107,10 +116,11 @@ def _as_rgb(page: Any, pixels: np.ndarray) -> np.ndarray:
 
 def read(path: Path, index: int, pages_are_bands: bool) -> Raster:
     frames = _frames(path, path.stat().st_mtime_ns, pages_are_bands)
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
         if frames is None:
             return Raster(file.series[0].asarray())
-        check_limits(path, 1, 1, min(len(frames[index]), MAX_BANDS + 1))
+        first = file.pages.first
+        check_limits(path, first.imagelength, first.imagewidth, len(frames[index]))
         pages: list[Any] = [file.pages[number].aspage() for number in frames[index]]
         page, planes = pages[0], [_as_rgb(p, _pixels(path, p)) for p in pages]
         raster = Raster(

@@ -2,16 +2,15 @@
 
 import os
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
-from itertools import takewhile
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import some
-from ...io import Fault, data_error, option, stem
-from .._pairs import Pair
+from ...io import Classes, background_of, data_error, option, stem, with_background
 from ._layout import UNSPLIT, Hints, Layout, Tree, split_in, split_named, words
+from ._pairing import Files, by_name, match_names, pair_up
+from ._several_masks import SeveralMasks, group_masks, look_like_parts
 
 _ROLES = {
     "masks": r"(mask|label|lbl|ann|anno|annot|annotation|gt|truth|groundtruth|seg|segmentation"
@@ -20,7 +19,14 @@ _ROLES = {
 }
 _VOC_FOLDERS = re.compile(r"Segmentation(Class|Object)\w*")  # the VOC layout reads these
 
-Files = dict[str, Path]  # by subfolders and stem
+_PHOTO_SUFFIXES = (
+    ".jpg",
+    ".jpeg",
+    ".bmp",
+    ".tif",
+    ".tiff",
+    ".webp",
+)  # beside which a PNG is the mask
 
 
 class _Place(NamedTuple):
@@ -71,88 +77,6 @@ def _place(root: Path, parts: tuple[str, ...], hints: Hints) -> _Place:
     return _Place(role, name, split, tuple(kept))
 
 
-def by_name(files: Iterable[tuple[tuple[str, ...], Path]], faults: list[Fault]) -> Files:
-    found: Files = {}
-    for rest, path in files:
-        first = found.setdefault("/".join((*rest, stem(path))), path)
-        if first != path:
-            faults.append(
-                Fault(
-                    "same_stem", path, f"has the same stem as {first.name}. Rename or remove one."
-                )
-            )
-    return found
-
-
-def _common_start(names: list[str]) -> str:
-    columns = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
-    return "".join(letters[0] for letters in columns)
-
-
-def _without_ends(files: Files) -> Files:
-    """Without the words that all names start or end with, such as ``image_`` or ``_training``."""
-    stems = [name.rpartition("/")[2] for name in files]
-    start = re.match(r"\D*", _common_start(stems))[0]  # type: ignore[index]
-    common = _common_start([name[len(start) :][::-1] for name in stems])[::-1]
-    end = match[0] if (match := re.search(r"[_\-. ].*", common)) else ""
-    return {
-        name[: len(name) - len(own)] + own.removeprefix(start).removesuffix(end): path
-        for (name, path), own in zip(files.items(), stems, strict=True)
-    }
-
-
-def _suffixes(images: Files, masks: Files) -> Counter[str]:
-    """What the masks' names add to their images'."""
-    counts: Counter[str] = Counter()
-    for name in masks:
-        ends = (name[cut:] for cut in range(len(name), 0, -1) if name[:cut] in images)
-        counts.update([e for e in ends if not e or re.match(r"(?!\d)[^/]*[^\W\d_]", e)][:1])
-    return counts
-
-
-def _match_names(images: Files, masks: Files, suffix: str | None) -> tuple[Files, Files, str]:
-    """Both under names that agree, and the masks' suffix."""
-    bare = {re.sub(r"[_\-. ][^_\-. /]+$", "", name): path for name, path in images.items()}
-    for renamed in images, bare if len(bare) == len(images) else {}:
-        counts = _suffixes(renamed, masks)
-        usual = [end for end, count in counts.most_common() if 2 * count > max(counts.values())]
-        if suffix is None and len(usual) > 1:
-            folder = next(iter(masks.values())).parent
-            raise data_error(
-                "ambiguous_layout",
-                folder,
-                f"an image has several masks, which end in {some(map(repr, usual))}. "
-                f"Choose with {option('mask_suffix', max(usual))}.",
-            )
-        end = suffix if suffix is not None else usual[0] if usual else None
-        if end is not None and counts[end]:
-            own = {n: p for n, p in masks.items() if suffix is None or n.endswith(end)}
-            if suffix == "":
-                own = {name: path for name, path in own.items() if name in renamed}
-            return renamed, {n.removesuffix(end): path for n, path in own.items()}, end
-    flat = [
-        {name.rpartition("/")[2]: path for name, path in own.items()} for own in (images, masks)
-    ]
-    if (len(flat[0]), len(flat[1])) == (len(images), len(masks)) and flat != [images, masks]:
-        return _match_names(flat[0], flat[1], suffix)  # only the subfolders differ
-    short = _without_ends(images), _without_ends(masks)
-    is_match = len(images) > 1 and short[0].keys() == short[1].keys()
-    return (*short, "") if is_match and suffix is None else (images, masks, "")
-
-
-def pair_up(
-    images: Mapping[str, Path], masks: Mapping[str, Path], faults: list[Fault]
-) -> list[Pair]:
-    text = "has no {} of the same stem. Add one, or remove this file."
-    faults += [
-        Fault("no_mask", p, text.format("mask")) for n, p in images.items() if n not in masks
-    ]
-    faults += [
-        Fault("no_image", p, text.format("image")) for n, p in masks.items() if n not in images
-    ]
-    return [Pair(name, images[name], masks[name]) for name in sorted(images) if name in masks]
-
-
 def _is_mask_beside(path: Path, jpegs: set[Path], suffix: str | None) -> bool:
     if suffix:
         return stem(path).endswith(suffix)
@@ -168,7 +92,7 @@ def _assign_roles(places: dict[Path, _Place], hints: Hints) -> dict[Path, _Place
         return places
     if "masks" in roles and None in roles:  # as `train` beside `trainannot`
         return {p: at._replace(role=at.role or "images") for p, at in places.items()}
-    jpegs = {path.with_suffix("") for path in places if path.suffix.lower() in (".jpg", ".jpeg")}
+    jpegs = {path.with_suffix("") for path in places if path.suffix.lower() in _PHOTO_SUFFIXES}
     masks = {path for path in places if _is_mask_beside(path, jpegs, hints.mask_suffix)}
     folders = {path.parent for path in masks}
     return {
@@ -183,10 +107,67 @@ def is_own_layout(root: Path) -> bool:
     return all((root / part).exists() for part in ("classes.txt", "images", "masks"))
 
 
+def _merged(files: dict[str, tuple[Files, Files]], hints: Hints, layout: Layout) -> bool:
+    """Pair each image with several masks, if that is what they have."""
+    if hints.mask_suffix is not None:
+        return False
+    groups = {split: group_masks(*own, hints.several_masks) for split, own in files.items()}
+    named = {
+        f"{split}/{n}": own for split, (found, _) in groups.items() for n, own in found.items()
+    }
+    spare = sum(len(rest) for _, rest in groups.values())
+    if hints.several_masks == "auto" and (
+        spare > len(named) or not look_like_parts(named, hints.mask_threshold)
+    ):
+        return False
+    for split, (found, rest) in groups.items():
+        first = {name: own[0][1] for name, own in found.items()} | {
+            f"/{path}": path for path in rest
+        }
+        for pair in pair_up(files[split][0], first, layout.faults[split]):
+            shapes = SeveralMasks(tuple(found[pair.name]), str(hints.mask_threshold or ""))
+            layout.splits[split].append(pair._replace(shapes=shapes))
+    names = {name for own in named.values() for name, _ in own}
+    ordered = sorted(names, key=lambda name: (background_of([name]) is None, name))
+    layout.classes, layout.has_shapes = with_background(Classes(tuple(ordered))), True
+    layout.notes.append("An image's masks are merged, with small ones on top.")
+    return True
+
+
+def _files_by_split(
+    places: dict[Path, _Place], layout: Layout
+) -> tuple[dict[str, tuple[Files, Files]], bool]:
+    """Images and masks. If only one of the two lies in splits, all are pooled, and it says so."""
+    splits = [{at.split for at in places.values() if at.role == role} for role in _ROLES]
+    is_pooled = {UNSPLIT} in splits and UNSPLIT not in set.intersection(*splits)
+    grouped = defaultdict(list)
+    for path, at in places.items():
+        grouped[UNSPLIT if is_pooled else at.split, at.role].append((at.rest, path))
+    return {
+        split: (
+            by_name(grouped[split, "images"], layout.faults[split]),
+            by_name(grouped[split, "masks"], layout.faults[split]),
+        )
+        for split in sorted({split for split, _ in grouped})
+    }, is_pooled
+
+
+def _deal_out(places: dict[Path, _Place], layout: Layout) -> None:
+    faults = layout.faults.pop(UNSPLIT)
+    for pair in layout.splits.pop(UNSPLIT, ()):
+        layout.splits[places[pair.image].split or places[pair.mask].split].append(pair)
+    for fault in faults:
+        own = places[Path(fault.path or "")].split or (
+            "train" if "train" in layout.splits else min(layout.splits, default=UNSPLIT)
+        )
+        layout.splits.setdefault(own, [])
+        layout.faults[own].append(fault)
+
+
 def recognise(tree: Tree, hints: Hints) -> Layout | None:
     for role in _ROLES:
         if (folder := getattr(hints, role)) and os.path.isabs(folder):
-            hints = hints._replace(**{role: os.path.relpath(folder, tree.root)})
+            hints = hints._replace(**{role: os.path.relpath(folder, tree.root)})  # type: ignore[arg-type]
     if is_own_layout(tree.root) and not (hints.images or hints.masks):
         hints = hints._replace(images="images", masks="masks")
     folders = {path.parent: tuple(name.split("/")[:-1]) for name, path in tree.images.items()}
@@ -217,17 +198,15 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
                 f"{option(role, min(found))}.",
             )
 
-    grouped = defaultdict(list)
-    for path, at in places.items():
-        grouped[at.split, at.role].append((at.rest, path))
     layout, ends = Layout("", class_files=tree.class_files()), set()
-    for split in sorted({at.split for at in places.values()}):
-        faults = layout.faults[split]
-        images, masks = (by_name(grouped[split, role], faults) for role in ("images", "masks"))
+    files, is_pooled = _files_by_split(places, layout)
+    for split, (images, masks) in () if _merged(files, hints, layout) else files.items():
         if images and masks:
-            images, masks, end = _match_names(images, masks, hints.mask_suffix)
+            images, masks, end = match_names(images, masks, hints.mask_suffix)
             ends.add(end)
-        layout.splits[split] = pair_up(images, masks, faults)
+        layout.splits[split] = pair_up(images, masks, layout.faults[split])
+    if is_pooled:
+        _deal_out(places, layout)
     for split in "train", "val":  # an empty folder is a fault, and no reason to hold images out
         if (tree.root / "images" / split).is_dir():
             layout.splits.setdefault(split, [])

@@ -24,6 +24,7 @@ from ...io import (
     with_background,
 )
 from .._pairs import Pair
+from ._image_paths import refuse_shared_images
 from ._layout import Hints, Layout, Tree, split_in
 from ._shapes import checked_points, checked_size, label_named, malformed
 
@@ -39,7 +40,7 @@ def _draw_shape(canvas: Image.Image, shape: dict[str, Any], label: int) -> None:
     elif kind == "rectangle":
         pen.rectangle((min(xs), min(ys), max(xs), max(ys)), label, label)
     elif kind in ("line", "linestrip"):
-        pen.line(points, label, _LINE_WIDTH)
+        pen.line(points, label, _LINE_WIDTH, joint="curve")
     elif kind in ("circle", "point", "points"):
         radius = math.dist(*points) if kind == "circle" else _POINT_RADIUS
         for x, y in points[:1] if kind == "circle" else points:
@@ -47,7 +48,7 @@ def _draw_shape(canvas: Image.Image, shape: dict[str, Any], label: int) -> None:
     elif kind == "mask":
         with Image.open(io.BytesIO(base64.b64decode(shape["mask"])), formats=["PNG"]) as patch:
             covered = np.atleast_3d(np.asarray(patch))[..., 0] != 0
-        canvas.paste(label, (int(min(xs)), int(min(ys))), Image.fromarray(covered))
+        canvas.paste(label, (round(min(xs)), round(min(ys))), Image.fromarray(covered))
     else:
         raise ValueError(f"the shape type {kind!r} is unknown")
 
@@ -84,6 +85,16 @@ def _image_of(tree: Tree, path: Path, facts: Facts, by_stem: dict[Path, Path]) -
         raise data_error(
             "no_image", path, f"its image {written!r} is missing. Put it beside this file."
         )
+    own = by_stem.get(path.with_suffix(""))
+    if composed(found.stem) != composed(path.stem) or (own and own.parent != found.parent):
+        if facts["is_embedded"]:  # which labelme shows, whatever the path says
+            return path
+        if own:
+            raise data_error(
+                "no_image",
+                path,
+                f"names the image {written!r}, but {own.name} lies beside it. Correct imagePath.",
+            )
     return found
 
 
@@ -114,6 +125,9 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             layout.splits.setdefault(split, [])
             layout.faults[split].append(Fault.of(error))
     used = {pair.image for pairs in layout.splits.values() for pair in pairs}
-    if unused := len(set(tree.images.values()) - used):
+    refuse_shared_images(layout)
+    if unused := sum(
+        p not in used and p.with_suffix(".json") not in files for p in tree.images.values()
+    ):
         layout.notes.append(f"{unused} images have no JSON file, and are left out.")
     return layout

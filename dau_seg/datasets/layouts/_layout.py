@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...io import (
+    IGNORE,
     SUFFIXES,
     Classes,
     Facts,
@@ -45,6 +46,9 @@ class Hints(NamedTuple):
     masks: str | None = None
     mask_suffix: str | None = None
     annotations: str | None = None
+    crowds: str = "auto"
+    several_masks: str = "auto"
+    mask_threshold: float | None = None
 
 
 @dataclass
@@ -56,6 +60,10 @@ class Layout:
     classes: Classes | None = None  # if the annotations name them
     class_files: list[Path] = field(default_factory=list)
     has_shapes: bool = False
+    void_source: str = IGNORE
+    warnings: list[str] = field(default_factory=list)
+    read_files: set[Path] = field(default_factory=set)  # side files that it has taken into account
+    inferred: dict[str, Any] = field(default_factory=dict)  # options for the run to store
 
 
 def words(name: str) -> list[str]:
@@ -79,12 +87,28 @@ def split_in(parts: tuple[str, ...]) -> str:
     return UNSPLIT
 
 
+def _other_kind(content: Any) -> str:
+    first = content[0] if isinstance(content, list) and content else content
+    if not isinstance(first, dict):
+        return "other"
+    inner = next(iter(first.values()), None)
+    if "_via_img_metadata" in first or (isinstance(inner, dict) and "regions" in inner):
+        return "via"
+    if {"objects", "size"} <= first.keys():
+        return "supervisely"
+    if isinstance(content, list) and (
+        {"annotations", "data"} <= first.keys() or "annotator" in first
+    ):
+        return "label studio"
+    return "nnunet" if isinstance(first.get("labels"), dict) and first is content else "other"
+
+
 def _json_facts(path: Path) -> Facts:
     content = read_json(path)
     if isinstance(content, dict) and {"images", "annotations", "categories"} <= content.keys():
         return dict(kind="coco")
     if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
-        return dict(kind="other")
+        return dict(kind=_other_kind(content))
     labels = {str(shape.get("label")) for shape in content["shapes"] if isinstance(shape, dict)}
     image, is_embedded = str(content.get("imagePath") or ""), bool(content.get("imageData"))
     return dict(kind="labelme", image=image, is_embedded=is_embedded, labels=sorted(labels))
@@ -128,6 +152,9 @@ class Tree:
         paths = [path for path in self.files.values() if path.suffix.lower() == ".json"]
         facts = cached_facts(paths, _json_facts, str(self.root.resolve()), "reading JSON")
         return dict(zip(paths, facts, strict=True))
+
+    def with_suffix(self, *suffixes: str) -> list[Path]:
+        return [path for path in self.files.values() if path.suffix.lower() in suffixes]
 
     def class_files(self) -> list[Path]:
         """Those that lie highest."""

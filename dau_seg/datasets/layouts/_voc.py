@@ -7,8 +7,8 @@ from ...errors import some
 from ...io import composed, data_error, read_ids, read_lines
 from .._pairs import Pair
 from .._voc import voc_classes
-from ._folders import pair_up
 from ._layout import UNSPLIT, Hints, Layout, Tree, split_in, split_named
+from ._pairing import pair_up
 
 _MASKS = re.compile(r"(.*/)?SegmentationClass(PNG)?/.*")
 
@@ -38,6 +38,7 @@ def _read(tree: Tree, base: str, layout: Layout) -> None:
         for name, path in tree.files.items()
         if name.startswith(f"{base}ImageSets/Segmentation/") and path.suffix == ".txt"
     }
+    layout.read_files.update(lists.values())
     own = split_in(tuple(base.split("/")))
     if "train" not in lists and (whole := lists.keys() & {"default", "trainval"}):
         lists[own] = lists.pop(whole.pop())

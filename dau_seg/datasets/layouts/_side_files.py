@@ -1,0 +1,102 @@
+"""Files beside a dataset that state its splits or classes: they are used, or named as unused."""
+
+import posixpath
+import re
+from collections import defaultdict
+from pathlib import Path
+
+from ...errors import some
+from ...io import SUFFIXES, composed, data_error, read_lines
+from .._pairs import Pair
+from ._layout import UNSPLIT, Layout, Tree, split_in, words
+
+_STATING = re.compile(
+    r"splits?|folds?|class(es)?|labels?|labelmap|categories|dataset|data|meta(data)?|trainval"
+)
+_TEXTS = ".txt", ".csv", ".tsv", ".lst", ".list"
+_LISTED_WORDS = {"list", "ids", "id", "set", "split", "files", "images", "names", "data"}
+
+
+def _is_split_list(path: Path) -> bool:
+    return bool(split_in((path.stem,))) and len(set(words(path.stem)) - _LISTED_WORDS) == 1
+
+
+def _key(written: str) -> str:
+    name = composed(written.strip("\"' ")).replace("\\", "/")
+    start, suffix = posixpath.splitext(name)
+    return start if suffix.lower() in SUFFIXES else name
+
+
+def _listed(tree: Tree, path: Path, pairs: list[Pair]) -> list[int] | None:
+    """The pairs that the list names; None if it is about something else."""
+    known = defaultdict(set)
+    for index, pair in enumerate(pairs):
+        parts = _key(tree.name(pair.image)).split("/")
+        for key in pair.name, *("/".join(parts[cut:]) for cut in range(len(parts))):
+            known[key].add(index)
+
+    def named(line: str) -> set[int]:
+        cells = [line, *re.split(r"[,;\t]", line)[:3], *line.split()[:1], *line.split()]
+        for parts in (_key(cell).split("/") for cell in cells):
+            for key in ("/".join(parts[cut:]) for cut in range(len(parts))):
+                if len(known.get(key, ())) == 1:
+                    return known[key]
+        return set()
+
+    found = [(line, named(line)) for _, line in read_lines(path)]
+    missing = [line for line, own in found[1:] if not own]  # the first may be a header
+    if sum(bool(own) for _, own in found) <= len(missing):
+        return None
+    missing += [line for line, own in found[:1] if not own and re.search(r"\d", line)]
+    if missing:
+        raise data_error(
+            "no_image",
+            path,
+            f"lists {some(missing, 3)}, which are not there, or not once. Correct it.",
+        )
+    return sorted({index for _, own in found for index in own})
+
+
+def use_split_lists(tree: Tree, layout: Layout) -> None:
+    """For a folder whose images lie in no splits, or all in one."""
+    whole = [split for split in layout.splits if split != "test"]
+    lists = defaultdict(list)
+    for path in tree.with_suffix(*_TEXTS):
+        if _is_split_list(path) and path not in layout.read_files:
+            lists[split_in((path.stem,))].append(path)
+    if whole not in ([UNSPLIT], ["train"]) or any(len(paths) > 1 for paths in lists.values()):
+        return
+    pairs, faults, chosen = layout.splits[whole[0]], layout.faults[whole[0]], {}
+    for split, (path,) in lists.items():
+        if split not in layout.splits.keys() - set(whole) and (own := _listed(tree, path, pairs)):
+            chosen[split] = own
+            layout.read_files.add(path)
+    if not chosen:
+        return
+    rest = sorted(set(range(len(pairs))).difference(*chosen.values()))
+    if "train" not in chosen:
+        chosen["train"], rest = rest, []
+    del layout.splits[whole[0]]
+    layout.inferred["split_lists"] = True
+    for split, indices in chosen.items():
+        layout.splits[split], layout.faults[split] = [pairs[index] for index in indices], faults
+    used = some(tree.name(lists[split][0]) for split in chosen if lists[split])
+    layout.notes.append(
+        f"The splits follow {used}."
+        + f" {len(rest)} images are in none, and are left out." * bool(rest)
+    )
+
+
+def unused_side_files(tree: Tree, layout: Layout) -> list[str]:
+    paired = {pair.mask for pairs in layout.splits.values() for pair in pairs}
+    return [
+        tree.name(path)
+        for path in tree.with_suffix(*_TEXTS, ".json", ".yaml", ".yml", ".xlsx", ".pkl")
+        if path not in paired and path not in layout.read_files and path not in layout.class_files
+        if _is_split_list(path)
+        or (
+            words(path.stem)
+            and _STATING.fullmatch(words(path.stem)[0])
+            and not re.search(r"\d{2}", path.stem)
+        )
+    ]
