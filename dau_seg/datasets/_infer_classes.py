@@ -91,6 +91,12 @@ class _Tally(NamedTuple):
         """Those that fill no area, as smoothing and compression leave them."""
         return sorted(own for own, count in self.pixels.items() if self.inside[own] < 0.02 * count)
 
+    @property
+    def are_greys(self) -> bool:
+        """Whether the values were chosen as shades, and are not the labels of many classes."""
+        has_light = any(127 < value < VOID for value in self.pixels)
+        return has_light and (len(self.pixels) < 32 or len(self.strays) > len(self.pixels) / 4)
+
 
 def _refusal(kind: Any, root: Path, cause: str, name: str, value: object) -> InputError:
     return data_error(
@@ -141,7 +147,7 @@ def _check_strays(tally: _Tally, masks: int, root: Path) -> None:
     values, strays = sorted(tally.pixels), tally.strays
     solid = [value for value in values if value not in strays]
     # Small numbers are labels, and a rare class may fill no area. Beside white alone: noise.
-    is_grey = any(127 < value < VOID for value in values) or set(solid) == {0, VOID}
+    is_grey = tally.are_greys or set(solid) == {0, VOID}
     is_grey |= len(strays) > max(8, 2 * len(solid))
     is_thin = values == [0, VOID] or (
         len(strays) == 1 and tally.pixels[strays[0]] > tally.pixels[VOID] / 4
@@ -180,7 +186,7 @@ def _check_void(tally: _Tally, facts: list[Facts], root: Path) -> None:
             root,
             f"{cause}. If 1 and 255 are one class, add {option('label_255', 'foreground')}. {hint}",
         )
-    if values[-2] > 127 or share > 0.5:
+    if tally.are_greys or share > 0.5:
         raise data_error(
             "ambiguous_255",
             root,

@@ -205,3 +205,16 @@ def test_names_on_the_command_line_keep_their_spaces(tmp_path, capsys):
     ]
     assert main([*command, "--cfg-options", *(f"dataset_options.{own}" for own in options)]) == 0
     assert "open sky, wet road, car" in capsys.readouterr().out
+
+
+def test_many_classes_and_a_missing_images_mask_are_not_taken_for_something_else(tmp_path):
+    def many(labels, number):
+        tiles = (Y // 4 * 14 + X // 4 + 17 * number) % 70 * 2
+        return np.where(Y + X == 0, 151, np.where(Y > 35, 255, tiles)).astype(np.uint8)
+
+    dataset = FolderDataset(write(tmp_path / "a", mask=many), "train")
+    assert len(dataset.metainfo["classes"]) == 71
+    root = write(tmp_path / "b", mask=lambda a, n: (a == 2).astype(np.uint8))
+    save(root / "masks/train/0_1.png", (labels_of(0) == 0).astype(np.uint8))
+    with pytest.raises(InputError, match=r"0_1\.png: has no image"):
+        checked(root)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._entries import evenly
 from ...errors import InputError
-from ...io import Classes, background_of, data_error, option, read_codes
+from ...io import Classes, background_of, data_error, option, read_codes, stem
 from ._shapes import label_named
 
 OBJECT = "object"
@@ -100,6 +100,13 @@ def look_like_parts(named: Named, threshold: float | None) -> bool:
         and {name for own in several for name, _ in own} == {OBJECT}
     ):
         return False  # always as many numbers: they may be classes
+    stems = {name: name.rpartition("/")[2] for name, own in named.items() if len(own) > 1}
+    if 2 * len(several) < len(named) and any(
+        stem(path) == stems[name] and label == OBJECT
+        for name in stems
+        for label, path in named[name]
+    ):
+        return False  # beside NAME's own mask, NAME_1 is more likely that of a missing image
     shared = smaller = 0
     for own in evenly(several, _SAMPLED):
         try:
