@@ -1,5 +1,6 @@
 """Stand-ins, during a trace, for the operations that ONNX cannot follow to other image sizes."""
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,10 +29,45 @@ def _adaptive_average(input: Tensor, output_size: Any) -> Tensor:
     return input if rows is None else _averaging(input.shape[-2], rows) @ input
 
 
+def _attention(*args: Any, **kwargs: Any) -> Any:
+    """torch's own would freeze the number of keys."""
+    given = _ATTENTION.bind(*args, **kwargs).arguments
+    rare = "bias_k", "key_padding_mask", "attn_mask", "q_proj_weight", "static_k"
+    if (
+        given["query"].dim() != 3
+        or given["add_zero_attn"]
+        or any(given.get(key) is not None for key in rare)
+    ):
+        return F.multi_head_attention_forward(*args, **kwargs)
+    weights, bias = given["in_proj_weight"].chunk(3), given["in_proj_bias"]
+    width, heads = given["embed_dim_to_check"], given["num_heads"]
+
+    def by_head(name: str, index: int) -> Tensor:
+        own = F.linear(
+            given[name].transpose(0, 1),
+            weights[index],
+            None if bias is None else bias.chunk(3)[index],
+        )
+        return own.reshape(own.shape[0], -1, heads, width // heads).transpose(1, 2)
+
+    query, key, value = (by_head(name, i) for i, name in enumerate(("query", "key", "value")))
+    shares = (query * (width // heads) ** -0.5 @ key.transpose(2, 3)).softmax(-1)
+    mixed = (shares @ value).transpose(1, 2).reshape(query.shape[0], -1, width)
+    output = F.linear(mixed, given["out_proj_weight"], given["out_proj_bias"]).transpose(0, 1)
+    return output, shares.mean(1) if given.get("average_attn_weights", True) else shares
+
+
+_ATTENTION = inspect.signature(F.multi_head_attention_forward)
+_STAND_INS: dict[Any, Any] = {
+    F.adaptive_avg_pool2d: _adaptive_average,
+    F.multi_head_attention_forward: _attention,
+}
+
+
 class _Replacing(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Under any such mode, attention also leaves its fused path, which ONNX lacks.
-        return (_adaptive_average if func is F.adaptive_avg_pool2d else func)(*args, **kwargs or {})
+        return _STAND_INS.get(func, func)(*args, **kwargs or {})
 
 
 def make_traceable(model: nn.Module) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from ..io import atomic_path
 
 JOURNAL_FORMAT = 1
-FOLDER = ".dau-seg-predict"
+FOLDER = "predict_log"
 
 
 def _content(path: Path) -> str:

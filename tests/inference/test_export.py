@@ -6,6 +6,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from mmseg.models import MixVisionTransformer
 from PIL import Image
 from torch import nn
 
@@ -73,6 +74,13 @@ class Pyramid(nn.Module):
 
     def forward(self, image):
         return dict(out=self.part(self.conv(image)))
+
+
+def test_attention_exports_for_any_size(tmp_path):
+    module = MixVisionTransformer(embed_dims=8, num_layers=[1] * 4, num_heads=[1, 2, 2, 4])
+    path = export_onnx(module, tmp_path / "model.onnx", example=torch.randn(1, 3, 64, 64))
+    image = torch.randn(2, 3, 75, 130)
+    np.testing.assert_allclose(run_onnx(path, image), module.eval()(image)[0].detach(), atol=1e-4)
 
 
 def test_any_module_exports_for_any_size_and_is_left_unchanged(tmp_path):
