@@ -96,4 +96,6 @@ def describe_swap(model: nn.Module) -> str:
                 f". The {name} kept {some([f'{name}.{conv}' for conv in left], 6)} dense; to swap "
                 f"them, add {swap_line([name])}"
             )
+    if tied := [n for n, own in layers.items() if own.groups == own.in_channels > len(own.offset)]:
+        text += f". In the depthwise {some(tied, 3)}, channels share their offsets"
     return text + "."

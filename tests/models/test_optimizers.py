@@ -6,7 +6,7 @@ from mmengine.optim import OptimWrapperDict, build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 from torch import distributed, nn
 
-from dau_seg.engine.runs._optimizer import keeping_offset_rates
+from dau_seg.engine.runs._offsets import keeping_offset_rates
 from dau_seg.ops import DAUConv2d, dau_conv2d, parameter_groups
 from dau_seg.optim import MuonAdamW
 

@@ -1,16 +1,19 @@
-"""Hooks for DAU layers in training."""
+"""The hooks, and the scheduler settings, that DAU layers need in training."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
 from mmengine.hooks import Hook, LoggerHook
+from mmengine.optim import OptimWrapperDict
 from mmengine.registry import HOOKS
 from torch import nn
 
 from ..._console import warn
+from ..._entries import type_name
 from ...errors import InputError, some
 from ...ops.internal import dau_layers, offset_parameters, round_offsets, scaled_offset
 from ._optimizer import (
@@ -137,3 +140,22 @@ class WholePixelHook(Hook):
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
         for parameter, whole in self._whole:  # freezing them would upset a distributed run
             parameter.copy_(whole)
+
+
+def keeping_offset_rates(scheduler: Any, wrapper: Any) -> Any:
+    """``OneCycleLR`` sets every group to ``eta_max``, whatever rate it had."""
+    if isinstance(wrapper, OptimWrapperDict):
+        by_name = isinstance(scheduler, Mapping) and "type" not in scheduler
+        return {
+            name: keeping_offset_rates(scheduler[name] if by_name else scheduler, own)
+            for name, own in wrapper.items()
+        }
+    if isinstance(scheduler, list | tuple):
+        return [keeping_offset_rates(entry, wrapper) for entry in scheduler]
+    is_cycle = (
+        type_name(scheduler).startswith("OneCycle") and scheduler.get("param_name", "lr") == "lr"
+    )
+    if not is_cycle or not isinstance(scheduler.get("eta_max"), int | float):
+        return scheduler
+    factors = [group.get("offset_lr_mult", 1) for group in wrapper.param_groups]
+    return dict(scheduler, eta_max=[scheduler["eta_max"] * factor for factor in factors])

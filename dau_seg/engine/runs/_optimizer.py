@@ -1,4 +1,4 @@
-"""Gives DAU offsets their own learning rate, under any optimiser and scheduler."""
+"""Gives DAU offsets their own learning rate, under any optimiser."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,6 @@ from mmengine.optim import OptimWrapperDict, ZeroRedundancyOptimizer, build_opti
 from mmseg.registry import OPTIM_WRAPPER_CONSTRUCTORS
 from torch import Tensor, nn
 
-from ..._entries import type_name
 from ...ops.internal import OffsetParameter, dau_layers, offset_parameters, offset_settings
 from ..configs import OFFSET_CONSTRUCTOR
 
@@ -120,22 +119,3 @@ class OffsetAwareConstructor:
                 defaults = _local(wrapper.optimizer).defaults
                 wrapper.base_param_settings = dict(defaults, params=torch.zeros(1))
         return built
-
-
-def keeping_offset_rates(scheduler: Any, wrapper: Any) -> Any:
-    """``OneCycleLR`` sets every group to ``eta_max``, whatever rate it had."""
-    if isinstance(wrapper, OptimWrapperDict):
-        by_name = isinstance(scheduler, Mapping) and "type" not in scheduler
-        return {
-            name: keeping_offset_rates(scheduler[name] if by_name else scheduler, own)
-            for name, own in wrapper.items()
-        }
-    if isinstance(scheduler, list | tuple):
-        return [keeping_offset_rates(entry, wrapper) for entry in scheduler]
-    is_cycle = (
-        type_name(scheduler).startswith("OneCycle") and scheduler.get("param_name", "lr") == "lr"
-    )
-    if not is_cycle or not isinstance(scheduler.get("eta_max"), int | float):
-        return scheduler
-    factors = [group.get("offset_lr_mult", 1) for group in wrapper.param_groups]
-    return dict(scheduler, eta_max=[scheduler["eta_max"] * factor for factor in factors])

@@ -38,8 +38,8 @@ from ..conversion import convert_at_start
 from ..weights import Checkpoint, LoadTracker, StartingWeights, own_meta
 from ._evaluation import ScoreHook, split_mixed_batches
 from ._loader import InterruptibleLoader, ResumableLoader
-from ._offsets import OffsetHook, PruningHook
-from ._optimizer import keeping_offset_rates, share_sharded_state
+from ._offsets import OffsetHook, PruningHook, keeping_offset_rates
+from ._optimizer import share_sharded_state
 from ._progress import ProgressHook, diverged, stop_if_asked
 from ._resuming import rank_state, restore, restore_data_position
 from ._state import RunState
