@@ -32,7 +32,7 @@ train_dataloader = dict(
     )
 )
 optim_wrapper = dict(
-    optimizer=dict(lr=0.012),
+    optimizer=dict(lr=0.008),
     paramwise_cfg=dict(
         custom_keys=dict(
             _delete_=True, conv_seg=dict(muon=False), coarse_seg=dict(muon=False, lr_mult=0.5)
@@ -41,7 +41,7 @@ optim_wrapper = dict(
 )
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.02, begin=0, end=50, by_epoch=False),
-    dict(type="PolyLR", power=1.0, begin=50, end=1000, by_epoch=False),
+    dict(type="PolyLR", power=1.0, begin=50, end=800, by_epoch=False),
 ]
-train_cfg = dict(max_iters=1000, val_interval=1000)
-default_hooks = dict(checkpoint=dict(interval=500))
+train_cfg = dict(max_iters=800, val_interval=800)
+default_hooks = dict(checkpoint=dict(interval=400))

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ._feature_store import FeatureStore, tensor_digest
 from ._unet import UNetHead
 
+_FLOW_STEP = 4.0  # pixels, for an output of 1
 _MARGIN = 2  # cells kept around a patch, for the interpolation and the flow
 
 
@@ -71,7 +72,6 @@ class RefiningHead(UNetHead):
     Args:
         feature_channels: Those of the backbone's maps, summed.
         hidden_channels, feature_dropout: Of the classifier on the cells.
-        coarse_weight: The weight of that classifier's own loss.
         kwargs: As in ``UNetHead``, for the detail branch's maps.
     """
 
@@ -79,16 +79,13 @@ class RefiningHead(UNetHead):
         self,
         feature_channels: int,
         hidden_channels: int = 256,
-        feature_dropout: float = 0.1,
-        coarse_weight: float = 0.5,
-        flow: float = 4.0,
-        residual: float = 1.0,
+        feature_dropout: float = 0.2,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.feature_channels, self.coarse_weight = feature_channels, coarse_weight
-        self.flow_step, self.residual = flow, residual
+        self.feature_channels = feature_channels
         self.strides = [s for s in kwargs["strides"] if s >= kwargs.get("output_stride", 4)]
+        self.direct_stride = self.strides[-1]
         self.feature_dropout = nn.Dropout2d(feature_dropout)
         self.hidden = nn.Linear(feature_channels, hidden_channels)
         self.coarse_seg = nn.Linear(hidden_channels, self.out_channels)
@@ -109,21 +106,9 @@ class RefiningHead(UNetHead):
         read = cells.sample(_cell_pixels(self._transform_inputs(maps)[-1], self.strides[-1]))
         detail = self.decode(maps, read[:, classes:])
         pixels = _cell_pixels(detail, self.strides[0])
-        pixels = pixels + self.flow_step * self.flow(detail).permute(0, 2, 3, 1)
+        pixels = pixels + _FLOW_STEP * self.flow(detail).permute(0, 2, 3, 1)
         moved = cells.through(lambda own: own[:, :classes]).sample(pixels)
-        return moved + self.residual * self.cls_seg(detail), read[:, :classes]
-
-    def forward(self, inputs: Sequence[Any]) -> Tensor:
-        return self._scores(inputs)[0]
-
-    def loss(self, inputs: Sequence[Any], samples: list[Any], train_cfg: Any) -> dict[str, Tensor]:
-        refined, coarse = self._scores(inputs)
-        labels = self._stack_batch_gt(samples)[..., :: self.strides[-1], :: self.strides[-1]]
-        own = {
-            f"{name}_coarse": self.coarse_weight * value
-            for name, value in self.losses(coarse, labels).items()
-        }
-        return self.loss_by_feat(refined, samples) | own
+        return moved + self.cls_seg(detail), read[:, :classes]
 
 
 @MODELS.register_module()

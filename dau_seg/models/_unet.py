@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..errors import InputError
-from ._heads import AlignedFCNHead
+from ._heads import AlignedFCNHead, upsample_aligned
 
 Settings = Mapping[str, Any] | None
 _BATCH_NORM = dict(type="BN")
@@ -84,6 +84,22 @@ class UNetEncoder(BaseModule):
         return maps
 
 
+class DirectClassifier(nn.Module):
+    """Two 1x1 layers. It has no batch norm, which in a small batch takes out each image's class."""
+
+    def __init__(self, in_channels: Sequence[int], width: int, classes: int) -> None:
+        super().__init__()
+        self.dropout = nn.Dropout2d(0.15)
+        self.fine, self.coarse = (nn.Conv2d(inputs, width, 1) for inputs in in_channels)
+        self.conv_seg = nn.Conv2d(width, classes, 1)
+        for parameter in self.conv_seg.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, fine: Tensor, coarse: Tensor) -> Tensor:
+        fine, coarse = self.fine(self.dropout(fine)), self.coarse(self.dropout(coarse))
+        return self.conv_seg(F.gelu(fine + upsample_aligned(coarse, fine.shape[2], fine.shape[3])))
+
+
 @MODELS.register_module()
 class UNetHead(AlignedFCNHead):
     """Climbs from a backbone's coarsest map to its finest, and adds each map on the way.
@@ -94,6 +110,9 @@ class UNetHead(AlignedFCNHead):
         widths: The decoder's width at each of them.
         dilations: For each, a dilation for each residual block. Without any, it gets a dense 3x3.
         conv_cfg: Builds the blocks' 3x3 convs. None is a dense conv.
+        direct_channels: For a pretrained backbone: the hidden width of a classifier on the two
+            coarsest maps, whose scores the decoder then only corrects. It starts at zero, so a
+            checkpoint without it gives what it gave.
     """
 
     def __init__(
@@ -105,6 +124,7 @@ class UNetHead(AlignedFCNHead):
         dilations: Sequence[Sequence[int]],
         output_stride: int = 4,
         norm_cfg: Settings = _BATCH_NORM,
+        direct_channels: int = 0,
         **kwargs: Any,
     ) -> None:
         if len(set(map(len, (in_channels, in_index, strides, widths, dilations)))) > 1:
@@ -131,9 +151,29 @@ class UNetHead(AlignedFCNHead):
             blocks = [Residual(width, d, self.conv_cfg, norm_cfg) for d in dilations[level]]
             plain = [] if blocks else [ConvModule(width, width, 3, padding=1, norm_cfg=norm_cfg)]
             self.blocks.append(nn.Sequential(*blocks, *plain))
+        self.direct_stride = strides[-2] if direct_channels else 0
+        if direct_channels:
+            self.direct = DirectClassifier(in_channels[-2:], direct_channels, self.out_channels)
+
+    def _scores(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
+        logits = self.cls_seg(self.decode(inputs))
+        if not self.direct_stride:
+            return logits, None
+        direct = self.direct(*self._transform_inputs(inputs)[-2:])
+        return logits + upsample_aligned(direct, logits.shape[2], logits.shape[3]), direct
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        return self.cls_seg(self.decode(inputs))
+        return self._scores(inputs)[0]
+
+    def loss(self, inputs: Sequence[Any], samples: list[Any], train_cfg: Any) -> dict[str, Tensor]:
+        logits, direct = self._scores(inputs)
+        losses = self.loss_by_feat(logits, samples)
+        if direct is None:
+            return losses
+        labels = self._stack_batch_gt(samples)[..., :: self.direct_stride, :: self.direct_stride]
+        return losses | {
+            f"{name}_direct": own / 2 for name, own in self.losses(direct, labels).items()
+        }
 
     def decode(self, inputs: Sequence[Tensor], context: Tensor | None = None) -> Tensor:
         """``context`` is added to the coarsest map."""

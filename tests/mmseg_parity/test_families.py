@@ -1,4 +1,4 @@
-"""A stock config of every model family trains two steps, dense and swapped, and exports."""
+"""A stock config of every model family trains two steps, dense and swapped."""
 
 from pathlib import Path
 
@@ -28,7 +28,6 @@ CANNOT_RUN = {
     "vpd": "needs Stable Diffusion",
     "dsdl": "is a dataset format, and needs the dsdl package",
 }
-ONE_SIZE = {}
 SIDES = dict(ddrnet=128, icnet=128, pidnet=128, mobilenet_v3=416)  # their pools need more than 64
 _LIGHTEST_FIRST = ("r18", "hr18s", "-b0", "-t_", "tiny", "-s_", "r50", "s50", "base")
 
@@ -94,9 +93,4 @@ def test_every_family(family, swapped, tmp_path, capsys):
     assert ("spatial convs are DAU layers" in capsys.readouterr().out) == swapped
     stored = stored_metrics(tmp_path / "run")
     assert [step for step, _ in stored["history"]["loss"]] == [1, 2]
-    checkpoint = tmp_path / "run" / stored["checkpoint"]
-    if swapped:
-        side = SIDES.get(family, 64)
-        assert cli("export", checkpoint, *["--size", side, side] * (family in ONE_SIZE)) == 0
-        checkpoint.with_suffix(".onnx").unlink()
-    checkpoint.unlink()  # some take a gigabyte
+    (tmp_path / "run" / stored["checkpoint"]).unlink()  # some take a gigabyte

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 from mmseg.models import ResNet
@@ -5,6 +7,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from dau_seg.engine.configs import load_config
+from dau_seg.engine.weights import Checkpoint
 from dau_seg.models import AlexNet, AlignedFCNHead, LabelledCrossEntropy
 from dau_seg.models._alexnet import local_response_norm
 from dau_seg.models._heads import upsample_aligned
@@ -138,3 +141,16 @@ def test_a_dilated_resnet_computes_the_classifiers_features_more_densely(depth, 
     torch.testing.assert_close(
         dense(image)[0][..., ::4, ::4], classifier(image)[0], atol=1e-3, rtol=1e-3
     )
+
+
+def test_a_checkpoint_from_before_the_direct_classifier_predicts_as_it_did():
+    old, new = (
+        build_model(load_config("camvid/mobilenetv2_dau", options).model).eval()
+        for options in ({"model.decode_head.direct_channels": 0}, {})
+    )
+    torch.nn.init.normal_(old.decode_head.conv_seg.weight)
+    Checkpoint(Path("old.pth"), dict(state_dict=old.state_dict(), meta={})).load_into(new)
+    image = torch.randn(1, 3, 70, 90)
+    assert torch.equal(new(image), old(image))
+    torch.nn.init.ones_(new.decode_head.direct.conv_seg.bias)
+    torch.testing.assert_close(new(image), old(image) + 1)

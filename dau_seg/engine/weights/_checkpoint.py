@@ -232,7 +232,9 @@ def key_mismatches(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) ->
     """Say which keys do not fit. Buffers that only count or describe may be absent."""
     optional = ("num_batches_tracked", "output_stride", f".{SETTINGS_KEY}")
     missing = [key for key in wanted if key not in saved and not key.endswith(optional)]
-    missing = [key for key in missing if not key.startswith("auxiliary_head.")]
+    # Neither changes the prediction: the first is for training, and the second starts at zero.
+    later = "auxiliary_head.", *["decode_head.direct."] * (not any(".direct." in k for k in saved))
+    missing = [key for key in missing if not key.startswith(later)]
     unused = [key for key in saved if key not in wanted]
     other_shape = [key for key in wanted if key in saved and saved[key].shape != wanted[key].shape]
     shapes = [f"{k} is {list(saved[k].shape)}, not {list(wanted[k].shape)}" for k in other_shape]
