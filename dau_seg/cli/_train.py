@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     add_run(parser)
     parser.add_argument(
-        "--pretrained", metavar="FILE", help="start from these weights: a file or a URL"
+        "--pretrained", metavar="WEIGHTS", help="a file, a URL or a Hugging Face name"
     )
     parser.add_argument("--iters", type=positive, metavar="N", help="the whole schedule in N steps")
     parser.add_argument("--seed", type=_seed, metavar="N")

@@ -32,7 +32,7 @@ def train(
             which is left unchanged.
         data_root: The dataset's folder.
         work_dir: Gets the checkpoints, the log and ``metrics.json``.
-        pretrained: Weights to start from: a file or a URL.
+        pretrained: Weights to start from: a file, a URL or a Hugging Face name.
         iters: Run the whole schedule in this many steps.
         seed: Replaces the config's.
         resume: Continue from the last checkpoint in ``work_dir``.

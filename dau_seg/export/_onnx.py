@@ -153,8 +153,8 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
     except (RuntimeError, AssertionError, ValueError, TypeError) as error:
         shapes = ", ".join(str(list(example.shape)) for example in graph.examples)
         raise InputError(
-            f"{path}: not written. The model does not run on {shapes} ({error}). Give a size, or "
-            "an example, that it takes."
+            f"{path}: not written. The model does not run on {shapes} ({error}). Give a size that "
+            "it takes, with --size H W."
         ) from error
     (examples, expected), (standard, growth) = _expected(graph), _with_standard_ops(graph.module)
     try:

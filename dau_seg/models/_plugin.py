@@ -5,10 +5,10 @@ from typing import Any
 from mmengine.analysis.complexity_analysis import _DEFAULT_SUPPORTED_FLOP_OPS
 from mmengine.registry import MODELS
 
-from ..ops.internal import CONV_TYPES, OPERATOR_NAMES, multiply_adds
+from ..ops.internal import DAU, OPERATOR_NAMES, AutoDAU, multiply_adds
 
-for _kind in CONV_TYPES.values():
-    MODELS.register_module(module=_kind)
+MODELS.register_module(module=DAU)
+MODELS.register_module(module=AutoDAU)
 
 
 def _multiply_adds(inputs: list[Any], outputs: list[Any]) -> int:

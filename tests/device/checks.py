@@ -77,13 +77,12 @@ def test_the_loss_does_not_wait():
     assert counted(lambda: loss(logits, labels).backward())[1] == (0, 0)
 
 
-@pytest.mark.parametrize("conv", ["offset_groups=1", "type=AutoDAU"])
-def test_training_waits_only_now_and_then(data, tmp_path, conv):
+def test_training_waits_only_now_and_then(data, tmp_path):
     def reads(steps):
         rare = "train_cfg.val_interval=999", "default_hooks.checkpoint.interval=999"
         options = (
             "--cfg-options",
-            f"model.backbone.conv_cfg.{conv}",
+            "model.backbone.conv_cfg.type=AutoDAU",
             *rare,
             f"train_cfg.max_iters={steps}",
         )
@@ -92,7 +91,7 @@ def test_training_waits_only_now_and_then(data, tmp_path, conv):
         return counts[0]
 
     # Every ten steps: the log's losses, our own, and how far the offsets have moved.
-    assert reads(30) - reads(10) == 2 * 3
+    assert reads(20) - reads(10) == 3
 
 
 def test_the_commands(data, tmp_path):

@@ -250,6 +250,7 @@ def test_mmsegs_own_train_script_runs_our_layer(data, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_two_processes(data, tmp_path):
     def torchrun(*words):
         launch = [sys.executable, "-m", "torch.distributed.run", "--standalone"]

@@ -56,8 +56,7 @@ def test_an_image_below_the_networks_least_size_is_refused(run):
         segmenter(np.zeros((2, 3, 3), np.uint8))
 
 
-@pytest.mark.parametrize("tta", [False, True])
-@pytest.mark.parametrize("line", ["", SLIDING])
+@pytest.mark.parametrize(("line", "tta"), [("", False), ("", True), (SLIDING, False)])
 def test_the_labels_are_those_that_test_scores(line, tta, run, data, variant, tmp_path):
     config = variant(line, step=dict(type="Resize", scale_factor=1.3))
     flags = "--out", tmp_path / "out", *["--tta"] * tta

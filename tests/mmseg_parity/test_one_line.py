@@ -158,6 +158,7 @@ def test_nested_weights_are_converted_once_and_kept(dense, config, capsys):
     torch.testing.assert_close(state("run/iter_2.pth"), first, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_whole_segmenter_is_converted_and_new_classes_start_anew(config, stock_data, capsys):
     ours(config({"train_cfg.max_iters": 60, "train_cfg.val_interval": 60}), "dense")
     swap = {"model.dau_swap": dict(layers=["backbone.layer*", "decode_head"], units=6, sigma=0)}

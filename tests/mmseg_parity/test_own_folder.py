@@ -25,6 +25,7 @@ model = dict(
     auxiliary_head=dict(in_channels=8, channels=4),
 )"""
 NO_WORKERS = "--cfg-options", "train_dataloader.num_workers=0", "val_dataloader.num_workers=0"
+NO_WORKERS += ("test_dataloader.num_workers=0",)
 
 
 def write(path, base, text):
@@ -44,7 +45,18 @@ def test_an_ade20k_config_follows_the_folder_and_says_how(data, tmp_path, capsys
     assert len(load_model(run / "iter_2.pth").auxiliary_head.conv_seg.bias) == 3
     # Class 0 is scored, and not dropped as ADE20K's is.
     assert sum(metrics(run)["confusion"][0]) > 1000
-    assert score(data, run / "iter_2.pth", tmp_path / "test", "--split", "val", config=config) == 0
+    assert (
+        score(
+            data,
+            run / "iter_2.pth",
+            tmp_path / "test",
+            "--split",
+            "val",
+            *NO_WORKERS,
+            config=config,
+        )
+        == 0
+    )
     assert metrics(tmp_path / "test")["confusion"] == metrics(run)["confusion"]
     assert (
         predict(run / "iter_2.pth", data / "images/val/scene 5.png", config=str(config)).max() < 3

@@ -11,7 +11,7 @@ from dau_seg.engine.configs import load_config
 from dau_seg.errors import InputError
 from dau_seg.models._swap import build_model, describe_swap
 from dau_seg.ops import DAUConv2d
-from dau_seg.ops._module import dau_layers
+from dau_seg.ops.internal import dau_layers, swappable_convs
 
 from mmcv.cnn import ConvModule, build_conv_layer  # isort: skip
 from mmengine.analysis import get_model_complexity_info  # isort: skip
@@ -120,7 +120,7 @@ def check_swap(config, *inputs):
     try:
         swapped = build(config | dict(conv_cfg=DAU))
     except InputError as error:
-        assert "dau_swap" in str(error)  # noqa: PT017
+        assert ("dau_swap" if swappable_convs(dense) else "Remove") in str(error)  # noqa: PT017
         assert not dau_layers(MODELS.build(deepcopy(config | dict(conv_cfg=DAU))))
         return
     swapped.init_weights()

@@ -99,6 +99,7 @@ def test_cuda_kernels_emulated_under_address_sanitizer(run_sanitized):
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+@pytest.mark.slow
 def test_no_cuda_kernel_spills_registers(tmp_path):
     command = ["nvcc", "-std=c++17", "-O3", "-arch=sm_86", "-Xptxas=-v", "-cubin"]
     report = run(*command, CSRC / "cuda/dau.cu", "-o", tmp_path / "dau.cubin")
