@@ -20,6 +20,7 @@ class Case:
     offset_grad: str = "exact"
     backward: bool = True
     shared: bool = False
+    auto: bool = False  # as AutoDAU: a learned reach, and no blur
     autocast: bool = False  # bfloat16 on a CPU and float16 on a GPU, for every contender
     pruned: float = 0  # the share of units whose weight is zero
 
@@ -58,12 +59,19 @@ CASES = [
     Case("bfloat16 or float16", 8, 384, 384, (32, 32), autocast=True),
     Case("depthwise", 8, 192, 192, (28, 28), dilation=1, groups=192),
     Case("depthwise, stride 2", 8, 144, 144, (56, 56), dilation=1, stride=2, groups=144),
+    Case("depthwise, AutoDAU", 8, 192, 192, (28, 28), dilation=1, groups=192, auto=True),
+    Case(
+        "depthwise, stride 2, AutoDAU", 8, 144, 144, (56, 56), 3, 1, stride=2, groups=144, auto=True
+    ),
     shared("shared, 384 channels", 8, 384, 384, (32, 32)),
     shared("shared, 256 channels", 8, 256, 256, (32, 32)),
     shared("shared, 14x14 maps", 16, 256, 256, (14, 14), dilation=1),
     shared("shared, 2 units, 384 channels", 8, 384, 384, (32, 32), units=2),
     shared("shared, 2 units, 256 channels", 8, 256, 256, (32, 32), units=2),
     shared("shared, 64 channels", 8, 64, 64, (56, 56), dilation=1),
+    shared("shared, 48 channels", 4, 48, 48, (36, 48), dilation=1),
+    shared("shared, 64 channels, AutoDAU", 8, 64, 64, (56, 56), dilation=1, auto=True),
+    shared("shared, 48 channels, AutoDAU", 4, 48, 48, (36, 48), dilation=1, auto=True),
     shared("shared, stride 2", 8, 128, 256, (28, 28), dilation=1, stride=2),
     shared("shared, one image, forward only", 1, 192, 192, (45, 60), backward=False),
     shared("shared, bfloat16 or float16", 8, 384, 384, (32, 32), autocast=True),

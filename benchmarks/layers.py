@@ -48,6 +48,8 @@ def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
             case.groups,
             units=case.units,
             offset_groups=1 if case.shared else None,
+            sigma=0 if case.auto else 0.5,
+            reach="learned" if case.auto else "fixed",
             offset_grad=case.offset_grad,
             backend="portable" if contender == "portable" else "native",
         )

@@ -1,5 +1,6 @@
 import os
 import sys
+from pathlib import Path
 
 # Runs must repeat bit for bit, which only a CPU promises. `--device cuda` is for tests/ops.
 if not any(word.startswith("--device") for word in sys.argv):
@@ -39,9 +40,9 @@ def _seeded():
 
 @pytest.fixture(scope="session")
 def real_data():
-    path = REPOSITORY.parent / "shared" / "data"
+    path = Path(os.environ.get("DAU_SEG_TEST_DATA") or REPOSITORY.parent / "shared" / "data")
     if not path.is_dir():
-        pytest.skip("needs the real data in ../shared/data, which is not part of the project")
+        pytest.skip("needs real data: set DAU_SEG_TEST_DATA, as CONTRIBUTING.md describes")
     return path
 
 

@@ -65,6 +65,7 @@ def test_the_choices_reach_the_batches_and_a_users_win(data, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_fitted_run_learns_and_is_tested_as_it_was_trained(data, tmp_path, capsys, refused):
     run, config = tmp_path / "run", "custom/unet_dau"
     options = (

@@ -130,6 +130,7 @@ def test_exact_layers_take_dense_weights_wherever_they_are_named(place, dense, c
     assert "Passed over: " in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_nested_weights_are_converted_once_and_kept(dense, config, capsys):
     inner = RESNET | dict(
         num_stages=4, strides=(1, 2, 2, 2), dilations=(1,) * 4, out_indices=(0, 1, 2, 3)
