@@ -176,7 +176,10 @@ class EndToEnd(nn.Module):
         if self.steps:
             resize = dict(mode="bilinear", align_corners=model.align_corners)
             logits = F.interpolate(logits, image.shape[1:3], **resize)
+        return self.labels(logits), logits
+
+    def labels(self, logits: Tensor) -> Tensor:
+        model = self.logits.model
         if model.out_channels == 1:
-            return (logits[:, 0].sigmoid() > last_head(model).threshold).byte(), logits
-        labels = logits.argmax(1)
-        return labels.byte() if model.out_channels <= 256 else labels, logits
+            return (logits[:, 0].sigmoid() > last_head(model).threshold).byte()
+        return logits.argmax(1).byte() if model.out_channels <= 256 else logits.argmax(1)

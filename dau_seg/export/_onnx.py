@@ -21,6 +21,7 @@ from ..engine.network import fold_batch_norms
 from ..errors import InputError
 from ..io import atomic_file
 from ..ops.internal import dau_layers, replace_module
+from ._graphs import EndToEnd
 from ._standard_ops import StandardConv
 from ._traceable import make_traceable, tracing
 
@@ -103,7 +104,7 @@ def _with_standard_ops(module: nn.Module) -> tuple[nn.Module, float]:
             raise InputError(f"{name[2:]}: padding_mode={layer.padding_mode!r} cannot be exported.")
         standard = StandardConv(layer)
         replace_module(copy, layer, standard)
-        if standard.kernel is not None and layer.weight.shape[1] > 1:
+        if not standard.is_shared and layer.weight.shape[1] > 1:
             drawn_weights += sum(p.numel() for p in standard.parameters())
             dense_weights += math.prod((*layer.weight.shape[:2], *layer.kernel_size))
     return copy[0], drawn_weights / max(1, dense_weights)
@@ -176,7 +177,10 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
         session = onnxruntime.InferenceSession(
             proto.SerializeToString(), options, providers=["CPUExecutionProvider"]
         )
-        error_found, is_close = _largest_error(run(examples), expected)
+        actual = run(examples)
+        if isinstance(graph.module, EndToEnd):  # close logits may still turn many near ties
+            expected[0] = graph.module.labels(torch.from_numpy(actual[1]))
+        error_found, is_close = _largest_error(actual, expected)
         seconds = min(timeit.repeat(lambda: run(graph.examples), number=1, repeat=3))
     except Exception as error:  # onnxruntime's errors have no base class of their own
         raise refusal(f"onnxruntime says: {str(error).splitlines()[0]}") from error

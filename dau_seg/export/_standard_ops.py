@@ -1,4 +1,4 @@
-"""Trained DAU layers rebuilt from standard operators, at a cost that ignores how far units lie.
+"""Trained DAU layers rebuilt from standard operators, at a bounded cost however far units lie.
 
 The blur stays a step of its own. Folded into a kernel it would leak across the border, where the
 operator reads zeros.
@@ -12,52 +12,11 @@ from torch.nn import functional as F
 
 from ..ops import DAUConv2d
 from ..ops.internal import Box, Placement, Taps, blur_taps, sampling_offset
+from ._sampling import Gathers, depthwise_conv, sampling_convs
 
 _SAMPLE_COST = 160  # of one sample in onnxruntime, in a dense conv's multiply-adds
 _CHANNEL_BLOCK = 16  # its fast convs need a multiple of this many channels
 _LARGEST_REACH = 32  # of a drawn kernel
-
-
-class Samples(nn.Module):
-    """For each unit, its channel read at its offset.
-
-    The whole pixels are two gathers of whole rows, each after a transpose, which runtimes do near
-    the speed of a copy. The fractions, if there are any, are a depthwise 2x2 conv.
-    """
-
-    def __init__(self, layer: DAUConv2d, channels: Tensor, offset: Tensor) -> None:
-        super().__init__()
-        taps = Taps.of(offset)
-        self.channels, self.in_channels = channels, layer.in_channels
-        self.shifts = [places[:, 0].unique(return_inverse=True) for places in (taps.y, taps.x)]
-        self.shares = nn.Parameter((taps.share_y * taps.share_x).view(-1, 1, 2, 2))
-        self.is_whole = bool((offset == offset.floor()).all())
-        self.stride, self.size_change = layer.stride, Placement.of(layer).size_change
-
-    def _columns_as_rows(self, planes: Tensor, total: int, chosen: Tensor, axis: int) -> Tensor:
-        """Each unit's columns of its own plane, which is one of ``total`` with a zero border."""
-        length, size, stride = planes.shape[2], planes.shape[3] - 2, self.stride[axis]
-        count = (size + self.size_change[axis] + stride - 1) // stride
-        if self.is_whole:
-            line = torch.arange(count) * stride
-        elif stride == 1:
-            line = torch.arange(count + 1)
-        else:
-            line = (torch.arange(count)[:, None] * stride + torch.arange(2)).flatten()
-        shifts, shift_of_unit = self.shifts[axis]
-        columns = (shifts[:, None] + 1 + line).clamp(min=0).clamp(max=size + 1)
-        # One large transpose: onnxruntime would wake its threads for each small plane.
-        rows = planes.flatten(1, 2).transpose(1, 2).reshape(planes.shape[0], -1, length)
-        return rows[:, (columns * total)[shift_of_unit] + chosen[:, None]]
-
-    def forward(self, blurred: Tensor) -> Tensor:
-        units, framed = len(self.shares), F.pad(blurred, (1, 1, 1, 1))
-        turned = self._columns_as_rows(framed, self.in_channels, self.channels, 1)
-        pixels = self._columns_as_rows(turned, units, torch.arange(units), 0)
-        steps = [min(2, stride) for stride in self.stride]
-        return (
-            pixels if self.is_whole else F.conv2d(pixels, self.shares, stride=steps, groups=units)
-        )
 
 
 def _cheapest_box(layer: DAUConv2d, taps: Taps) -> tuple[Box, Tensor]:
@@ -77,56 +36,100 @@ def _cheapest_box(layer: DAUConv2d, taps: Taps) -> tuple[Box, Tensor]:
     return box, alive & ((reach_y > y) | (reach_x > x))
 
 
-class StandardConv(nn.Module):
-    """What a ``DAUConv2d`` computes.
+def _blur(layer: DAUConv2d) -> nn.Module:
+    if not layer.sigma:
+        return nn.Identity()
+    taps = torch.tensor(blur_taps(layer.sigma)).expand(layer.in_channels, -1)
+    radius = taps.shape[1] // 2
+    return nn.Sequential(
+        depthwise_conv(taps[:, :, None], (1, 1), (radius, 0)),
+        depthwise_conv(taps[:, None], (1, 1), (0, radius)),
+    )
 
-    Shared offsets are samples and a 1x1 conv. Of per-filter units the bulk is drawn into a small
-    dense kernel, and only the far ones are sampled.
-    """
+
+class _Mixed(nn.Module):
+    """A 1x1 conv of samples."""
+
+    def __init__(self, samples: nn.Module, weight: Tensor, groups: int = 1) -> None:
+        super().__init__()
+        self.samples, self.groups = samples, groups
+        self.weight = nn.Parameter(weight.flatten(1)[..., None, None].contiguous())
+
+    def forward(self, blurred: Tensor, bias: Tensor | None) -> Tensor:
+        return F.conv2d(self.samples(blurred), self.weight, bias, groups=self.groups)
+
+
+class _Drawn(nn.Module):
+    """Units drawn into a dense kernel."""
+
+    def __init__(self, layer: DAUConv2d, box: Box, kernel: Tensor) -> None:
+        super().__init__()
+        self.kernel, self.stride, self.groups = nn.Parameter(kernel), layer.stride, layer.groups
+        rows, columns = Placement.of(layer).size_change
+        right, bottom = columns + box.left + box.width - 1, rows + box.top + box.height - 1
+        self.padding = -box.left, right, -box.top, bottom
+
+    def forward(self, blurred: Tensor, bias: Tensor | None) -> Tensor:
+        padded = F.pad(blurred, self.padding)
+        return F.conv2d(padded, self.kernel, bias, self.stride, groups=self.groups)
+
+
+def _sources(layer: DAUConv2d) -> Tensor:
+    """The input channel that each weight reads."""
+    filters, channels, units = layer.weight.shape
+    first_channels = torch.arange(filters) // (filters // layer.groups) * channels
+    return first_channels[:, None, None] + torch.arange(channels)[:, None].expand(-1, units)
+
+
+def _shared_terms(layer: DAUConv2d, weight: Tensor, offset: Tensor) -> list[nn.Module]:
+    """A term for each channel's nearest unit, one for its next, and so on. One gathers the rest."""
+    blocks = math.lcm(len(offset), layer.groups)
+    offset = offset.repeat_interleave(blocks // len(offset), 0)
+    filters = len(weight) // blocks
+    order = (offset - torch.tensor(Placement.of(layer).centre)).abs().amax(-1).argsort(-1)
+    offset = offset.take_along_dim(order[..., None], 2)
+    weight = weight.take_along_dim(order.repeat_interleave(filters, 0), 2)
+    terms: list[nn.Module] = []
+    # A depthwise conv reads a channel at one place, which several offset groups do not.
+    for unit in range(weight.shape[2] if blocks == layer.groups else 0):
+        if (convs := sampling_convs(layer, offset[:, :, unit].flatten(0, 1))) is None:
+            break
+        terms.append(_Mixed(convs, weight[..., unit], blocks))
+    if (near := len(terms)) < weight.shape[2]:
+        sources = _sources(layer)[::filters, :, near:].flatten()
+        gathers = Gathers(layer, sources, offset[:, :, near:].flatten(0, 2))
+        terms.append(_Mixed(gathers, weight[..., near:], blocks))
+    return terms
+
+
+def _per_filter_terms(layer: DAUConv2d, weight: Tensor, offset: Tensor) -> list[nn.Module]:
+    """The bulk of the units as a small dense kernel, and the far ones gathered."""
+    offset = offset.repeat_interleave(len(weight) // len(offset), 0)
+    box, far = _cheapest_box(layer, Taps.of(offset))
+    terms: list[nn.Module] = [_Drawn(layer, box, box.draw(Taps.of(offset), weight * ~far))]
+    if far.any():
+        spare = -int(far.sum()) % _CHANNEL_BLOCK
+        sources = F.pad(_sources(layer)[far], (0, spare))
+        gathers = Gathers(layer, sources, F.pad(offset[far], (0, 0, 0, spare)))
+        mix = F.one_hot(far.nonzero()[:, 0], len(weight)).T * weight[far]
+        terms.append(_Mixed(gathers, F.pad(mix, (0, spare))))
+    return terms
+
+
+class StandardConv(nn.Module):
+    """What a ``DAUConv2d`` computes, as a sum of convs over its blurred input."""
 
     @torch.no_grad()
     def __init__(self, layer: DAUConv2d) -> None:
         super().__init__()
-        self.layer, self.kernel, self.samples = [layer], None, None  # a list hides its parameters
         weight, offset = layer.weight.detach(), sampling_offset(layer).detach()
-        filters, channels, units = weight.shape
-        taps = torch.tensor(blur_taps(layer.sigma))
-        self.blur = nn.Parameter(torch.outer(taps, taps).repeat(layer.in_channels, 1, 1, 1))
-        self.bias, self.blocks = layer.bias, 1
-        first_channels = torch.arange(filters) // (filters // layer.groups) * channels
-        sources = first_channels[:, None, None] + torch.arange(channels)[:, None].expand(-1, units)
-        if len(offset) < filters and channels > 1:
-            self.blocks = math.lcm(len(offset), layer.groups)
-            offset = offset.repeat_interleave(self.blocks // len(offset), 0)
-            sources = sources[:: filters // self.blocks].flatten()
-            self.samples = Samples(layer, sources, offset.flatten(0, 2))
-            self.mix = nn.Parameter(weight.reshape(filters, -1, 1, 1))
-            return
-        offset = offset.repeat_interleave(filters // len(offset), 0)
-        self.box, far = _cheapest_box(layer, Taps.of(offset))
-        self.kernel = nn.Parameter(self.box.draw(Taps.of(offset), weight * ~far))
-        if far.any():
-            spare = -int(far.sum()) % _CHANNEL_BLOCK
-            offsets = F.pad(offset[far], (0, 0, 0, spare))
-            self.samples = Samples(layer, F.pad(sources[far], (0, spare)), offsets)
-            mix = F.pad(F.one_hot(far.nonzero()[:, 0], filters).T * weight[far], (0, spare))
-            self.mix = nn.Parameter(mix[..., None, None].contiguous())
-
-    def _drawn(self, blurred: Tensor) -> Tensor:
-        (layer,), box = self.layer, self.box
-        assert self.kernel is not None
-        rows, columns = Placement.of(layer).size_change
-        right, bottom = columns + box.left + box.width - 1, rows + box.top + box.height - 1
-        padded = F.pad(blurred, (-box.left, right, -box.top, bottom))
-        return F.conv2d(padded, self.kernel, self.bias, layer.stride, groups=layer.groups)
+        self.is_shared = len(offset) < len(weight) and weight.shape[1] > 1
+        terms = (_shared_terms if self.is_shared else _per_filter_terms)(layer, weight, offset)
+        self.blur, self.terms, self.bias = _blur(layer), nn.ModuleList(terms), layer.bias
 
     def forward(self, input: Tensor) -> Tensor:
-        (layer,) = self.layer
-        if layer.sigma:
-            radius = len(blur_taps(layer.sigma)) // 2
-            input = F.conv2d(input, self.blur, padding=radius, groups=layer.in_channels)
-        if self.samples is None:
-            return self._drawn(input)
-        bias = self.bias if self.kernel is None else None
-        mixed = F.conv2d(self.samples(input), self.mix, bias, groups=self.blocks)
-        return mixed if self.kernel is None else mixed + self._drawn(input)
+        blurred, (first, *others) = self.blur(input), self.terms
+        output = first(blurred, self.bias)
+        for term in others:
+            output = term(blurred, None) + output
+        return output

@@ -178,10 +178,12 @@ def test_the_command_gives_a_checkpoint_to_test_and_fine_tune(dense_run, data, t
         dict(padding=1, offset_groups=1),
         dict(stride=(3, 1), groups=2, offset_groups=3, sigma=0),
         dict(stride=(2, 3), groups=2),
+        dict(stride=(2, 3), groups=2, offset_groups=2, units=3),
+        dict(padding=(4, 0), offset_groups=1, units=4, reach="learned", sigma=0),
         dict(padding="same", dilation=3, max_offset=2),
     ],
 )
-def test_a_drawn_layer_equals_the_operator_borders_included(geometry, spread):
+def test_an_exported_layer_equals_the_operator_borders_included(geometry, spread):
     layer, x = DAUConv2d(4, 6, (3, 4), **geometry), torch.randn(2, 4, 11, 14)
     nn.init.uniform_(layer.offset[::2, 0], -spread, spread)
     torch.testing.assert_close(StandardConv(layer)(x), layer(x))

@@ -3,6 +3,7 @@ import re
 
 import cv2
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -10,7 +11,7 @@ from mmseg.models import MixVisionTransformer
 from PIL import Image
 from torch import nn
 
-from dau_seg import Segmenter, export_onnx, swap
+from dau_seg import DAUConv2d, Segmenter, export_onnx, swap
 from dau_seg.engine import load_model
 from dau_seg.errors import InputError
 
@@ -115,7 +116,7 @@ def test_a_part_that_onnx_cannot_follow_is_refused(part, cause, has_way_out, tmp
         assert export_onnx(*arguments, example=example, size=(20, 24)).is_file()
 
 
-def test_whole_pixels_from_training_or_export_and_opencv(data, tmp_path, capsys):
+def test_whole_pixels_from_training_or_export(data, tmp_path, capsys):
     config = tmp_path / "whole.py"
     config.write_text(
         f"_base_ = {str(TINY.with_name('tiny_auto.py'))!r}\n"
@@ -128,10 +129,34 @@ def test_whole_pixels_from_training_or_export_and_opencv(data, tmp_path, capsys)
     flags = "--whole-pixels", "--images", data / "images/val"
     assert cli("export", tmp_path / "iter_30.pth", *flags) == 0
     assert 50 < float(re.search(r"keeps ([\d.]+) %", capsys.readouterr().out)[1]) < 100
-    assert cli("export", tmp_path / "iter_40.pth", "--size", 40, 56) == 0
-    image, net = (
-        torch.randn(1, 3, 40, 56).numpy(),
-        cv2.dnn.readNetFromONNX(str(tmp_path / "iter_40.onnx")),
-    )
+
+
+@pytest.mark.parametrize("size", [None, (40, 56)])
+@pytest.mark.parametrize("end_to_end", [False, True])
+def test_opencv_gives_what_onnxruntime_gives(end_to_end, size, run, tmp_path):
+    path = export_onnx(run / "iter_40.pth", tmp_path / "model.onnx", end_to_end, size=size)
+    image = scene(1, (40, 56))[0][None] if end_to_end else torch.randn(1, 3, 40, 56).numpy()
+    net = cv2.dnn.readNetFromONNX(str(path))
     net.setInput(image)
-    np.testing.assert_allclose(net.forward(), run_onnx(tmp_path / "iter_40.onnx", image), atol=1e-4)
+    np.testing.assert_allclose(net.forward(), run_onnx(path, image), atol=1e-4)
+
+
+@pytest.mark.parametrize("reach", [1, 6, 40], ids=["one conv", "two convs", "gathers"])
+def test_shared_offsets_of_any_reach_run_in_both_runtimes(reach, tmp_path):
+    layer, image = DAUConv2d(8, 8, 3, 2, 1, units=4, offset_groups=1), torch.randn(1, 8, 45, 50)
+    layer.offset.data.uniform_(-reach, reach)
+    path = export_onnx(layer, tmp_path / "model.onnx", example=torch.randn(1, 8, 20, 20))
+    assert ("Gather" in {node.op_type for node in onnx.load(path).graph.node}) == (reach == 40)
+    net = cv2.dnn.readNetFromONNX(str(path))
+    net.setInput(image.numpy())
+    for output in net.forward(), run_onnx(path, image):
+        np.testing.assert_allclose(output, layer(image).detach(), atol=1e-4)
+
+
+def test_classes_that_nearly_tie_do_not_fail_the_check(run, tmp_path):
+    stored = torch.load(run / "iter_40.pth", weights_only=True)
+    for name in "weight", "bias":
+        scores = stored["state_dict"][f"decode_head.conv_seg.{name}"]
+        scores.copy_(scores[:1] * (1 + 2e-7 * torch.randn_like(scores)))
+    torch.save(stored, tmp_path / "tied.pth")
+    assert export_onnx(tmp_path / "tied.pth", tmp_path / "model.onnx", end_to_end=True).is_file()
