@@ -56,6 +56,9 @@ def test_yolo(settings, images, tmp_path):
     [
         ("names: [a, b]", "0 .5 .5 .1 .1", "line 1: is a box"),
         ("names: [a]", ROWS, "line 2: has the class 1"),
+        ("names: {0: a, 2: b}", ROWS, "none for the class 1"),
+        ("names: ['', b]", ROWS, "none for the class 0"),
+        ("names: [a, a]", ROWS, "its own name"),
         ("names: [a]", "0 1 1 30 1 30 30", "beyond 0 to 1"),
         ("names: [a, b]\ntrain: images/train\nval: ../other/val", ROWS, "no images"),
         ("names: " + "[" * 99, ROWS, "nests deeper"),

@@ -20,6 +20,11 @@ def _classes(path: Path, labels: dict[str, Any]) -> Classes:
             path,
             "has regions of several labels. List each label under a name of its own.",
         )
+    for name, value in labels.items():
+        if not str(value).removesuffix(".0").isdecimal():
+            raise data_error(
+                "class_list", path, f"gives {name!r} the label {value!r}. Give a whole number."
+            )
     named = sorted((int(value), name) for name, value in labels.items() if name != "ignore")
     values = tuple(value for value, _ in named)
     return Classes(

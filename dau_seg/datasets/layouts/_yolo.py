@@ -65,10 +65,13 @@ def _names(settings: dict[str, Any]) -> list[str]:
     names = settings["names"]
     if isinstance(names, dict):
         names = {int(key): name for key, name in names.items()}
-        names = [names[index] for index in range(len(names))]
+        names = [names.get(index, "") for index in range(len(names))]
     if not isinstance(names, list) or len(names) != int(settings.get("nc", len(names))):
         raise ValueError("names must list each of the nc classes")
-    return [" ".join(name.split()) for name in names]
+    names = [" ".join(name.split()) for name in names]
+    if "" in names:
+        raise ValueError(f"names has none for the class {names.index('')}")
+    return names
 
 
 def _located(tree: Tree, source: Path, written: str, present: Any) -> str | None:
