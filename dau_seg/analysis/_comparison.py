@@ -15,6 +15,7 @@ from ..engine.runs import headline, read_metrics, summary_rows
 from ..errors import InputError
 
 _SIGNIFICANCE = 0.05
+_CSV_NAMES = {"mIoU": "mean IU"}  # programs find the row by the name that was released
 
 
 @dataclass
@@ -89,7 +90,9 @@ class Table:
             return f"'{cell}" if is_formula else cell
 
         text = io.StringIO()
-        rows = [self.header, *(row for section in self.sections for row in section)]
+        *classes, summary, costs = self.sections
+        summary = [[_CSV_NAMES.get(name, name), *cells] for name, *cells in summary]
+        rows = [self.header, *(row for section in (*classes, summary, costs) for row in section)]
         csv.writer(text).writerows([as_text(cell) for cell in row] for row in rows)
         return text.getvalue()
 

@@ -84,7 +84,7 @@ def _predictions(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> 
         list(zip(classes, palette, strict=True)),
         columns,
         {name: row(name) for name in evenly(list(pairs), 5)},
-        {f"{name}: mean IU {value:.1f}": row(name) for name, value in worst if name in pairs},
+        {f"{name}: mIoU {value:.1f}": row(name) for name, value in worst if name in pairs},
     )
 
 

@@ -31,7 +31,7 @@ class LabelledCrossEntropy(nn.Module):
         class_weight: One weight for each class.
         balance: Also weighs each class by ``(its share of the batch + 0.01) ** -balance``,
             which favours rare classes and needs no statistics of the dataset.
-        overlap_weight: Adds this many times one minus the soft mean IU of the batch's classes.
+        overlap_weight: Adds this many times one minus the soft mIoU of the batch's classes.
     """
 
     loss_name = "loss_ce"

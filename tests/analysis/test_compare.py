@@ -31,9 +31,7 @@ def test_seeds_become_a_mean_a_spread_and_a_verdict(synthetic_runs, capsys, tmp_
     assert cli("compare", *runs, "--out", tmp_path / "report.html") == 0
     assert "<h1>b, c against a</h1>" in (tmp_path / "report.html").read_text()
     shown = capsys.readouterr().out
-    assert re.search(
-        r"mean IU\W+41.00 ± 1.00\W+42.00 ± 1.50\W+\+1.00\W+51.00 ± 1.00\W+\+10.00", shown
-    )
+    assert re.search(r"mIoU\W+41.00 ± 1.00\W+42.00 ± 1.50\W+\+1.00\W+51.00 ± 1.00\W+\+10.00", shown)
     assert "b scores +1.00 mIoU against a. That is within the noise" in shown
     assert "c scores +10.00 mIoU against a. That is beyond the noise" in shown
 
@@ -61,6 +59,7 @@ def test_names_stay_text_in_every_format(synthetic_runs, tmp_path, capsys):
     assert "\x1b" not in capsys.readouterr().out
     assert "<script>" not in (tmp_path / "r.html").read_text()
     assert list(csv.reader((tmp_path / "r.csv").read_text().splitlines()))[1][0] == f"'{name}"
+    assert "\nmean IU,40.00," in (tmp_path / "r.csv").read_text()  # as programs look for it
     assert r"=1+1\|\<script\>" in (tmp_path / "r.md").read_text()
 
 

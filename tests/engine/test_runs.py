@@ -44,7 +44,7 @@ def test_the_seed_decides_the_weights(run, data, tmp_path, capsys):
     assert same(weights(tmp_path / "again"), weights(run))
     assert not same(weights(tmp_path / "other"), weights(run))
     shown = capsys.readouterr().out
-    assert all(word in shown for word in ("left", "open sky", "mean IU", "pixel accuracy"))
+    assert all(word in shown for word in ("left", "open sky", "mIoU", "pixel accuracy"))
     assert "mmengine" not in shown
 
 

@@ -105,7 +105,7 @@ def headline(metrics: Mapping[str, Any]) -> tuple[str, float]:
 
 
 def summary_rows(metrics: Mapping[str, Any]) -> dict[str, float]:
-    labels = {"mIoU": "mean IU", "aAcc": "pixel accuracy", "top1": "top-1", "top5": "top-5"}
+    labels = {"mIoU": "mIoU", "aAcc": "pixel accuracy", "top1": "top-1", "top5": "top-5"}
     labels |= {key: key for key in metrics.get("evaluated", ()) if key not in (*labels, "mAcc")}
     return {label: metrics[key] for key, label in labels.items() if key in metrics}
 
@@ -113,7 +113,7 @@ def summary_rows(metrics: Mapping[str, Any]) -> dict[str, float]:
 def format_metrics(metrics: Mapping[str, Any]) -> str:
     sections = metrics.get("per_class_iou", {}), summary_rows(metrics)
     rows = ([[name, score(value)] for name, value in section.items()] for section in sections)
-    return table([f"{metrics['images']} images", "IU %" if sections[0] else "%"], *rows)
+    return table([f"{metrics['images']} images", "IoU %" if sections[0] else "%"], *rows)
 
 
 def read_metrics(run: Path) -> dict[str, Any]:
