@@ -18,7 +18,7 @@ from ..io import find_images
 from ..ops.internal import dau_layers, round_offsets
 from ._checkpoint import ONNX_FORMAT, checkpoint_graph
 from ._graphs import Logits
-from ._onnx import Exported, Graph, write_onnx
+from ._onnx import Exported, Graph, GraphError, write_onnx
 
 _MOST_COMPARED = 32
 
@@ -27,7 +27,8 @@ def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
     examples = tuple(example) if isinstance(example, list | tuple) else (example,)
     if not all(isinstance(own, Tensor) for own in examples):
         raise InputError("A module needs example=TENSOR, or a tuple of the tensors that it takes.")
-    examples, module = tuple(own.detach().cpu() for own in examples), deepcopy(module).cpu().eval()
+    examples, module = tuple(own.detach().cpu() for own in examples), deepcopy(module).cpu()
+    module.eval()  # mmseg's backbones return None from it
     if hasattr(module, "encode_decode"):  # an mmseg segmenter
         module = Logits(module)
     is_image = [own.dim() == 4 and not is_fixed for own in examples]
@@ -179,5 +180,12 @@ def export_onnx(
         raise InputError(
             f"{type(source).__name__} cannot be exported. Give a checkpoint's path or a module."
         )
-    _describe(out, graph, write_onnx(graph, out, metadata), metadata)
+    try:
+        result = write_onnx(graph, out, metadata)
+    except GraphError:
+        if size is None or not graph.other_examples:
+            raise
+        result = write_onnx(graph.for_one_shape(), out, metadata)
+        say("ONNX cannot follow this model to other batch sizes, so the file takes one image.")
+    _describe(out, graph, result, metadata)
     return out

@@ -28,6 +28,10 @@ from ._traceable import make_traceable, tracing
 TOLERANCE, _LABEL_TOLERANCE = 1e-4, 0.02
 
 
+class GraphError(InputError):
+    """The traced graph does not do what the module does."""
+
+
 class Exported(NamedTuple):
     error: float  # onnxruntime's largest, on an input of another size where it may have one
     megabytes: float
@@ -44,6 +48,11 @@ class Graph(NamedTuple):
     outputs: dict[str, dict[int, str]]
     other_examples: Sequence[tuple[Tensor, ...]]  # the first that the module takes is checked
     remedy: str  # for a graph that fails
+
+    def for_one_shape(self) -> "Graph":
+        """The same graph for the examples alone, batch size included."""
+        inputs, outputs = ({name: {} for name in own} for own in (self.inputs, self.outputs))  # type: ignore[var-annotated]
+        return self._replace(inputs=inputs, outputs=outputs, other_examples=())
 
 
 @contextmanager
@@ -146,8 +155,8 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
             f"Export needs {error.name}. Run `pip install onnx onnxruntime`."
         ) from error
 
-    def refusal(cause: str) -> InputError:
-        return InputError(f"{path}: not written. {graph.remedy}\n  {cause}")
+    def refusal(cause: str) -> GraphError:
+        return GraphError(f"{path}: not written. {graph.remedy}\n  {cause}")
 
     try:
         _outputs(graph.module, graph.examples)
@@ -178,12 +187,18 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
             proto.SerializeToString(), options, providers=["CPUExecutionProvider"]
         )
         actual = run(examples)
+        wanted = list(expected)
         if isinstance(graph.module, EndToEnd):  # close logits may still turn many near ties
-            expected[0] = graph.module.labels(torch.from_numpy(actual[1]))
-        error_found, is_close = _largest_error(actual, expected)
+            wanted[0] = graph.module.labels(torch.from_numpy(actual[1]))
+        error_found, is_close = _largest_error(actual, wanted)
         seconds = min(timeit.repeat(lambda: run(graph.examples), number=1, repeat=3))
     except Exception as error:  # onnxruntime's errors have no base class of their own
         raise refusal(f"onnxruntime says: {str(error).splitlines()[0]}") from error
+    if not is_close and not _largest_error(_outputs(graph.module, examples), expected)[1]:
+        raise InputError(
+            f"{path}: not written. The model draws random numbers as it predicts, so the file "
+            "cannot be checked. Turn that off in its config; in SegNeXt it is rand_init."
+        )
     if not is_close:
         raise refusal(f"onnxruntime's logits are off by {error_found:.2g}")
     del proto.graph.output[len(graph.outputs) :]

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from mmseg.models.utils import Upsample
+from mmseg.models.utils.embed import AdaptivePadding
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
@@ -70,9 +71,29 @@ class _Replacing(TorchFunctionMode):
         return _STAND_INS.get(func, func)(*args, **kwargs or {})
 
 
+class _PatchPadding(AdaptivePadding):
+    """Without ``math.ceil``, which a trace cannot follow."""
+
+    def get_pad_shape(self, input_shape: Any) -> tuple[Any, ...]:
+        axes = zip(input_shape, self.kernel_size, self.stride, self.dilation, strict=True)
+        missing = (
+            ((side + stride - 1) // stride - 1) * stride + (kernel - 1) * dilation + 1 - side
+            for side, kernel, stride, dilation in axes
+        )
+        return tuple((pixels + abs(pixels)) // 2 for pixels in missing)
+
+    def forward(self, x: Tensor) -> Tensor:
+        rows, columns = self.get_pad_shape(x.shape[-2:])
+        top, left = (rows // 2, columns // 2) if self.padding == "same" else (0, 0)
+        return F.pad(x, [left, columns - left, top, rows - top])
+
+
 def make_traceable(model: nn.Module) -> None:
-    """In place. mmseg's ``Upsample`` would freeze the sizes that it met."""
+    """In place. mmseg's ``Upsample`` and ``AdaptivePadding`` would freeze the sizes they met."""
     for module in list(model.modules()):
+        if type(module) is AdaptivePadding:
+            geometry = module.kernel_size, module.stride, module.dilation, module.padding
+            replace_module(model, module, _PatchPadding(*geometry))
         factor = getattr(module, "scale_factor", None)
         if type(module) is Upsample and not module.size and factor == int(factor or 0):
             resize: Any = dict(mode=module.mode, align_corners=module.align_corners)

@@ -7,7 +7,7 @@ import onnx
 import onnxruntime
 import pytest
 import torch
-from mmseg.models import MixVisionTransformer
+from mmseg.models import MixVisionTransformer, VisionTransformer
 from PIL import Image
 from torch import nn
 
@@ -77,11 +77,20 @@ class Pyramid(nn.Module):
         return dict(out=self.part(self.conv(image)))
 
 
-def test_attention_exports_for_any_size(tmp_path):
-    module = MixVisionTransformer(embed_dims=8, num_layers=[1] * 4, num_heads=[1, 2, 2, 4])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: MixVisionTransformer(embed_dims=8, num_layers=[1] * 4, num_heads=[1, 2, 2, 4]),
+        lambda: VisionTransformer(32, embed_dims=8, num_layers=1, num_heads=2),
+    ],
+    ids=["SegFormer", "ViT"],
+)
+def test_attention_exports_for_any_size(build, tmp_path):
+    module = build()
+    module.eval()  # mmseg's backbones return None from it
     path = export_onnx(module, tmp_path / "model.onnx", example=torch.randn(1, 3, 64, 64))
     image = torch.randn(2, 3, 75, 130)
-    np.testing.assert_allclose(run_onnx(path, image), module.eval()(image)[0].detach(), atol=1e-4)
+    np.testing.assert_allclose(run_onnx(path, image), module(image)[0].detach(), atol=1e-4)
 
 
 def test_any_module_exports_for_any_size_and_is_left_unchanged(tmp_path):
@@ -160,3 +169,9 @@ def test_classes_that_nearly_tie_do_not_fail_the_check(run, tmp_path):
         scores.copy_(scores[:1] * (1 + 2e-7 * torch.randn_like(scores)))
     torch.save(stored, tmp_path / "tied.pth")
     assert export_onnx(tmp_path / "tied.pth", tmp_path / "model.onnx", end_to_end=True).is_file()
+
+
+def test_a_model_that_draws_random_numbers_is_refused_for_that(tmp_path):
+    module, example = Pyramid(lambda x: x + torch.rand_like(x)), torch.randn(1, 6, 20, 24)
+    with pytest.raises(InputError, match="draws random numbers"):
+        export_onnx(module, tmp_path / "model.onnx", example=example)

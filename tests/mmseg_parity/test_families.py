@@ -1,4 +1,4 @@
-"""A stock config of every model family trains two steps, dense and swapped."""
+"""A stock config of every model family trains two steps, dense and swapped, and exports."""
 
 from pathlib import Path
 
@@ -28,6 +28,17 @@ CANNOT_RUN = {
     "vpd": "needs Stable Diffusion",
     "dsdl": "is a dataset format, and needs the dsdl package",
 }
+ONE_SIZE = {  # these export only with --size
+    "beit": "its position table has one size",
+    "mae": "its position table has one size",
+    "dmnet": "its filters are computed from each image",
+    "knet": "its filters are computed from each image",
+    "isanet": "it counts its blocks in Python",
+    "dpt": "it decides in Python which maps to resize",
+    "swin": "it counts its windows in Python",
+    "mobilenet_v3": "it needs a large image, and works out its padding in Python",
+}
+NO_EXPORT = {"segnext": "draws random numbers"}
 SIDES = dict(ddrnet=128, icnet=128, pidnet=128, mobilenet_v3=416)  # their pools need more than 64
 _LIGHTEST_FIRST = ("r18", "hr18s", "-b0", "-t_", "tiny", "-s_", "r50", "s50", "base")
 
@@ -80,6 +91,21 @@ def tiny(family, root):
     return config
 
 
+def check_export(family, checkpoint, out, capsys):
+    """``export`` itself compares the file with PyTorch, on another size where it takes any."""
+    export = "export", checkpoint, "--out", out
+    refusal = capsys.readouterr().err if cli(*export) else None
+    if family in NO_EXPORT:
+        assert NO_EXPORT[family] in refusal
+        return
+    if refusal is not None:
+        assert "--size H W" in refusal
+        assert not out.exists()
+        assert cli(*export, "--size", *[SIDES.get(family, 64)] * 2) == 0, capsys.readouterr().err
+    assert out.exists()
+    assert (refusal is not None) == (family in ONE_SIZE), refusal
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("swapped", [False, True], ids=["dense", "swapped"])
 @pytest.mark.parametrize("family", FAMILIES)
@@ -93,4 +119,10 @@ def test_every_family(family, swapped, tmp_path, capsys):
     assert ("spatial convs are DAU layers" in capsys.readouterr().out) == swapped
     stored = stored_metrics(tmp_path / "run")
     assert [step for step, _ in stored["history"]["loss"]] == [1, 2]
-    (tmp_path / "run" / stored["checkpoint"]).unlink()  # some take a gigabyte
+    checkpoint, out = tmp_path / "run" / stored["checkpoint"], tmp_path / "model.onnx"
+    try:
+        if swapped:  # the dense network's other parts are all in the swapped one
+            check_export(family, checkpoint, out, capsys)
+    finally:
+        checkpoint.unlink()  # some take a gigabyte
+        out.unlink(missing_ok=True)
