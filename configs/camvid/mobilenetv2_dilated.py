@@ -3,7 +3,9 @@ fit_to_data = dict(effort=0.5, batch_size=8)
 expects_pretrained = "an ImageNet MobileNetV2, such as mmcls://mobilenet_v2"
 model = dict(
     data_preprocessor=dict(mean=[123.675, 116.28, 103.53], std=[58.395, 57.12, 57.375]),
-    backbone=dict(type="MobileNetV2", out_indices=(0, 1, 2, 4, 6), frozen_stages=3, norm_eval=True),
+    # On a few images of a class, fine-tuning loses more than it gains. mmseg cannot freeze the
+    # last stage, so that one gets a rate of 0 below.
+    backbone=dict(type="MobileNetV2", out_indices=(0, 1, 2, 4, 6), frozen_stages=6, norm_eval=True),
     decode_head=dict(
         in_index=(0, 1, 2, 3, 4),
         in_channels=(16, 24, 32, 96, 320),
@@ -15,7 +17,9 @@ model = dict(
 )
 optim_wrapper = dict(
     optimizer=dict(lr=0.008),
-    paramwise_cfg=dict(custom_keys=dict(backbone=dict(lr_mult=0.03), offset=dict(lr_mult=3))),
+    paramwise_cfg=dict(
+        custom_keys=dict(backbone=dict(lr_mult=0), direct=dict(muon=False), offset=dict(lr_mult=3))
+    ),
 )
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.02, begin=0, end=50, by_epoch=False),

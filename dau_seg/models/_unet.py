@@ -85,18 +85,25 @@ class UNetEncoder(BaseModule):
 
 
 class DirectClassifier(nn.Module):
-    """Two 1x1 layers. It has no batch norm, which in a small batch takes out each image's class."""
+    """Two 1x1 layers on two maps and on the coarser one's local mean.
+
+    It has no batch norm, which in a small batch takes out each image's class. Its heavy dropout
+    is what lets it learn from a few images of a class.
+    """
 
     def __init__(self, in_channels: Sequence[int], width: int, classes: int) -> None:
         super().__init__()
-        self.dropout = nn.Dropout2d(0.15)
+        self.dropout = nn.Dropout(0.5)
         self.fine, self.coarse = (nn.Conv2d(inputs, width, 1) for inputs in in_channels)
+        self.pool = nn.AvgPool2d(7, stride=1, padding=3, count_include_pad=False)
+        self.context = nn.Conv2d(in_channels[1], width, 1, bias=False)
         self.conv_seg = nn.Conv2d(width, classes, 1)
         for parameter in self.conv_seg.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, fine: Tensor, coarse: Tensor) -> Tensor:
-        fine, coarse = self.fine(self.dropout(fine)), self.coarse(self.dropout(coarse))
+        coarse = self.coarse(self.dropout(coarse)) + self.context(self.dropout(self.pool(coarse)))
+        fine = self.fine(self.dropout(fine))
         return self.conv_seg(F.gelu(fine + upsample_aligned(coarse, fine.shape[2], fine.shape[3])))
 
 

@@ -89,7 +89,8 @@ class StartingWeights:
         if not self.checkpoints and cfg.get("expects_pretrained"):
             warn(
                 f"This recipe expects to start from {cfg.expects_pretrained}, given with "
-                "--pretrained FILE. It now trains from random weights, and will score far lower."
+                "--pretrained FILE. It now trains from random weights, any frozen layers stay "
+                "random, and it will score far lower."
             )
 
     @property
