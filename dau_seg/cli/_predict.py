@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_scale,
         default="auto",
         metavar="auto|keep|shrink|FACTOR",
-        help="keep the training scale and tile a large image, or shrink it as `test` does",
+        help="keep the training scale and tile a large image, or shrink it to the training size",
     )
     parser.add_argument("--tta", action="store_true", help="average over scales and flips")
     parser.add_argument("--probabilities", action="store_true", help="also write them, as .npy")
@@ -43,4 +43,5 @@ def run(arguments: argparse.Namespace) -> None:
     from ..inference import predict_files
 
     masks, out = predict_files(**keywords(arguments)), arguments.out
-    say(f"Wrote {len(masks)} masks to {out / 'masks'}, and their overlays to {out / 'overlays'}.")
+    count = f"{len(masks)} mask{'s' * (len(masks) != 1)}"
+    say(f"Wrote {count} to {out / 'masks'}, with overlays in {out / 'overlays'}.")

@@ -51,7 +51,7 @@ class PairDataset(BaseSegDataset):
         split: The name of the split.
         mask_format, label_255, mask_frame, mask_threshold, mask_levels, mask_void: For masks that
             could be read in two ways; see docs/data.md.
-        value_range, bands, tiff_pages: How deep and multi-band images are read; see there too.
+        value_range, bands, tiff_pages: For 16-bit and multi-band images; see there too.
         leaks: Whether to "refuse" an image that is in two splits, or to "warn".
         cache_megabytes: Each loader process keeps up to this much of the decoded files.
         pipeline, indices, test_mode, lazy_init: As in mmseg's ``BaseSegDataset``.

@@ -43,6 +43,7 @@ class Scaler:
         steps = image_steps(network.config)
         self._resizing = composed([step for step in steps if type_name(step) in _RESIZING])
         self._others = [step for step in steps if type_name(step) not in _RESIZING]
+        self._typical_pixels = math.prod(sizes["typical"]) if sizes else 0
         self._is_by_area = any(type_name(step) == "ShrinkTo" for step in steps)
         self.trained_factor = self._factor(sizes["typical"]) if sizes else None
         self.trained_side = (
@@ -67,9 +68,11 @@ class Scaler:
         if not isinstance(scale, str):
             return Scaling(self._by(scale, size), False)
         is_large = not self._most_pixels or math.prod(size) > _MUCH_LARGER * self._most_pixels
-        if scale == "shrink" or (scale == "auto" and not is_large):
+        if scale != "keep" and not is_large:
             return as_tested
         if trained is None:
+            if scale == "shrink":
+                return as_tested
             if scale == "keep":
                 raise InputError(
                     "This checkpoint does not record the size of its training images. Give the "
@@ -81,11 +84,18 @@ class Scaler:
                 note=f"warning: it is shrunk to {usual:.2g} of its size, as `test` would. If it "
                 "shows more than a training image, give --scale and the factor that those had."
             )
-        if math.isclose(usual := self._factor(size), trained, rel_tol=0.02):
-            return as_tested
-        note = (
-            f"it is much larger than the training images, so it keeps their scale ({trained:.2g}) "
-            "and goes by tiles. If it shows the same kind of scene in more detail, "
-            f"--scale shrink resizes it by {usual:.2g}."
+        kept, shrunk, factor = (
+            Scaling(self._by(trained, size), False),
+            as_tested,
+            self._factor(size),
         )
-        return Scaling(self._by(trained, size), False, note if scale == "auto" else "")
+        if math.isclose(factor, trained, rel_tol=0.02):  # the pipeline treats every size alike
+            factor = trained * math.sqrt(self._typical_pixels / math.prod(size))
+            kept, shrunk = as_tested, Scaling(self._by(factor, size), False)
+        if scale != "auto":
+            return kept if scale == "keep" else shrunk
+        return kept._replace(
+            note=f"it is much larger than the training images, and keeps their scale "
+            f"({trained:.2g}), as suits a mosaic. If it shows the same kind of scene in more "
+            f"detail, --scale shrink resizes it by {factor:.2g}."
+        )

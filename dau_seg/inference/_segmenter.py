@@ -31,15 +31,15 @@ class Segmenter:
     """Loads a checkpoint once, and gives the labels that ``dau-seg test`` scores.
 
     An image may be a path, a PIL image, an ``[H, W, 3]`` uint8 RGB array, or a ``[3, H, W]`` tensor
-    of uint8 or of floats from 0 to 1. For a run on deep or multi-band images, it holds the values
+    of uint8 or of floats from 0 to 1. For a run on 16-bit or multi-band images, it holds the values
     and bands that the run's files did. A list gives a list; a batch or a file of pages, a stack.
 
     Args:
         checkpoint: A file or a URL.
         config: A config file to use instead of the checkpoint's own. mmseg's checkpoints need it.
         device: By default a GPU, if there is one.
-        scale: ``"shrink"`` resizes as the test pipeline does, which suits a photo from a better
-            camera. ``"keep"`` resizes as it did the training images, which suits a mosaic.
+        scale: ``"shrink"`` brings a large image to the training images' size, which suits a better
+            camera. ``"keep"`` resizes by the factor that they had, which suits a mosaic.
             ``"auto"`` is ``"keep"`` for an image much larger than those, and says so. Or a factor.
         tta: Average over the scales and flips of the config's ``tta_pipeline``. Without one, and
             for tiles, over the image and its mirror image.
@@ -185,9 +185,8 @@ class Segmenter:
         scaling = self._scaler.choose(size, self._scale)
         prepared = scaling.steps(image_fields(picture.pixels))["img"]
         tilings = self._tilings(prepared.shape[:2], scaling.is_as_tested)
-        self._note(
-            picture.name, scaling.note or "it goes by tiles, to bound the memory." * any(tilings)
-        )
+        tiled = "It goes by tiles." if scaling.note else "it goes by tiles, to bound the memory."
+        self._note(picture.name, f"{scaling.note} {tiled * any(tilings)}".strip())
 
         def merged(views: Any, resize: Callable[[Tensor], Tensor]) -> Tensor:
             if not self._tta:

@@ -37,7 +37,9 @@ def run_onnx(path, image):
 def test_one_graph_goes_from_pixels_to_predicts_labels(line, step, run, variant, tmp_path):
     checkpoint, config = run / "iter_40.pth", variant(line, step=step)
     path = export_onnx(checkpoint, tmp_path / "model.onnx", end_to_end=True, config=config)
-    segmenter = Segmenter(checkpoint, config=config, scale="shrink")
+    segmenter = Segmenter(
+        checkpoint, config=config, scale="keep" if "scale_factor" in step else "shrink"
+    )
     for size in (40, 56), (20, 31), (97, 150):
         images = np.stack([scene(seed, size)[0] for seed in (1, 2)])
         assert (run_onnx(path, images) == segmenter(images)).mean() > 0.998

@@ -85,11 +85,16 @@ def test_tiles_agree_with_the_whole_image(line, resize, least, run, variant, mon
     assert max(sizes) < 0.8 * image.shape[1] * (resize or 1)
 
 
-def test_a_mosaic_keeps_the_training_scale_unless_told_otherwise(run, variant, capsys):
-    config, mosaic = (
-        variant(step=dict(type="ShrinkTo", pixels=560)),
-        np.tile(scene(0)[0], (4, 4, 1)),
-    )
+@pytest.mark.parametrize(
+    ("pixels", "sizes"),
+    [(560, [(20, 28), (80, 112), (20, 28)]), (None, [(40, 56), (160, 224), (40, 56)])],
+    ids=["a run that shrank its images", "one that did not"],
+)
+def test_a_mosaic_keeps_the_training_scale_unless_told_otherwise(
+    pixels, sizes, run, variant, capsys
+):
+    config = variant(step=dict(type="ShrinkTo", pixels=pixels))
+    mosaic = np.tile(scene(0)[0], (4, 4, 1))
     seen = []
     for scale, image in ("auto", scene(0)[0]), ("auto", mosaic), ("shrink", mosaic), (0.25, mosaic):
         segmenter = Segmenter(run / "iter_40.pth", config=config, scale=scale)
@@ -97,7 +102,7 @@ def test_a_mosaic_keeps_the_training_scale_unless_told_otherwise(run, variant, c
             lambda m, x: seen.append(x[0].shape[2:])
         )
         assert segmenter(image).shape == image.shape[:2]
-    assert seen == [(20, 28), (80, 112), (20, 28), (40, 56)]
+    assert seen == [*sizes, (40, 56)]
     assert capsys.readouterr().out.count("--scale shrink") == 1
 
 
