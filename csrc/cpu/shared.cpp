@@ -12,6 +12,7 @@ namespace {
 constexpr int kTilePixels = 256, kTileWidth = 64;
 constexpr int kForwardRows = 96, kBackwardRows = 48;  // sampled at once
 constexpr int kRangeRows = 384;                       // of one backward task
+constexpr int kBandFilters = 32;                      // the fewest worth sampling a tile again
 constexpr Index kWaveFloats = 1 << 18;                // blurred input for each thread
 
 // The tiles that waste the least on part-filled vectors and on starting each unit.
@@ -83,22 +84,31 @@ struct Scratch {
 struct Forward : Shared {
   using Shared::Shared;
 
-  void run_tile(Planes<float> blurred, const float* weights, const float* bias, int block,
+  struct Band {
+    int block, first, count;  // filters, counted over the whole layer
+  };
+
+  Band band_of(int block, Index part, Index parts) const {
+    const int first = int(filters * part / parts), end = int(filters * (part + 1) / parts);
+    return {block, block * filters + first, end - first};
+  }
+
+  void run_tile(Planes<float> blurred, const float* weights, const float* bias, Band band,
                 const View& view, Scratch& scratch, float* sums) const {
     const int pixels = int(area(view.tile));
     float* samples = scratch.samples.zeroed_once(kForwardRows * tile_pitch);
-    for (int f = 0; f < filters; ++f) {
-      kernels.fill(sums + f * tile_pitch, tile_pitch, bias ? bias[block * filters + f] : 0.f);
+    for (int f = 0; f < band.count; ++f) {
+      kernels.fill(sums + f * tile_pitch, tile_pitch, bias ? bias[band.first + f] : 0.f);
     }
     for (int first = 0; first < rows; first += kForwardRows) {
       const int count = std::min(kForwardRows, rows - first);
       for (int i = 0; i < count; ++i) {
-        kernels.sample(blurred[block / group_blocks * channels + (first + i) / s.units], view,
-                       shifts[Index{block} * rows + first + i], samples + i * tile_pitch);
+        kernels.sample(blurred[band.block / group_blocks * channels + (first + i) / s.units], view,
+                       shifts[Index{band.block} * rows + first + i], samples + i * tile_pitch);
       }
       as_right(samples, tile_pitch, {count, pixels});
-      multiply({weights + Index{block} * filters * pitch_for(rows) + first / (1 + sharing.bfloat16),
-                pitch_for(rows), samples, tile_pitch, sums, tile_pitch, filters, pixels, count,
+      multiply({weights + band.first * pitch_for(rows) + first / (1 + sharing.bfloat16),
+                pitch_for(rows), samples, tile_pitch, sums, tile_pitch, band.count, pixels, count,
                 true});
     }
   }
@@ -133,19 +143,26 @@ struct Forward : Shared {
                        targets + i * plane_pitch);
         }
       });
-      parallel_for(images * tasks, layer.threads, [&](Index task, int thread) {
+      // The last tiles would leave threads idle, so those share their filters, and sample again.
+      const Index spare = images * tasks % layer.threads, whole = images * tasks - spare;
+      const Index helpers = spare ? layer.threads / spare : 1;
+      const Index parts = std::clamp<Index>(filters / kBandFilters, 1, helpers);
+      parallel_for(whole + spare * parts, layer.threads, [&](Index index, int thread) {
+        const Index task = index < whole ? index : whole + (index - whole) / parts;
         const Index image = task / tasks;
         const int block = int(task % sharing.blocks);
+        const Band band =
+            index < whole ? band_of(block, 0, 1) : band_of(block, (index - whole) % parts, parts);
         const View& view = tiles[task % tasks / sharing.blocks];
         float* sums = scratch[thread].sums.reserve(filters * tile_pitch);
-        run_tile({blurred + image * image_floats, plane_pitch}, weights, bias, block, view,
+        run_tile({blurred + image * image_floats, plane_pitch}, weights, bias, band, view,
                  scratch[thread], sums);
         for_runs(view, [&](Index from, Index pixel, int count) {
-          float* target = outputs.at(start + image, block * filters, pixel);
+          float* target = outputs.at(start + image, band.first, pixel);
           if (outputs.channels_last) {
-            kernels.transpose(sums + from, tile_pitch, {filters, count}, target, s.filters);
+            kernels.transpose(sums + from, tile_pitch, {band.count, count}, target, s.filters);
           } else {
-            kernels.copy(sums + from, tile_pitch, {filters, count}, target, area(outputs.size));
+            kernels.copy(sums + from, tile_pitch, {band.count, count}, target, area(outputs.size));
           }
         });
       });

@@ -63,6 +63,12 @@ def test_cpu_shared_tiles_and_bfloat16(instruction_set, monkeypatch):
     usual.test_many_tiles_and_channel_ranges_agree_with_float64(case, torch.bfloat16, CPU, "native")
 
 
+def test_cpu_threads_that_share_a_tile(monkeypatch):
+    usual.test_idle_threads_share_a_tiles_filters_and_change_no_bit(
+        usual.INSTRUCTION_SETS[0], torch.channels_last, monkeypatch
+    )
+
+
 @settings(max_examples=15)
 @given(case=cases(largest=16, batches=(1, 2), shared=True))
 def test_cpu_and_cuda_shared_offsets(case):

@@ -62,6 +62,21 @@ def test_every_cpu_path_of_shared_offsets(case, threads, last, instruction_set, 
     check(case, tensors=tensors)
 
 
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+def test_idle_threads_share_a_tiles_filters_and_change_no_bit(instruction_set, layout, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    case = Case(1, 5, 202, size=(9, 77), offset_groups=2)
+    image, *others = case.tensors()
+    tensors = [image.contiguous(memory_format=layout), *others]
+    expected, outputs = results([t.double() for t in tensors], **case.settings)[0], []
+    for threads in 1, 3, 7, 16:
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+        outputs.append(results(tensors, backend="native", **case.settings)[0])
+    assert_all_close(outputs[:1], [expected], 2e-5)
+    assert all(torch.equal(output, outputs[0]) for output in outputs)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     "case",
