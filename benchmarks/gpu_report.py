@@ -42,6 +42,7 @@ def main() -> int:
         print(f"- compute capability {capability}, CUDA {torch.version.cuda}, cuDNN {cudnn}")
     outcome = [line for line in tests if line.startswith(("FAILED", "ERROR"))][:20] + tests[-1:]
     print("\n".join(f"- tests: {line}" for line in outcome), end="\n\n")
+    times = [line for line in times if not line.startswith("cases ")]  # its progress
     print("\n".join(times[-30:] if crashed else times))
     return int(bool(failed or crashed))
 

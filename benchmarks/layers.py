@@ -12,15 +12,17 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import torch
 from layer_cases import CASES, Case
+from tables import add_record_flag, markdown, report_timing
 from torch import nn
 
+from dau_seg._console import track
 from dau_seg.ops import DAUConv2d, _native_cpu
 
 CONTENDERS = ("dau", "dense", "dense_channels_last", "dau_channels_last")
@@ -81,7 +83,7 @@ def seconds(step: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def medians(steps: dict[str, Callable[[], None]], budget: float) -> dict[str, float]:
+def medians(steps: Mapping[str, Callable[[], object]], budget: float) -> dict[str, float]:
     """Take turns for about ``budget`` seconds, after a round to warm up.
 
     A slow contender's step of over a second is timed once: noise does not matter so far behind.
@@ -147,10 +149,8 @@ def print_table(cases: list[Case], arguments: argparse.Namespace) -> None:
     peak = peak_rate(arguments.device)
     where = _native_cpu.instruction_set() if arguments.device == "cpu" else arguments.device
     print(f"{where}, {torch.get_num_threads()} threads, peak {peak / 1e9:.0f} G multiply-adds/s\n")
-    ratios = "DAU / dense | Channels-last | Portable | DCLS"
-    print(f"| Case | Shape | DAU ms | Dense ms | {ratios} | Of peak | MB |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|--:|--:|")
-    for case in cases:
+    rows = []
+    for case in track(cases, "cases", len(cases)):
         contenders = CONTENDERS + (slow if case.spread <= 4 or case.shared else ())
         contenders = tuple(name for name in contenders if name != "dcls" or case.spread <= 4)
         steps = {name: prepare(case, name, arguments.device) for name in contenders}
@@ -168,7 +168,10 @@ def print_table(cases: list[Case], arguments: argparse.Namespace) -> None:
             f"{case.multiply_adds() / times['dau'] / peak:.0%}",
             f"{used['dau']:.0f} / {used[dense]:.0f}" if used else "",
         ]
-        print("| " + " | ".join(cells) + " |", flush=True)
+        rows.append(cells)
+    ratios = "DAU over dense", "Channels last", "Portable", "DCLS"
+    header = "Case", "Shape", "DAU ms", "Dense ms", *ratios, "Of peak", "MB"
+    report_timing(markdown(header, rows, text_columns=2), arguments)
 
 
 def print_scaling(arguments: argparse.Namespace) -> None:
@@ -206,6 +209,7 @@ def main() -> None:
     parser.add_argument("--only", default="", metavar="REGEX", help="cases to run, by name")
     parser.add_argument("--quick", action="store_true", help="native against dense time alone")
     parser.add_argument("--memory-only", action="store_true", help=argparse.SUPPRESS)
+    add_record_flag(parser)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     cases = [case for case in CASES if re.search(arguments.only, case.name)]

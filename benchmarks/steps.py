@@ -13,6 +13,7 @@ from contextlib import redirect_stdout
 from functools import partial
 
 import torch
+from tables import add_record_flag, markdown, report_timing
 
 from dau_seg.cli._arguments import add_data
 from dau_seg.engine.configs import load_config, use_amp
@@ -53,17 +54,20 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=30)
     parser.add_argument("--amp", action="store_true")
     parser.add_argument("--profile", action="store_true", help="also list the costliest operators")
+    add_record_flag(parser)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         build = partial(prepare, arguments=arguments, folder=folder)
         steps, parameters = zip(*map(build, arguments.configs), strict=True)
         rounds = [[step() for step in steps] for _ in range(arguments.steps + 1)][1:]
-    print("| Config | Parameters | Seconds a step | Of which loading | Over the first |")
-    print("|---|--:|--:|--:|--:|")
+    rows = []
     for index, name in enumerate(arguments.configs):
         loading, total = (statistics.median(r[index][i] for r in rounds) for i in (0, 1))
         ratio = statistics.median(r[index][1] / r[0][1] for r in rounds)
-        print(f"| `{name}` | {parameters[index]:,} | {total:.3f} | {loading:.3f} | {ratio:.2f} |")
+        times = f"{total:.3f}", f"{loading:.3f}", f"{ratio:.2f}"
+        rows.append([f"`{name}`", f"{parameters[index]:,}", *times])
+    header = "Config", "Parameters", "Seconds a step", "Of which loading", "Over the first"
+    report_timing(markdown(header, rows), arguments)
     for name, step in zip(arguments.configs, steps, strict=True) if arguments.profile else ():
         with torch.profiler.profile(record_shapes=True) as profile:
             step()
