@@ -85,3 +85,11 @@ def test_every_flag_is_in_the_reference():
 def test_every_public_name_is_in_the_reference(package):
     text = (REPOSITORY / "docs/python.md").read_text()
     assert [n for n in import_module(f"dau_seg{package}").__all__ if f"`{n}`" not in text] == []
+
+
+def test_the_score_tables_are_those_of_the_recorded_runs(monkeypatch):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    scores, with_block = import_module("scores"), import_module("tables").with_block
+    page = (REPOSITORY / "docs/results.md").read_text()
+    for name, table in scores.tables(scores.read_scores()):
+        assert with_block(page, name, table) == page, "run benchmarks/scores.py"
