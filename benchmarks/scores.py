@@ -50,6 +50,7 @@ class Score(NamedTuple):
 Scores = Mapping[Run, Score]
 RUNS = [
     *(Run(network, data, 1) for network, data in product(PRETRAINED, FOLDERS)),
+    *(Run(f"unet_{side}", "camvid", seed) for seed, side in product((1, 2, 3), SIDES)),
     *(Run(f"resnet18_{side}", "voc", seed) for seed, side in product((1, 2, 3), SIDES)),
     *(Run(f"alexnet_{side}", "camvid", 1) for side in (*SIDES, "dau_shared")),
 ]
@@ -115,6 +116,7 @@ def tables(scores: Scores) -> Iterator[tuple[str, str]]:
     header = "Config", "CamVid", "VOC", "Membranes", "Blood cells", "Parameters"
     rows = [[f"`{n}`", *(cell(n, data) for data in FOLDERS), parameters(n)] for n in PRETRAINED]
     yield "pretrained recipes", markdown(header, rows)
+    yield "U-Net", by_class([f"unet_{side}" for side in SIDES], "camvid")
     yield "ResNet-18", by_class([f"resnet18_{side}" for side in SIDES], "voc")
     yield "AlexNet", by_class([f"alexnet_{s}" for s in ("dau", "dau_shared", "dilated")], "camvid")
 
