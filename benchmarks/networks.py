@@ -16,6 +16,7 @@ from tables import add_record_flag, markdown, report_timing
 from torch import nn
 
 from dau_seg import swap
+from dau_seg.analysis._costs import in_format
 from dau_seg.engine.configs import resolve_without_data
 from dau_seg.engine.runs import keep_freed_memory
 from dau_seg.models.internal import build_model
@@ -42,8 +43,8 @@ def build(config: str, spread: float) -> dict[str, nn.Module]:
 def measure(models: dict[str, nn.Module], image: torch.Tensor, seconds: float) -> list[str]:
     passes = {}
     for (name, model), layout in product(models.items(), LAYOUTS):
-        copy = deepcopy(model).to(memory_format=layout)  # type: ignore[call-overload]
-        passes[f"{name} {layout}"] = partial(copy, image.contiguous(memory_format=layout))
+        copy = deepcopy(model)
+        passes[f"{name} {layout}"] = partial(copy, in_format(copy, image, layout))
     times = medians(passes, seconds)
     in_torch = {name: min(times[f"{name} {layout}"] for layout in LAYOUTS) for name in models}
     sessions = {name: exported(model, image, example=image)[0] for name, model in models.items()}

@@ -1,6 +1,6 @@
 """Train the runs that results/scores.csv lacks, and write their tables into docs/results.md.
 
-Delete a row to run it again. Each run has one thread, and takes 5 to 15 minutes.
+To repeat a run, delete its row and its work folder. A run takes 3 to 15 minutes on one thread.
 """
 
 import argparse

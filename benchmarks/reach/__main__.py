@@ -16,6 +16,7 @@ from statistics import mean, stdev
 
 import torch
 from mmengine import MMLogger
+from tables import markdown
 
 from .features import TASKS, Split, load_split
 from .trial import Job, run_trial
@@ -48,19 +49,16 @@ def read_runs(path: Path) -> Runs:
 
 
 def table(runs: Runs) -> str:
-    lines = [
-        "| Head | Optimiser | Conv | Dilations | Parameters (VOC) | CamVid | VOC | Seeds |",
-        "|---|---|---|---|--:|--:|--:|--:|",
-    ]
+    header = "Head", "Optimiser", "Conv", "Dilations", "Parameters (VOC)", "CamVid", "VOC", "Seeds"
+    rows = []
     for job in JOBS:
         scores = [[score for score, _ in runs[job, task].values()] for task in TASKS]
         if (seeds := min(map(len, scores))) > 1:
             size = next(iter(runs[job, "voc"].values()))[1]
             dilations = "any" if job.conv == "auto" else job.dilations.replace("-", ", ")
             cells = [f"{mean(own):.1f} ± {stdev(own):.1f}" for own in scores]
-            row = *job[:3], dilations, f"{size / 1000:.0f} k", *cells, str(seeds)
-            lines.append(f"| {' | '.join(row)} |")
-    return "\n".join(lines) + "\n"
+            rows.append([*job[:3], dilations, f"{size / 1000:.0f} k", *cells, str(seeds)])
+    return markdown(header, rows, text_columns=4) + "\n"
 
 
 def main() -> None:
