@@ -8,6 +8,7 @@ from torch import nn
 
 from ..errors import InputError
 from ..ops import DAUConv2d
+from ._narrow_convs import guard_narrow_convs
 
 
 @MODELS.register_module()
@@ -37,3 +38,4 @@ class DilatedResNet(ResNet):
                     factor *= 1 + is_strided
                 if isinstance(conv, DAUConv2d):
                     conv.reset_parameters()  # its offsets start from the dilation
+        guard_narrow_convs(self)

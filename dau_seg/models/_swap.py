@@ -18,7 +18,9 @@ from ..ops.internal import (
     swappable_convs,
 )
 from ._alexnet import AlexNet
+from ._auto_swap import AUTO, choose_for, chosen_entries
 from ._heads import DAUContextHead
+from ._narrow_convs import guard_narrow_convs
 from ._unet import UNetEncoder, UNetHead
 
 
@@ -50,6 +52,7 @@ def build_model(config: Mapping[str, Any], scope: str | None = "mmseg") -> nn.Mo
     asked = [path for path, entry in nested(config) if _asks_for_dau(path, entry)]
     with DefaultScope.overwrite_default_scope(scope):
         model = MODELS.build(config)
+    guard_narrow_convs(model)
     for path in asked:
         part = getattr(model, path[0], None)
         part = part if isinstance(part, nn.Module) else model

@@ -68,20 +68,21 @@ def test_the_labels_are_those_that_test_scores(line, tta, run, data, variant, tm
         )
 
 
-@pytest.mark.parametrize(
-    ("line", "resize", "least"), [("", None, 0.999), ("", 0.7, 0.999), (SLIDING, None, 0.99999)]
-)
-def test_tiles_agree_with_the_whole_image(line, resize, least, run, variant, monkeypatch):
+@pytest.mark.parametrize(("line", "resize"), [("", None), ("", 0.7), (SLIDING, None)])
+def test_tiles_agree_with_the_whole_image(line, resize, run, variant, monkeypatch):
     config = variant(line, step=resize and dict(type="Resize", scale_factor=resize))
     segmenter, sizes = Segmenter(run / "iter_40.pth", config=config), []
+    fc6 = segmenter._network.model.backbone.fc6.conv
+    fc6.dilation, fc6.padding = (2, 2), (5, 5)  # so that the network sees less than the margin
     image = np.tile(scene(0)[0], (3, 3, 1) if line else (4, 24, 1))[:-3]
-    whole = segmenter(image)
+    whole = segmenter.probabilities(image)
     monkeypatch.setattr(_segmenter, "_MOST_PIXELS_AT_ONCE", 1000)
     monkeypatch.setattr(_segmenter, "_BAND_VALUES", 20_000)
     monkeypatch.setattr(_tiles, "_MOST_CORE", 40 if line else 384)
     scaling = segmenter._network.model.data_preprocessor
     scaling.register_forward_hook(lambda m, i, batch: sizes.append(batch["inputs"].shape[3]))
-    assert (segmenter(image) == whole).mean() > least
+    assert np.abs(segmenter.probabilities(image) - whole).mean() < 1e-3
+    assert np.abs(np.roll(whole, 1, 2) - whole).mean() > 3e-3  # what a slip of one pixel would give
     assert max(sizes) < 0.8 * image.shape[1] * (resize or 1)
 
 
