@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mmengine.dataset import Compose
 from mmseg.datasets import BaseSegDataset
 from mmseg.structures import SegDataSample
 
 from .._entries import type_name
 from ..errors import InputError
-from ..io import Classes, Fault, ImageReader, MaskReader, check_choice, data_error, option
+from ..io import VOID, Classes, Fault, ImageReader, MaskReader, check_choice, data_error, option
 from ._pairs import Pair, PairReader, Sample
 from ._sampler import seeded_by
 
@@ -142,6 +143,11 @@ class PairDataset(BaseSegDataset):
                 self._cache[index] = sample
                 self._cache_room -= size
         return sample
+
+    def classes_in(self, index: int) -> list[int]:
+        """The labels in an image's mask, without void."""
+        labels = self._read(self.get_data_info(index)["pair"]).labels
+        return np.flatnonzero(np.bincount(labels.ravel())[:VOID]).tolist()
 
     def prepare_data(self, idx: int) -> Any:
         # The two are read together, because a photo's EXIF orientation may turn its mask as well.
