@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..ops.internal import without_autocast
 
 LAYERS = ("conv1", "conv2", "conv3", "conv4", "conv5", "fc6", "fc7")
-_KERNELS = (11, 5, 3, 3, 3, 6, 1)
+_GROUPED = "conv2", "conv4", "conv5"
+_LRN = dict(k=1.0, alpha=1e-4, after_pool=False)
 _POOLED = {8: ("conv1",), 16: ("conv1", "conv2"), 32: ("conv1", "conv2", "conv5")}
 
 
@@ -25,20 +26,20 @@ def _magnification(layer: str, output_stride: int) -> int:
     return 2 if layer in ("conv3", "conv4", "conv5") and output_stride == 8 else 1
 
 
-def local_response_norm(x: Tensor) -> Tensor:
-    """``nn.LocalResponseNorm(5)``, without its slow 3-D pooling and general power."""
+def local_response_norm(x: Tensor, k: float = 1.0, alpha: float = 1e-4) -> Tensor:
+    """``nn.LocalResponseNorm(5, alpha, k=k)``, without its slow 3-D pooling and general power."""
     channel = torch.arange(int(x.shape[1]), device=x.device)  # a constant to ONNX export
-    neighbours = ((channel[:, None] - channel).abs() <= 2).float() * (1e-4 / 5)
+    neighbours = ((channel[:, None] - channel).abs() <= 2).float() * (alpha / 5)
     x = x.to(torch.promote_types(x.dtype, torch.float32))
     with without_autocast(x):  # a square can overflow float16
         kernel = neighbours.to(x.dtype)[..., None, None]
-        root = F.conv2d(x * x, kernel, torch.ones_like(channel, dtype=x.dtype)).rsqrt()
+        root = F.conv2d(x * x, kernel, torch.full_like(channel, k, dtype=x.dtype)).rsqrt()
     return x * (root * root.sqrt())
 
 
 @MODELS.register_module()
 class AlexNet(BaseModule):
-    """AlexNet without groups, with fc6 and fc7 as convolutions.
+    """AlexNet, with fc6 and fc7 as convolutions.
 
     Output cell (i, j) is centred on input pixel ``output_stride * (i, j)``, at any image size.
     Weights load across output strides: the offsets are scaled for the removed pools.
@@ -55,9 +56,15 @@ class AlexNet(BaseModule):
         dropout: After fc6 and fc7.
         classifier: Pad only conv2 to conv5, so that 227x227 pixels give one output cell.
         in_channels: The image's bands.
+        groups: Of conv2, conv4 and conv5. The original has 2.
+        lrn: ``k`` and ``alpha`` as in ``nn.LocalResponseNorm``, and ``after_pool=True`` for
+            weights that were trained with each pool before its normalisation.
+        fc6_kernel: 6 is the classifier's.
+        fc_norm: "BN" after fc6 and fc7 alone, for when they start untrained.
     """
 
     kept_dense = ("fc6.conv",)  # by `to_dau`, unless it is named
+    _lrn: Mapping[str, Any] = _LRN  # models that were pickled whole may lack it
 
     def __init__(
         self,
@@ -72,6 +79,10 @@ class AlexNet(BaseModule):
         classifier: bool = False,
         init_cfg: Any = None,
         in_channels: int = 3,
+        groups: int = 1,
+        lrn: Mapping[str, Any] | None = None,
+        fc6_kernel: int = 6,
+        fc_norm: str | None = None,
     ) -> None:
         super().__init__(init_cfg)
         units, dilations = units or {}, dilations or {}
@@ -81,25 +92,31 @@ class AlexNet(BaseModule):
             raise InputError(f"output_stride must be 8, 16 or 32, got {output_stride!r}.")
         if norm not in ("LRN", "BN", None):
             raise InputError(f"norm must be 'LRN', 'BN' or None, got {norm!r}.")
+        if fc_norm not in ("BN", None):
+            raise InputError(f"fc_norm must be 'BN' or None, got {fc_norm!r}.")
+        if lrn and (norm != "LRN" or set(lrn) - set(_LRN)):
+            raise InputError(f"lrn is {dict(lrn)}. It needs norm='LRN', and takes {list(_LRN)}.")
         if unknown := {*conv_layers, *dilations} - set(LAYERS):
             raise InputError(f"AlexNet has no layer {sorted(unknown)}. It has {LAYERS}.")
         if unused := set(units) - set(conv_layers if conv_cfg else ()):
             raise InputError(f"units names {sorted(unused)}: set conv_cfg and conv_layers for it.")
         self.conv_layers, self.norm = tuple(conv_layers), norm
         self.dropout, self.classifier = dropout, classifier
-        self._pooled = _POOLED[output_stride]
+        self._pooled, self._lrn = _POOLED[output_stride], _LRN | dict(lrn or {})
         # In the state dict, so that saved offsets always come with the scale that they are in.
         self.output_stride: Tensor
         self.register_buffer("output_stride", torch.tensor(output_stride))
 
+        kernels = 11, 5, 3, 3, 3, fc6_kernel, 1
         for name, inputs, width, kernel in zip(
-            LAYERS, (in_channels, *channels), channels, _KERNELS, strict=False
+            LAYERS, (in_channels, *channels), channels, kernels, strict=False
         ):
             dilation = dilations.get(name, _magnification(name, output_stride))
             unpadded = classifier and name in ("conv1", "fc6")
             config = dict(conv_cfg) if conv_cfg and name in conv_layers else None
             if config and name in units:
                 config["units"] = units[name]
+            has_batch_norm = norm == "BN" or (fc_norm and name in ("fc6", "fc7"))
             block = ConvModule(
                 inputs,
                 width,
@@ -107,8 +124,9 @@ class AlexNet(BaseModule):
                 stride=4 if name == "conv1" else 1,
                 padding=0 if unpadded else (dilation * (kernel - 1) + 1) // 2,
                 dilation=dilation,
+                groups=groups if name in _GROUPED else 1,
                 conv_cfg=config,
-                norm_cfg=dict(type="BN") if norm == "BN" else None,
+                norm_cfg=dict(type="BN") if has_batch_norm else None,
             )
             nn.init.xavier_uniform_(block.conv.weight)
             block.is_init = True  # or init_weights would replace Glorot's weights with Kaiming's
@@ -118,13 +136,16 @@ class AlexNet(BaseModule):
         x = x.contiguous(memory_format=torch.channels_last)  # pooling is several times faster so
         for name in LAYERS:
             x = getattr(self, name)(x)
-            if self.norm == "LRN" and name in ("conv1", "conv2"):
-                x = local_response_norm(x)
+            has_lrn = self.norm == "LRN" and name in ("conv1", "conv2")
+            if has_lrn and not self._lrn["after_pool"]:
+                x = local_response_norm(x, self._lrn["k"], self._lrn["alpha"])
             if name in self._pooled:
                 x = F.max_pool2d(x, 3, 2, padding=0 if self.classifier else 1)
+            if has_lrn and self._lrn["after_pool"]:
+                x = local_response_norm(x, self._lrn["k"], self._lrn["alpha"])
             if name in ("fc6", "fc7") and self.dropout:
                 x = F.dropout(x, self.dropout, self.training)
-        if self.fc6.dilation[0] % 2 and not self.classifier:
+        if self.fc6.dilation[0] * (self.fc6.kernel_size[0] - 1) % 2 and not self.classifier:
             # An even kernel's outputs lie between the cells; their mean lies on them again.
             x = F.avg_pool2d(x, 2, 1)
         return (x,)

@@ -60,6 +60,8 @@ def in_our_names(checkpoint: Checkpoint) -> tuple[dict[str, Tensor], Mapping[str
     convs = {key.removesuffix(".weight") for key, value in state.items() if value.dim() == 4}
     if convs == {layer for layer in _ALEXNET_LAYERS if layer.startswith("features")}:
         return _from_alexnet(state), _ALEXNET_MODEL
+    if convs == {f"conv{number}" for number in range(1, 6)}:  # AlexNet's, as Caffe names them
+        return {key.replace(".", ".conv.", 1): value for key, value in state.items()}, {}
     if {"features.1.conv.0.0.weight", "features.17.conv.2.weight"} <= state.keys():
         return {_mobilenet_key(key): value for key, value in state.items()}, {}
     return state, checkpoint.meta.get("plain_config", {}).get("model", {})

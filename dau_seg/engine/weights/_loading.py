@@ -82,10 +82,11 @@ class LoadTracker:
             for child in (*getattr(module, f"after_{place}_plugin_names", ()), "conv_offset")
         )
 
-    def require(self, owners: Iterable[str], source: str) -> None:
-        """Refuse if a layer inside one of these modules would stay random."""
+    def require(self, owners: Iterable[str], source: str, new: Iterable[str] = ()) -> None:
+        """Refuse if a layer inside one of ``owners``, and outside ``new``, would stay random."""
+        added = (*self._added_by_config(), *(f"{name}." for name in new))
         for owner in owners:
-            module, added = self.model.get_submodule(owner), self._added_by_config()
+            module = self.model.get_submodule(owner)
             layers = [
                 name
                 for name, parameter in module.named_parameters(owner)
@@ -164,10 +165,11 @@ def other_settings(source: Mapping[str, Any], target: Mapping[str, Any]) -> list
             np.size(old) == np.size(new or 0) and np.allclose(old, new or 0)
         ):
             faults.append(f"model.data_preprocessor.{key} must be {old}, as in training")
-    norm = source.get("backbone", {}).get("norm", "LRN")
     for _, entry in nested(target.get("backbone")) if source else ():
-        if str(entry.get("type")).endswith("AlexNet") and entry.get("norm", "LRN") != norm:
-            faults.append(f"model.backbone.norm must be {norm!r}, as in training")
+        for key, default in ("norm", "LRN"), ("lrn", None):
+            old = source.get("backbone", {}).get(key, default)
+            if str(entry.get("type")).endswith("AlexNet") and entry.get(key, default) != old:
+                faults.append(f"model.backbone.{key} must be {old!r}, as in training")
     return faults
 
 

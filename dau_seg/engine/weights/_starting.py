@@ -188,8 +188,11 @@ class StartingWeights:
         if (self.pretrained and "backbone" in parts) or (self.load_from and not owners):
             owners.add("backbone")
         source = ", ".join(str(checkpoint.path) for checkpoint in self.checkpoints)
-        if hasattr(model, "backbone") and not self._cfg.get("allow_random_layers"):
-            loading.require(sorted(owners), source)
+        allowed = self._cfg.get("allow_random_layers") or ()  # True, or the modules' names
+        if hasattr(model, "backbone") and isinstance(allowed, list | tuple | str):
+            loading.require(
+                sorted(owners), source, [allowed] if isinstance(allowed, str) else allowed
+            )
         for checkpoint in self.checkpoints:
             loading.check_settings(
                 checkpoint, None if checkpoint is self.load_from else self._cfg.model
