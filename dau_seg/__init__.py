@@ -1,7 +1,7 @@
 """Displaced aggregation units for PyTorch, MMCV and mmsegmentation.
 
-Each name is imported when it is first used. ``DAUConv2d``, ``swap`` and ``to_dau`` work on any
-torch module, and import no mmseg.
+Each name is imported when it is first used. ``DAUConv2d``, ``swap``, ``to_dau`` and
+``parameter_groups`` work on any torch module, and import no mmseg.
 """
 
 from importlib import import_module
@@ -13,14 +13,24 @@ if TYPE_CHECKING:
     from .engine.internal import evaluate, train
     from .export import export_onnx
     from .inference import Segmenter
-    from .ops import DAUConv2d
+    from .ops import DAUConv2d, parameter_groups
     from .ops.internal import swap
 
-__all__ = ["DAUConv2d", "Segmenter", "evaluate", "export_onnx", "swap", "to_dau", "train"]
+__all__ = [
+    "DAUConv2d",
+    "Segmenter",
+    "evaluate",
+    "export_onnx",
+    "parameter_groups",
+    "swap",
+    "to_dau",
+    "train",
+]
 __version__ = version("dau-seg")
 
 _HOMES = {
     "DAUConv2d": ".ops",
+    "parameter_groups": ".ops",
     "swap": ".ops.internal",
     "to_dau": ".convert",
     "Segmenter": ".inference",

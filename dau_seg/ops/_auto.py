@@ -8,18 +8,36 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..errors import some
 from ._drop_in import DAU, Size, Units, is_stem, units_for
 from ._functional import pair
 from ._reach import MAX_LEARNED_OFFSET
 
-ON_TAPS_COST = (
-    "That changes no output, but a unit on every tap costs a little more than the dense conv. "
-    "For less, swap only the parts that start untrained, or set units=4 and let `dau-seg train` "
-    "fit the weights, which loses some accuracy."
+_ON_TAPS_COST = (
+    "That changes no output, but a unit on every tap is slower than the dense conv. For a faster "
+    "network, use model.dau_swap='auto' with `dau-seg train`, or `dau-seg convert`."
 )
+_LEAST_SHARING = 32  # filters to a set of offsets, below which sampling outweighs the multiply
 
 
-def _default_units(in_channels: int, groups: int, taps: int) -> int:
+def _is_slower(layer: Any) -> bool:
+    is_depthwise = layer.groups == layer.in_channels > 1
+    few_share = layer.out_channels < _LEAST_SHARING * len(layer.offset) and not is_depthwise
+    return few_share or layer.units >= math.prod(layer.kernel_size)
+
+
+def describe_slower(layers: Mapping[str, nn.Module]) -> str:
+    """A sentence on the DAU layers whose kind costs more than a dense conv, if there are any."""
+    if not (names := [name for name, layer in layers.items() if _is_slower(layer)]):
+        return ""
+    return (
+        f"Expect {some(names, 3)} to be slower than the dense conv, for a unit on every tap or for "
+        "offsets that few filters share. model.dau_swap='auto' swaps only where that saves time."
+    )
+
+
+def default_units(in_channels: int, groups: int, kernel_size: Size) -> int:
+    taps = math.prod(pair("kernel_size", kernel_size))
     if is_stem(in_channels, groups):  # a few samples of so few channels would lose the image
         return taps
     return min(taps, 4) if taps <= 9 else 6
@@ -55,7 +73,7 @@ class AutoDAU(DAU):
             units is None and not kwargs.get("sigma") and taps_reach <= self._limit_on_taps
         )
         if units is None:
-            units = _default_units(in_channels, groups, math.prod(pair("kernel_size", kernel_size)))
+            units = default_units(in_channels, groups, kernel_size)
         elif units_for(units, kernel_size) == "exact":
             kwargs["max_offset"] = self._limit_on_taps
         sets = None if groups == in_channels > 1 else 1
@@ -84,12 +102,11 @@ class AutoDAU(DAU):
         self.reset_parameters()
         return True
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str, *unused: Any) -> None:
         weight: Any = state_dict.get(f"{prefix}weight")
-        # Our commands have a hook here, and have matched the units before anything copied them.
-        if not self._load_state_dict_pre_hooks and self.match_units(weight) and weight.dim() == 4:
-            warnings.warn(f"AutoDAU starts from the dense taps. {ON_TAPS_COST}", stacklevel=1)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        if self.match_units(weight) and weight.dim() == 4:
+            warnings.warn(f"AutoDAU starts from the dense taps. {_ON_TAPS_COST}", stacklevel=1)
+        super()._before_loading(state_dict, prefix)
 
 
 def match_units(model: nn.Module, state: Mapping[str, Tensor]) -> None:

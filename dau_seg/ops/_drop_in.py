@@ -80,8 +80,8 @@ class DAU(DAUConv2d):
             dense_stem and is_stem(in_channels, groups)
         ):
             geometry = kernel_size, stride, padding or 0, dilation, groups
-            mode = kwargs.get("padding_mode", "zeros")
-            return nn.Conv2d(in_channels, out_channels or in_channels, *geometry, bias, mode)
+            kept = {k: kwargs[k] for k in ("padding_mode", "device", "dtype") if k in kwargs}
+            return nn.Conv2d(in_channels, out_channels or in_channels, *geometry, bias, **kept)
         return super().__new__(cls)
 
     def __init__(
@@ -169,18 +169,22 @@ class DAU(DAUConv2d):
                 state_dict[f"{prefix}offset_gain"] = torch.zeros_like(self.offset_gain)
             state_dict[f"{prefix}offset"] = (
                 tap_offsets(self)
-                .to(state_dict[f"{prefix}weight"])
+                .to(state_dict[f"{prefix}weight"].device, self.offset.dtype)
                 .expand_as(self.offset)
                 .contiguous()
             )
         return is_dense and not self.is_exact
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # mmengine would only log this, and go on with random weights. Our commands have a hook.
-        if self.adapt_dense(state_dict, prefix) and not self._load_state_dict_pre_hooks:
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str, *unused: Any) -> None:
+        # mmengine would only log this, and go on with random weights.
+        if self.adapt_dense(state_dict, prefix):
             raise InputError(
                 f"{prefix}weight: is dense, and the layer has {self.units} units. Set "
                 "units='exact', train with `dau-seg train`, or run `dau-seg convert` first."
             )
         self._has_left_taps = False
-        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # As the last hook, so that it sees the weights as any others leave them.
+        with self._register_load_state_dict_pre_hook(self._before_loading):
+            super()._load_from_state_dict(state_dict, prefix, *args)

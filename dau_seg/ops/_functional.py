@@ -9,8 +9,8 @@ from torch import Tensor
 from ._autograd import Settings, convolve
 from ._backends import BACKENDS
 
-_HALF_DTYPES = (torch.float16, torch.bfloat16)
-_DTYPES = (torch.float32, torch.float64, *_HALF_DTYPES)
+HALF_DTYPES = (torch.float16, torch.bfloat16)
+_DTYPES = (torch.float32, torch.float64, *HALF_DTYPES)
 OFFSET_MARK = "_is_dau_offset"  # on a parameter of no layer, for optimisers to know it by
 
 
@@ -43,7 +43,7 @@ def _check_tensors(
             raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
         if tensor.dtype not in _DTYPES:
             raise TypeError(f"{name} must be a floating-point tensor, got {tensor.dtype}")
-        mixed_precision = input.dtype in _HALF_DTYPES and tensor.dtype == torch.float32
+        mixed_precision = input.dtype in HALF_DTYPES and tensor.dtype == torch.float32
         if tensor.dtype != input.dtype and not mixed_precision:
             raise TypeError(f"{name} is {tensor.dtype} but input is {input.dtype}: convert one")
         if tensor.device != input.device:
@@ -88,7 +88,7 @@ def run(
 ) -> Tensor:
     """The operator, with as many outputs as an input larger by ``size_change`` would have."""
     check_settings(sigma, offset_grad, backend)
-    if isinstance(input, Tensor) and input.dtype in (torch.float32, *_HALF_DTYPES):
+    if isinstance(input, Tensor) and input.dtype in (torch.float32, *HALF_DTYPES):
         device = input.device.type
         if device != "meta" and torch.is_autocast_enabled(device):
             # The parameters keep their precision: bfloat16 cannot hold a sub-pixel offset.

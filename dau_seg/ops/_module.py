@@ -1,6 +1,7 @@
 """``DAUConv2d``, a stand-in for ``nn.Conv2d``."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NoReturn
 from weakref import WeakSet
@@ -10,7 +11,7 @@ from torch import Tensor, fx, nn
 
 from ..errors import InputError
 from ._autograd import clamp_offset
-from ._functional import check_settings, pair, run
+from ._functional import HALF_DTYPES, check_settings, pair, run
 from ._geometry import blur_taps
 from ._placement import PADDING_MODES, Placement, extend
 from ._reach import MAX_LEARNED_OFFSET, REACHES, scale_offset, start_within_a_pixel
@@ -54,7 +55,7 @@ class DAUConv2d(nn.Module):
     Attributes:
         weight: ``[out_channels, in_channels/groups, units]``.
         offset: ``[offset_groups or out_channels, in_channels/groups, units, 2]``, as (dy, dx)
-            from the centre of the replaced kernel.
+            from the centre of the replaced kernel. It stays float32 in a 16-bit layer.
         offset_gain: With a learned reach, ``[*offset.shape[:3], 1]``. A unit then lies at
             ``offset * exp(offset_gain)``.
         bias: ``[out_channels]`` or None.
@@ -132,13 +133,15 @@ class DAUConv2d(nn.Module):
         self.units, self.sigma, self.max_offset = units, sigma, max_offset
         self.offset_grad, self.backend = offset_grad, backend
 
-        def parameter(*shape: int) -> nn.Parameter:
+        def parameter(*shape: int, dtype: torch.dtype | None = dtype) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
 
         self.weight = parameter(out_channels, in_channels // groups, units)
-        self.offset = parameter(offset_groups or out_channels, in_channels // groups, units, 2)
+        sets = offset_groups or out_channels, in_channels // groups, units
+        wide = torch.promote_types(self.weight.dtype, torch.float32)
+        self.offset = parameter(*sets, 2, dtype=wide)
         if reach == "learned":
-            self.offset_gain = parameter(*self.offset.shape[:3], 1)
+            self.offset_gain = parameter(*sets, 1, dtype=wide)
         self.bias: nn.Parameter | None
         self.register_parameter("bias", parameter(out_channels) if bias else None)
         self.reset_parameters()
@@ -160,6 +163,19 @@ class DAUConv2d(nn.Module):
         for axis, extent in enumerate(Placement.of(self).extent):
             reach = min(extent / 2, self.max_offset or math.inf)
             self.offset[..., axis].uniform_(-reach, reach)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """Offsets stay in float32: in 16 bits, a step is less than the gap between two values."""
+        offsets = offset_tensors(self).values()
+        kept = {id(tensor) for offset in offsets for tensor in (offset, offset.grad)}
+
+        def convert(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            if id(tensor) in kept and result.dtype in HALF_DTYPES and result.dtype != tensor.dtype:
+                return tensor.to(result.device, torch.float32)
+            return result
+
+        return super()._apply(convert, *args, **kwargs)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # fx keeps only torch's own modules whole, and passes that fold batch norms rely on that.
@@ -227,6 +243,16 @@ class DAUConv2d(nn.Module):
             if getattr(self, name) != defaults.get(name):
                 shown.append(f"{name}={getattr(self, name)!r}")
         return ", ".join(shown + ["bias=False"] * (self.bias is None))
+
+
+def offset_tensors(layer: DAUConv2d) -> dict[str, nn.Parameter]:
+    """The parameters behind a layer's offsets, parametrized or pruned ones too."""
+    return {
+        name: parameter
+        for name, parameter in layer.named_parameters()
+        if name.startswith(("offset", "parametrizations.offset"))
+        if name.count(".") in (0, 2)  # not those of a parametrization's own module
+    }
 
 
 def scaled_offset(layer: DAUConv2d) -> Tensor:

@@ -1,5 +1,6 @@
 """The offsets' learning rate. Plain PyTorch and mmengine's optimisers both get it from here."""
 
+import warnings
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from ._module import DAUConv2d, dau_layers, live_layers
+from ._module import DAUConv2d, dau_layers, live_layers, offset_tensors
 
 _SGD_MULT = 500.0
 _ADAPTIVE_MULT, _ADAPTIVE_RATES = 10, (0.01, 0.1)  # such a rate is a step in pixels
@@ -15,7 +16,8 @@ _ADAPTIVE_MULT, _ADAPTIVE_RATES = 10, (0.01, 0.1)  # such a rate is a step in pi
 # moves a unit no further over the whole run.
 _LEARNED_RATE, _GAIN_RATE, _SHORT_RUN = 0.1, 0.05, 1000
 _ON_TAPS_SHARE = 0.1  # pretrained weights expect their taps to be where they were
-_NORMALISED = "normalize_grad"  # a key of a parameter group
+# Keys of a parameter group. The second is dropped at the first step, once it has been checked.
+_NORMALISED, _MADE_FOR = "normalize_grad", "rate_made_for"
 
 
 class OffsetParameter(NamedTuple):
@@ -24,28 +26,19 @@ class OffsetParameter(NamedTuple):
     is_gain: bool
 
 
-def _own_offsets(layer: DAUConv2d) -> dict[str, nn.Parameter]:
-    """Parametrized or pruned ones too."""
-    return {
-        name: parameter
-        for name, parameter in layer.named_parameters()
-        if name.startswith(("offset", "parametrizations.offset"))
-        if name.count(".") in (0, 2)  # not those of a parametrization's own module
-    }
-
-
 def offset_parameters(model: nn.Module) -> dict[str, OffsetParameter]:
     """The parameters behind the model's offsets, by name."""
     return {
         f"{prefix}.{name}".lstrip("."): OffsetParameter(parameter, layer, "offset_gain" in name)
         for prefix, layer in dau_layers(model).items()
-        for name, parameter in _own_offsets(layer).items()
+        for name, parameter in offset_tensors(layer).items()
     }
 
 
-def offset_ids() -> set[int]:
-    """The ``id`` of every offset parameter of every layer in this process."""
-    return {id(p) for layer in live_layers() for p in _own_offsets(layer).values()}
+def live_offsets() -> dict[int, OffsetParameter]:
+    """The offset parameters of every layer in this process, by their ``id``."""
+    offsets = (offset for layer in live_layers() for offset in offset_parameters(layer).values())
+    return {id(offset.parameter): offset for offset in offsets}
 
 
 def is_sgd(optimizer: type[torch.optim.Optimizer]) -> bool:
@@ -78,7 +71,7 @@ def offset_settings(
     """The keys that give the offsets' parameter group a working rate."""
     settings = {"lr": offset_rate(offset, lr, optimizer, steps)}
     if offset.layer.reach == "learned" and is_sgd(optimizer):
-        _register_normalising_hook()
+        _register_step_hook()
         settings[_NORMALISED] = True
     return settings
 
@@ -101,7 +94,30 @@ def _normalise_gradients(optimizer: torch.optim.Optimizer) -> None:
                 grad.copy_(grad.to(size.dtype) * (factor if scale is None else factor * scale))
 
 
+def _check_rate(optimizer: torch.optim.Optimizer, group: dict[str, Any]) -> None:
+    """Warn if the optimiser or a scheduler gives a group another meaning than it was made for."""
+    was_for_sgd, rate = group.pop(_MADE_FOR)
+    kind = type(getattr(optimizer, "optim", optimizer))  # inside a sharded one
+    if was_for_sgd != is_sgd(kind):
+        warnings.warn(
+            f"The offsets' rate of {rate:g} was chosen for {'SGD' if was_for_sgd else 'Adam'}, and "
+            f"does not suit {kind.__name__}. Give parameter_groups optimizer={kind.__name__}.",
+            stacklevel=1,
+        )
+    peaks = [own.get("max_lr", own.get("initial_lr")) for own in (group, optimizer.param_groups[0])]
+    if peaks[0] not in (None, rate) and peaks[0] == peaks[1]:
+        warnings.warn(
+            f"The scheduler has replaced the offsets' rate of {rate:g} with the weights' "
+            f"{peaks[0]:g}. Give it one rate for each group, as in "
+            "max_lr=[group['lr'] for group in optimizer.param_groups].",
+            stacklevel=1,
+        )
+
+
 def _before_step(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> Any:
+    for group in optimizer.param_groups:
+        if _MADE_FOR in group:
+            _check_rate(optimizer, group)
     if not any(group.get(_NORMALISED) for group in optimizer.param_groups):
         return None
     closure = kwargs.get("closure", args[1] if len(args) > 1 else None)
@@ -117,7 +133,7 @@ def _before_step(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> An
 
 
 @cache
-def _register_normalising_hook() -> None:
+def _register_step_hook() -> None:
     """For all optimisers, since groups are made before theirs. It acts on our groups alone."""
     register_optimizer_step_pre_hook(_before_step)
 
@@ -139,6 +155,7 @@ def parameter_groups(
         model: Any module.
         lr: The learning rate of everything but the offsets.
         optimizer: The class that will take the groups, on which the offsets' rate depends.
+            The first step warns if it is of another kind, or if a scheduler has replaced the rate.
         steps: The length of the run. Beyond 1,000 steps, a learned reach gets a lower rate.
         offset_lr_mult: Sets the offsets' rate to this many times ``lr`` instead.
 
@@ -147,7 +164,7 @@ def parameter_groups(
 
     Example:
         >>> import torch
-        >>> from dau_seg.ops import DAUConv2d
+        >>> from dau_seg import DAUConv2d
         >>> groups = parameter_groups(DAUConv2d(8, 8, 3), lr=0.01)
         >>> optimizer = torch.optim.SGD(groups, momentum=0.9, weight_decay=5e-4)
         >>> [(group["lr"], group["weight_decay"]) for group in optimizer.param_groups]
@@ -161,6 +178,9 @@ def parameter_groups(
         settings = offset_settings(offset, lr, optimizer, steps)
         if offset_lr_mult is not None:
             settings = {"lr": lr * offset_lr_mult}
+        else:
+            _register_step_hook()
+            settings[_MADE_FOR] = is_sgd(optimizer), settings["lr"]
         group = groups.setdefault(
             tuple(settings.items()), dict(settings, params=[], weight_decay=0.0)
         )

@@ -10,8 +10,11 @@ from torch import nn
 from ..errors import InputError, some
 from ._auto import AutoDAU
 from ._drop_in import DAU
+from ._module import DAUConv2d
+from ._trained import looks_trained
 
 CONV_TYPES = {"DAU": DAU, "AutoDAU": AutoDAU}
+_DENSE = nn.Conv2d, nn.ConvTranspose2d
 Layers = str | Sequence[str]  # names of convs or of modules that hold them; * is a wildcard
 
 
@@ -22,12 +25,13 @@ def why_not_swappable(conv: nn.Module) -> str:
     return "" if conv.padding_mode == "zeros" else f"padding_mode={conv.padding_mode!r}"
 
 
-def spatial_convs(model: nn.Module) -> dict[str, Any]:
+def spatial_convs(model: nn.Module, *, with_dau: bool = False) -> dict[str, Any]:
     """The dense 2D convs with a kernel larger than 1x1, of any class."""
+    kinds: Any = (*_DENSE, DAUConv2d) if with_dau else _DENSE
     return {
         name: module
         for name, module in model.named_modules()
-        if isinstance(module, nn.Conv2d | nn.ConvTranspose2d) and module.kernel_size != (1, 1)
+        if isinstance(module, kinds) and module.kernel_size != (1, 1)
     }
 
 
@@ -96,7 +100,8 @@ def _layer_for(name: str, conv: nn.Conv2d, settings: dict[str, Any]) -> nn.Modul
 def swap(module: nn.Module, layers: Layers | None = None, **layer_settings: Any) -> nn.Module:
     """Replace a module's untrained convs with new DAU layers, in place.
 
-    1x1 convs stay. Create the optimiser afterwards. For trained weights, use :func:`to_dau`.
+    1x1 convs stay. Create the optimiser afterwards. Trained weights are dropped with a warning:
+    use :func:`to_dau` for those.
 
     Args:
         module: Any torch module.
@@ -123,6 +128,13 @@ def swap(module: nn.Module, layers: Layers | None = None, **layer_settings: Any)
         raise InputError("The module has no zero-padded Conv2d larger than 1x1 to swap.")
     # All are built first, so that a bad setting leaves the module as it was.
     built = {name: _layer_for(name, conv, layer_settings) for name, conv in convs.items()}
+    renewed = [name for name, layer in built.items() if not getattr(layer, "is_exact", True)]
+    if dropped := [name or "the conv" for name in renewed if looks_trained(module, name)]:
+        warnings.warn(
+            f"The trained weights of {some(dropped, 4)} are dropped, and these layers start anew. "
+            "To keep them, give units='exact', or fit fewer units with to_dau.",
+            stacklevel=2,
+        )
     if "" in built:
         return built[""]
     for name, layer in built.items():

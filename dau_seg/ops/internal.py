@@ -1,23 +1,24 @@
 """What dau-seg's other packages may use of this one, beside its public names."""
 
-from ._auto import ON_TAPS_COST, AutoDAU, match_units
+from ._auto import AutoDAU, default_units, describe_slower, match_units
 from ._backends import describe
 from ._blur import blur
 from ._drawn import Box, Taps
-from ._drop_in import DAU, Units, is_stem, units_for
+from ._drop_in import DAU, Units, is_stem, tap_offsets, units_for
 from ._functional import OFFSET_MARK
 from ._geometry import blur_taps, without_autocast
 from ._library import OPERATOR_NAMES, multiply_adds
 from ._module import dau_layers, sampling_offset, scaled_offset
 from ._placement import Placement
-from ._rates import OffsetParameter, offset_ids, offset_parameters, offset_settings
-from ._reach import scale_offset
+from ._rates import OffsetParameter, is_sgd, live_offsets, offset_parameters, offset_settings
+from ._reach import scale_offset, start_within_a_pixel
 from ._stored_settings import SETTINGS_KEY, differing_settings
 from ._swap import (
     CONV_TYPES,
     conv_arguments,
     replace_module,
     select_convs,
+    spatial_convs,
     swap,
     swappable_convs,
     unswappable_convs,
@@ -28,7 +29,6 @@ __all__ = [
     "CONV_TYPES",
     "DAU",
     "OFFSET_MARK",
-    "ON_TAPS_COST",
     "OPERATOR_NAMES",
     "SETTINGS_KEY",
     "AutoDAU",
@@ -41,12 +41,15 @@ __all__ = [
     "blur_taps",
     "conv_arguments",
     "dau_layers",
+    "default_units",
     "describe",
+    "describe_slower",
     "differing_settings",
+    "is_sgd",
     "is_stem",
+    "live_offsets",
     "match_units",
     "multiply_adds",
-    "offset_ids",
     "offset_parameters",
     "offset_settings",
     "replace_module",
@@ -55,8 +58,11 @@ __all__ = [
     "scale_offset",
     "scaled_offset",
     "select_convs",
+    "spatial_convs",
+    "start_within_a_pixel",
     "swap",
     "swappable_convs",
+    "tap_offsets",
     "units_for",
     "unswappable_convs",
     "without_autocast",

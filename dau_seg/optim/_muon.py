@@ -1,11 +1,12 @@
 """An optimiser for short schedules. ``torch.optim.Muon`` takes only matrices, and no convs."""
 
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..ops.internal import OFFSET_MARK, offset_ids
+from ..ops.internal import OFFSET_MARK, live_offsets
 
 _LEAST_SIDE = 8
 _NEWTON_SCHULZ = 3.4445, -4.775, 2.0315  # Jordan et al.'s coefficients, for five rounds
@@ -45,7 +46,7 @@ class MuonAdamW(torch.optim.AdamW):
     def step(self, closure: Any = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        hidden, offsets = {}, offset_ids()
+        hidden, offsets = {}, live_offsets()
         for group in self.param_groups:
             for parameter in group["params"] if group.get("muon", True) else ():
                 is_offset = id(parameter) in offsets or hasattr(parameter, OFFSET_MARK)
@@ -54,7 +55,8 @@ class MuonAdamW(torch.optim.AdamW):
                 if parameter.grad is not None and _is_matrix(parameter) and not is_adams:
                     self._step_matrix(parameter, parameter.grad, group)
                     hidden[parameter], parameter.grad = parameter.grad, None
-        super().step()
+        # torch wraps a class's `step` to call the hooks, which this one's wrapper has done.
+        inspect.unwrap(torch.optim.AdamW.step, stop=lambda step: not hasattr(step, "hooked"))(self)
         for parameter, grad in hidden.items():
             parameter.grad = grad
         return loss

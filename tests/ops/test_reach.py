@@ -86,7 +86,7 @@ def test_dense_weights_put_a_unit_on_each_tap(settings):
         torch.randn(1, 8, 40, 40),
     )
     fresh = deepcopy(layer)
-    with pytest.warns(UserWarning, match="costs a little more than the dense conv"):
+    with pytest.warns(UserWarning, match="slower than the dense conv"):
         layer.load_state_dict(conv.state_dict())
     fresh.load_state_dict(layer.state_dict())
     for own in layer, fresh:

@@ -1,6 +1,7 @@
 """A layer's function stays what it was: between passes, through a file, and when compiled."""
 
 from copy import deepcopy
+from types import SimpleNamespace
 
 import pytest
 import safetensors.torch
@@ -9,6 +10,7 @@ from torch import nn
 
 from dau_seg import DAUConv2d, swap
 from dau_seg.errors import InputError
+from dau_seg.ops.internal import DAU
 
 
 @pytest.mark.parametrize("backend", ["native", "portable"])
@@ -79,3 +81,56 @@ def test_an_exact_layer_is_built_and_run_on_the_meta_device():
         assert layer(torch.empty(2, 4, 7, 9)).shape == (2, 6, 7, 9)
     layer.to_empty(device="cpu").reset_parameters()
     assert torch.equal(layer.offset, exact().offset)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_offsets_stay_float32_in_a_16_bit_layer(dtype):
+    layer = DAUConv2d(4, 4, 3, reach="learned")
+    layer(torch.randn(1, 4, 6, 6)).sum().backward()
+    before = layer.offset.detach().clone()
+    for own in nn.Sequential(layer).to(dtype)[0], DAUConv2d(4, 4, 3, reach="learned", dtype=dtype):
+        output = own(torch.randn(1, 4, 6, 6, dtype=dtype))
+        output.sum().backward()
+        assert output.dtype == own.weight.dtype == dtype
+        assert own.offset.grad.dtype == own.offset_gain.dtype == torch.float32
+    assert torch.equal(layer.offset, before)
+    assert layer.double().offset.dtype == torch.float64
+
+
+def test_a_load_hook_runs_before_dense_weights_are_taken():
+    def renamed(module, state, *rest):
+        state["weight"] = state.pop("kernel")
+
+    conv, x = nn.Conv2d(8, 8, 3), torch.randn(1, 8, 6, 6)
+    state = dict(kernel=conv.weight, bias=conv.bias)
+    auto, few = (swap(nn.Conv2d(8, 8, 3), type=kind) for kind in ("AutoDAU", "DAU"))
+    for layer in auto, few:
+        layer.register_load_state_dict_pre_hook(renamed)
+    with pytest.warns(UserWarning, match="dense taps"):
+        auto.load_state_dict(state)
+    torch.testing.assert_close(auto(x), conv(x))
+    with pytest.raises(InputError, match="is dense"):
+        few.load_state_dict(state, strict=False)
+
+
+def test_a_conv_that_stays_dense_gets_its_dtype_and_device():
+    weight = DAU(8, 8, 1, dtype=torch.float64, device="meta").weight
+    assert (weight.dtype, weight.is_meta) == (torch.float64, True)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sign", ["smooth kernels", "batch norm", "from_pretrained"])
+def test_swap_says_when_it_drops_trained_weights(sign):
+    model = nn.Sequential(nn.Conv2d(16, 16, 3), nn.BatchNorm2d(16))
+    model(torch.randn(2, 16, 6, 6))
+    swap(deepcopy(model), type="AutoDAU")
+    if sign == "smooth kernels":
+        model[0].weight.data += 0.05 * torch.randn(16, 16, 1, 1)
+    elif sign == "batch norm":
+        model(torch.randn(2, 16, 6, 6)).exp().sum().backward()
+        torch.optim.SGD(model[1].parameters(), 1e-4).step()
+    else:
+        model.config = SimpleNamespace(name_or_path="someone/model")
+    swap(deepcopy(model), units="exact")
+    with pytest.warns(UserWarning, match="trained weights of 0 are dropped"):
+        swap(model, type="AutoDAU")

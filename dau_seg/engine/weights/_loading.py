@@ -12,7 +12,12 @@ from ..._console import say
 from ..._entries import nested
 from ...errors import InputError, some
 from ...ops import DAUConv2d
-from ...ops.internal import ON_TAPS_COST, SETTINGS_KEY, AutoDAU, differing_settings, scale_offset
+from ...ops.internal import (
+    DAU,
+    SETTINGS_KEY,
+    differing_settings,
+    scale_offset,
+)
 from ._checkpoint import Checkpoint, conv_settings
 from ._key_names import fitting_settings, has_backbone_prefix, in_our_names
 
@@ -43,6 +48,8 @@ class LoadTracker:
 
     def _note(self, name: str, module: nn.Module, state: Any, prefix: str, *rest: Any) -> None:
         self._spare[id(rest[3])] = rest[3]
+        if isinstance(module, DAU):
+            module.adapt_dense(state, prefix)
         # A run may start with other strides and limits than its weights had, but no other blur.
         if isinstance(module, DAUConv2d) and prefix + SETTINGS_KEY in state:
             differing = differing_settings(module, state.pop(prefix + SETTINGS_KEY), prefix)
@@ -106,7 +113,7 @@ class LoadTracker:
                         f"model.{owner} random. Give weights for this network, check init_cfg's "
                         "prefix, or go on with `--cfg-options allow_random_layers=True`.",
                         *(f"{kind}: {some(keys, 4)}" for kind, keys in lists.items() if keys),
-                        *fitting_settings(owner, missing, self.spare),
+                        *fitting_settings(owner, absent, self.spare),
                     ])
                 )  # fmt: skip
 
@@ -152,8 +159,6 @@ class LoadTracker:
         ]
         if exact:
             say(f"{len(exact)} DAU layers with a unit on each tap took their weights exactly.")
-        if any(isinstance(self.model.get_submodule(name), AutoDAU) for name in exact):
-            say(ON_TAPS_COST)
 
 
 def other_settings(source: Mapping[str, Any], target: Mapping[str, Any]) -> list[str]:
