@@ -61,7 +61,7 @@ def test_dense_weights_start_on_their_taps(dense_run, data, tmp_path, capsys):
     start = "--pretrained", dense_run / "iter_40.pth"
     still = "--iters", 1, "--cfg-options", "optim_wrapper.optimizer.lr=0.0"
     assert train(data, tmp_path / "still", *start, *still, config=AUTO) == 0
-    assert "costs a little more than the dense conv" in capsys.readouterr().out
+    assert "slower than the dense conv" in capsys.readouterr().out
     dense, auto = (load_model(p) for p in (start[1], tmp_path / "still/iter_1.pth"))
     image = torch.randn(2, 3, 32, 48)
     torch.testing.assert_close(
@@ -74,3 +74,32 @@ def test_dense_weights_start_on_their_taps(dense_run, data, tmp_path, capsys):
     resumes_exactly(data, tmp_path / "whole", tmp_path / "resumed", *start)
     assert score(data, tmp_path / "whole/iter_40.pth", tmp_path / "test", config=AUTO) == 0
     assert metrics(tmp_path / "test")["mIoU"] == metrics(tmp_path / "whole")["mIoU"]
+
+
+def with_lines(folder, *lines):
+    (path := folder / "more.py").write_text("\n".join([f"_base_ = {str(AUTO)!r}", *lines]))
+    return path
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "param_scheduler = [dict(type='OneCycleLR', eta_max=0.5, total_steps=4, by_epoch=False)]",
+        "auto_scale_lr = dict(enable=True, base_batch_size=64)",
+    ],
+)
+def test_nothing_rescales_a_step_in_pixels(line, data, tmp_path):
+    config = with_lines(tmp_path, line, "train_cfg = dict(max_iters=2)")
+    assert train(data, tmp_path / "run", config=config) == 0
+    groups = torch.load(tmp_path / "run/iter_2.pth")["optimizer"]["param_groups"]
+    peaks = {round(group.get("max_lr", group["lr"]), 6) for group in groups}
+    assert peaks == {0.1, 0.05, 0.5 if "Cycle" in line else 0.000625}
+
+
+def test_averaged_offsets_end_on_whole_pixels(auto_run, data, tmp_path):
+    hooks = "custom_hooks = [dict(type='WholePixelHook'), dict(type='EMAHook', momentum=0.1)]"
+    start = "--pretrained", auto_run / "iter_40.pth", "--iters", 10
+    assert train(data, tmp_path / "run", *start, config=with_lines(tmp_path, hooks)) == 0
+    layer = load_model(tmp_path / "run/iter_10.pth").backbone.conv3.conv
+    place = layer.offset * layer.offset_gain.exp()
+    torch.testing.assert_close(place, place.round())

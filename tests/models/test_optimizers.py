@@ -6,7 +6,7 @@ from mmengine.optim import OptimWrapperDict, build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 from torch import distributed, nn
 
-from dau_seg.engine.runs._offsets import keeping_offset_rates
+from dau_seg.engine.runs._optimizer import keeping_offset_rates
 from dau_seg.ops import DAUConv2d, dau_conv2d, parameter_groups
 from dau_seg.optim import MuonAdamW
 
@@ -94,3 +94,41 @@ def test_one_cycle_keeps_each_optimizers_offset_rate():
             for p in (layers[name].offset, layers[name].weight)
         )
         assert offset / weight == pytest.approx(factor)
+
+
+def stepped(layer, optimizer):
+    layer(torch.randn(1, layer.in_channels, 6, 6)).square().mean().backward()
+    optimizer.step()
+
+
+@pytest.mark.filterwarnings("error")
+def test_groups_made_for_another_optimizer_are_warned_of():
+    layer = DAUConv2d(4, 4, 3)
+    stepped(layer, torch.optim.SGD(parameter_groups(layer, 0.01)))
+    with pytest.warns(UserWarning, match="optimizer=AdamW"):
+        stepped(layer, torch.optim.AdamW(parameter_groups(layer, 0.01)))
+    with pytest.warns(UserWarning, match="optimizer=SGD"):
+        stepped(layer, torch.optim.SGD(parameter_groups(layer, 0.01, optimizer=torch.optim.Adam)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scheduler_that_flattens_the_rates_is_warned_of():
+    layer = DAUConv2d(4, 4, 3)
+    flat, kept = (torch.optim.SGD(parameter_groups(layer, 0.01)) for _ in range(2))
+    torch.optim.lr_scheduler.OneCycleLR(kept, [group["lr"] for group in kept.param_groups], 9)
+    stepped(layer, kept)
+    torch.optim.lr_scheduler.OneCycleLR(flat, 0.01, 9)
+    with pytest.warns(UserWarning, match="one rate for each group"):
+        stepped(layer, flat)
+
+
+def test_muon_calls_each_step_hook_once():
+    layer, calls = nn.Conv2d(8, 8, 3), []
+    torch.optim.AdamW(layer.parameters())  # which makes torch wrap that class's step too
+    optimizer = MuonAdamW(layer.parameters())
+    optimizer.register_step_pre_hook(lambda *_: calls.append("before"))
+    optimizer.register_step_post_hook(lambda *_: calls.append("after"))
+    bias = layer.bias.detach().clone()
+    stepped(layer, optimizer)
+    assert calls == ["before", "after"]
+    assert (layer.bias != bias).all()

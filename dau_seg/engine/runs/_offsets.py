@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
-from mmengine.hooks import Hook, LoggerHook
-from mmengine.optim import OptimWrapperDict
+from mmengine.hooks import EMAHook, Hook, LoggerHook
 from mmengine.registry import HOOKS
 from torch import nn
 
 from ..._console import warn
-from ..._entries import type_name
 from ...errors import InputError, some
-from ...ops.internal import dau_layers, offset_parameters, round_offsets, scaled_offset
+from ...ops.internal import dau_layers, is_sgd, offset_parameters, round_offsets, scaled_offset
 from ._optimizer import (
     OffsetAwareConstructor,  # noqa: F401  (dumped configs name it here)
+    local_optimizer,
     optim_wrappers,
     working_settings,
 )
@@ -27,6 +25,7 @@ if TYPE_CHECKING:
 
 
 _REACH_POINTS, _MEASURED_UNITS = 200, 4096
+_LONGEST_STEP = 1.0  # pixels
 
 
 def _reach(offset: torch.Tensor, limit: float | None) -> torch.Tensor:
@@ -64,19 +63,24 @@ class OffsetHook(Hook):
     def _check_optimizer(self, optimizer: Any, model: nn.Module, steps: int) -> None:
         offsets = offset_parameters(model)
         names = {id(p): name for name, (p, *_) in offsets.items() if p.requires_grad}
-        decayed, slow = [], []
+        decayed, slow, fast = [], [], []
         for group in optimizer.param_groups:
             rate = group.get("max_lr", group.get("initial_lr", group["lr"]))
             for name in (names[id(p)] for p in group["params"] if id(p) in names):
-                decayed += [name] if group.get("weight_decay") else []
+                if group.get("weight_decay"):
+                    decayed.append(name)
                 if rate and "offset_lr_mult" not in group:
-                    working = working_settings(optimizer, offsets[name], steps)["lr"]
-                    slow += [name] * (rate < working / 20)
+                    if rate < working_settings(optimizer, offsets[name], steps)["lr"] / 20:
+                        slow.append(name)
+                    elif rate > _LONGEST_STEP and not is_sgd(type(local_optimizer(optimizer))):
+                        fast.append(name)
         remedy = "Without an `offset` entry in optim_wrapper's custom_keys, a new run sets both."
         if decayed:
             warn(f"Weight decay pulls {some(decayed, 3)} to the centre. {remedy}")
         if slow:
             warn(f"{some(slow, 3)} have too low a learning rate to move. {remedy}")
+        if fast:
+            warn(f"{some(fast, 3)} jump by over a pixel a step, which is their rate. {remedy}")
 
     @torch.no_grad()
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
@@ -135,27 +139,13 @@ class WholePixelHook(Hook):
             self._whole = [
                 (p, p.detach().clone()) for p, *_ in offset_parameters(runner.model).values()
             ]
+            # EMAHook would average its way from the old offsets and gains through other places.
+            for average in (hook.ema_model for hook in runner.hooks if isinstance(hook, EMAHook)):
+                copies = offset_parameters(average).values()
+                for (copy, *_), (_, whole) in zip(copies, self._whole, strict=True):
+                    copy.data.copy_(whole)
 
     @torch.no_grad()
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
         for parameter, whole in self._whole:  # freezing them would upset a distributed run
             parameter.copy_(whole)
-
-
-def keeping_offset_rates(scheduler: Any, wrapper: Any) -> Any:
-    """``OneCycleLR`` sets every group to ``eta_max``, whatever rate it had."""
-    if isinstance(wrapper, OptimWrapperDict):
-        by_name = isinstance(scheduler, Mapping) and "type" not in scheduler
-        return {
-            name: keeping_offset_rates(scheduler[name] if by_name else scheduler, own)
-            for name, own in wrapper.items()
-        }
-    if isinstance(scheduler, list | tuple):
-        return [keeping_offset_rates(entry, wrapper) for entry in scheduler]
-    is_cycle = (
-        type_name(scheduler).startswith("OneCycle") and scheduler.get("param_name", "lr") == "lr"
-    )
-    if not is_cycle or not isinstance(scheduler.get("eta_max"), int | float):
-        return scheduler
-    factors = [group.get("offset_lr_mult", 1) for group in wrapper.param_groups]
-    return dict(scheduler, eta_max=[scheduler["eta_max"] * factor for factor in factors])

@@ -1,6 +1,7 @@
 """Gives DAU offsets their own learning rate, under any optimiser."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -9,7 +10,14 @@ from mmengine.optim import OptimWrapperDict, ZeroRedundancyOptimizer, build_opti
 from mmseg.registry import OPTIM_WRAPPER_CONSTRUCTORS
 from torch import Tensor, nn
 
-from ...ops.internal import OffsetParameter, dau_layers, offset_parameters, offset_settings
+from ..._entries import type_name
+from ...ops.internal import (
+    OffsetParameter,
+    dau_layers,
+    live_offsets,
+    offset_parameters,
+    offset_settings,
+)
 from ..configs import OFFSET_CONSTRUCTOR
 
 
@@ -21,13 +29,56 @@ def _is_sharded(optimizer: Any) -> bool:
     return isinstance(optimizer, ZeroRedundancyOptimizer)
 
 
-def _local(optimizer: Any) -> Any:
+def local_optimizer(optimizer: Any) -> Any:
     """The optimiser that takes the steps, and that has all the defaults."""
     return optimizer.optim if _is_sharded(optimizer) else optimizer
 
 
 def working_settings(optimizer: Any, offset: OffsetParameter, steps: int | None) -> dict[str, Any]:
-    return offset_settings(offset, _local(optimizer).defaults["lr"], type(_local(optimizer)), steps)
+    return offset_settings(
+        offset, local_optimizer(optimizer).defaults["lr"], type(local_optimizer(optimizer)), steps
+    )
+
+
+def _rates_for(wrapper: Any, lr: float, steps: int | None) -> dict[int, float]:
+    """By group, the rates that we would give the offsets if the weights had ``lr``."""
+    offsets, kind = live_offsets(), type(local_optimizer(wrapper.optimizer))
+    return {
+        index: offset_settings(offsets[id(group["params"][0])], lr, kind, steps)["lr"]
+        for index, group in enumerate(wrapper.param_groups)
+        if "offset_lr_mult" in group
+    }
+
+
+@contextmanager
+def offset_rates_kept(wrapper: Any, steps: int | None) -> Iterator[None]:
+    """Around ``auto_scale_lr``, which multiplies every rate, even one that is a step in pixels."""
+    before = [[group["lr"] for group in own.param_groups] for own in optim_wrappers(wrapper)]
+    yield
+    for own, rates in zip(optim_wrappers(wrapper), before, strict=True):
+        groups, lr = own.param_groups, local_optimizer(own.optimizer).defaults["lr"]
+        ratio = next((g["lr"] / old for g, old in zip(groups, rates, strict=True) if old), 1)
+        for index, rate in _rates_for(own, lr * ratio, steps).items():
+            groups[index]["lr"] = rate
+
+
+def keeping_offset_rates(scheduler: Any, wrapper: Any, steps: int | None = None) -> Any:
+    """``OneCycleLR`` sets every group to ``eta_max``, whatever rate it had."""
+    if isinstance(wrapper, OptimWrapperDict):
+        by_name = isinstance(scheduler, Mapping) and "type" not in scheduler
+        return {
+            name: keeping_offset_rates(scheduler[name] if by_name else scheduler, own, steps)
+            for name, own in wrapper.items()
+        }
+    if isinstance(scheduler, list | tuple):
+        return [keeping_offset_rates(entry, wrapper, steps) for entry in scheduler]
+    is_cycle = (
+        type_name(scheduler).startswith("OneCycle") and scheduler.get("param_name", "lr") == "lr"
+    )
+    if not is_cycle or not isinstance(peak := scheduler.get("eta_max"), int | float):
+        return scheduler
+    rates = _rates_for(wrapper, peak, steps)
+    return dict(scheduler, eta_max=[rates.get(i, peak) for i in range(len(wrapper.param_groups))])
 
 
 def share_sharded_state(wrapper: Any) -> None:
@@ -86,7 +137,7 @@ class OffsetAwareConstructor:
     def _set_offset(
         self, optimizer: Any, group: dict[str, Any], name: str, offset: OffsetParameter
     ) -> None:
-        given, defaults = self._custom(name, "offset"), _local(optimizer).defaults
+        given, defaults = self._custom(name, "offset"), local_optimizer(optimizer).defaults
         if "lr" in given or "lr_mult" in given:
             group["lr"] = given.get("lr", defaults["lr"] * given.get("lr_mult", 1))
         elif group.get("lr"):  # a rate of 0 freezes the module, offsets and all
@@ -97,7 +148,7 @@ class OffsetAwareConstructor:
             group["weight_decay"] = given.get("weight_decay", decay)
 
     def _set_groups(self, optimizer: Any, model: nn.Module) -> None:
-        groups, defaults = optimizer.param_groups, _local(optimizer).defaults
+        groups, defaults = optimizer.param_groups, local_optimizer(optimizer).defaults
         for name, offset in offset_parameters(model).items():
             if offset.parameter.requires_grad and (group := _own_group(groups, offset.parameter)):
                 self._set_offset(optimizer, group, name, offset)
@@ -116,6 +167,6 @@ class OffsetAwareConstructor:
             if _is_sharded(wrapper.optimizer):
                 wrapper.optimizer = _sharded_again(wrapper.optimizer)
             if len(wrapper.optimizer.param_groups) > 1 and wrapper.base_param_settings is None:
-                defaults = _local(wrapper.optimizer).defaults
+                defaults = local_optimizer(wrapper.optimizer).defaults
                 wrapper.base_param_settings = dict(defaults, params=torch.zeros(1))
         return built

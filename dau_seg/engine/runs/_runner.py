@@ -35,11 +35,11 @@ from ..configs import (
     with_type_names,
 )
 from ..conversion import convert_at_start
-from ..weights import Checkpoint, LoadTracker, StartingWeights, own_meta
+from ..weights import Checkpoint, LoadTracker, StartingWeights, match_starting_units, own_meta
 from ._evaluation import ScoreHook, split_mixed_batches
 from ._loader import InterruptibleLoader, ResumableLoader
-from ._offsets import OffsetHook, PruningHook, keeping_offset_rates
-from ._optimizer import share_sharded_state
+from ._offsets import OffsetHook, PruningHook
+from ._optimizer import keeping_offset_rates, offset_rates_kept, share_sharded_state
 from ._progress import ProgressHook, diverged, stop_if_asked
 from ._resuming import rank_state, restore, restore_data_position
 from ._state import RunState
@@ -187,10 +187,14 @@ class Runner(mmengine.runner.Runner):
         with as_config_error(f"{self.cfg.filename}: optim_wrapper"):
             return super().build_optim_wrapper(optim_wrapper)
 
+    def scale_lr(self, optim_wrapper: Any, auto_scale_lr: Any = None) -> None:
+        with offset_rates_kept(optim_wrapper, self.max_iters):
+            super().scale_lr(optim_wrapper, auto_scale_lr)
+
     def build_param_scheduler(self, scheduler: Any) -> Any:
         with as_config_error(f"{self.cfg.filename}: param_scheduler"):
             return super().build_param_scheduler(
-                keeping_offset_rates(scheduler, self.optim_wrapper)
+                keeping_offset_rates(scheduler, self.optim_wrapper, self.max_iters)
             )
 
     def _init_model_weights(self) -> None:
