@@ -1,16 +1,19 @@
 """From a dense network to a DAU one."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._console import say, warn
 from ..errors import InputError, some
+from ..ops import DAUConv2d
 from ..ops.internal import (
     Units,
+    describe_slower,
     is_stem,
     replace_module,
     select_convs,
@@ -19,10 +22,11 @@ from ..ops.internal import (
     unswappable_convs,
 )
 from ._distill import distill
-from ._layers import Form, describe, exact_layer, fit_layers
+from ._layers import Form, describe, exact_layer, fit_layers, new_layer
+from ._least_squares import fit_quickly
 from ._probes import Sample, as_samples, call_order, eval_copy, run, spread
 
-_HELD_OUT = 8  # one sample in so many
+_HELD_OUT = 8  # one sample in so many, and at most so many
 _LEAST_AGREEMENT, _LEAST_EXPLAINED = 0.9, 0.8
 
 
@@ -48,7 +52,9 @@ def _form(conv: Any, units: Units | None, sigma: float | None, offset_groups: in
     return Form(count, default_sigma if sigma is None else sigma, offset_groups)
 
 
-def _report(dense: nn.Module, converted: nn.Module, samples: list[Sample], verbose: bool) -> None:
+def _report(
+    dense: nn.Module, converted: nn.Module, samples: list[Sample], verbose: bool, is_final: bool
+) -> None:
     pairs = [list(zip(run(converted, s), run(dense, s), strict=True)) for s in samples]
     errors = [float((a - w).float().square().mean() / spread(w)) for p in pairs for a, w in p]
     if not errors:
@@ -63,10 +69,17 @@ def _report(dense: nn.Module, converted: nn.Module, samples: list[Sample], verbo
         text = f"{100 * agreement:.1f} % of the top-scoring classes and {text}"
         is_low |= agreement < _LEAST_AGREEMENT
     text = f"On inputs that were not fitted on ({len(samples)}), the networks agree in {text}."
-    if is_low or math.isnan(explained):
+    if (is_low and is_final) or math.isnan(explained):
         warn(f"THE CONVERSION LOST MUCH. {text} Use more units, 'auto' or 'exact', or fine-tune.")
     elif verbose:
         say(text)
+
+
+class Fitted(NamedTuple):
+    """The layers that are done, so that an interrupted conversion loses one at most."""
+
+    states: dict[str, dict[str, Tensor]]  # by layer
+    save: Callable[[], None]
 
 
 @torch.no_grad()
@@ -77,33 +90,49 @@ def convert_layers(
     distill_steps: int | None = None,
     verbose: bool = True,
     hidden_prefix: str = "",
+    fitted: Fitted | None = None,
 ) -> nn.Module:
-    """A copy of the model, with these convs converted."""
-
-    def tell(name: str, text: str) -> None:
-        if verbose:
-            say(f"{name.removeprefix(hidden_prefix)}: {text}")
-
+    """A copy of the model, with these convs converted. ``fitted`` is for a run's first weights."""
     dense, converted = eval_copy(model), eval_copy(model)
     convs: dict[str, Any] = {name: dense.get_submodule(name) for name in forms}
     inexact = {name: form for name, form in forms.items() if not form.is_exact(convs[name])}
     if inexact and not samples:
         raise InputError("calibration is empty. Give a few dozen images, or use units='exact'.")
-    held_out = samples[len(samples) - max(len(samples) // _HELD_OUT, len(samples) > 1) :]
-    fitted_on, is_exact = samples[: len(samples) - len(held_out)], True
-    if inexact:
-        order = call_order(dense, inexact, samples[0])
-        if idle := set(inexact) - set(order):
-            raise InputError(f"layers: {some(sorted(idle))} did not run on the calibration data.")
-        is_exact = fit_layers(dense, converted, inexact, order, fitted_on, tell, verbose)
+    kept_back = max(min(len(samples) // _HELD_OUT, _HELD_OUT), len(samples) > 1)
+    fitted_on, held_out = samples[: len(samples) - kept_back], samples[len(samples) - kept_back :]
+    order = call_order(dense, inexact, samples[0]) if inexact else []
+    if idle := set(inexact) - set(order):
+        raise InputError(f"layers: {some(sorted(idle))} did not run on the calibration data.")
+    is_quick = len(order) == len(inexact) and all(forms[n].has_quick_fit(convs[n]) for n in order)
+    earlier = dict(fitted.states) if fitted else {}
+    for name, state in earlier.items():
+        form = forms[name] if is_quick else forms[name]._replace(reach="fixed")
+        layer = new_layer(name, convs[name], *form)
+        layer.load_state_dict(state)
+        replace_module(converted, converted.get_submodule(name), layer)
+    lossy = set(earlier)
+
+    def finish(name: str, layer: DAUConv2d, share: float | None) -> None:
+        if share is not None:
+            lossy.add(name)
+        if fitted and share is not None:
+            fitted.states[name] = layer.state_dict()
+            fitted.save()
+        if verbose:
+            say(f"{name.removeprefix(hidden_prefix)}: {describe(layer, share)}")
+
+    if left := {name: form for name, form in inexact.items() if name not in earlier}:
+        fit = fit_quickly if is_quick else partial(fit_layers, verbose=verbose)
+        fit(dense, converted, left, order, fitted_on, finish)
     for name in [name for name in forms if name not in inexact]:
         layer = exact_layer(name, convs[name], forms[name].offset_groups)
         replace_module(converted, converted.get_submodule(name), layer)
-        tell(name, describe(layer))
-    if not is_exact and distill_steps != 0:
+        finish(name, layer, None)
+    leaves_it_to_training = is_quick and fitted is not None
+    if lossy and distill_steps != 0 and not leaves_it_to_training:
         distill(dense, converted, list(inexact), fitted_on, distill_steps, verbose)
-    if held_out or not is_exact:
-        _report(dense, converted, held_out, verbose)
+    if held_out or lossy:
+        _report(dense, converted, held_out, verbose, not leaves_it_to_training)
     modes = {name: module.training for name, module in model.named_modules()}
     for name, module in converted.named_modules():
         module.training = modes[name]
@@ -124,7 +153,7 @@ def to_dau(
     """A copy of ``model`` with DAU layers that reproduce its dense convs.
 
     Unless they are exact, the layers are fitted one by one, and then the whole copy is distilled
-    against the original. The last eighth of the images is kept back, to check the result on.
+    against the original. The last few images are kept back, to check the result on.
 
     Args:
         model: Any module. It is left as it is.
@@ -169,4 +198,6 @@ def to_dau(
         say(f"{some(kept)} stay dense by default. To convert them too, name them in `layers`.")
     forms = {name: _form(conv, units, sigma, offset_groups) for name, conv in convs.items()}
     converted = convert_layers(whole, forms, samples, distill_steps, verbose)
+    if verbose and (slower := describe_slower({n: converted.get_submodule(n) for n in forms})):
+        say(slower)
     return converted.get_submodule("0") if is_bare else converted

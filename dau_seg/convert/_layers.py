@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,9 +13,10 @@ from .._entries import evenly
 from ..errors import InputError
 from ..ops import DAUConv2d
 from ..ops.internal import DAU, conv_arguments, replace_module
+from ._choice import is_wide
 from ._fit import Fit, PlacedUnits
 from ._moments import Grid, Moments
-from ._probes import Sample, run, sensitivities, watching, work_of
+from ._probes import Sample, record, sensitivities, work_of
 
 _PASSES_WORK = 3e12  # multiply-adds for running the networks, over all waves
 _POLISH_WORK, _MOST_FOR_ONE_POLISH = 1.6e12, 4e11
@@ -32,46 +32,40 @@ class Form(NamedTuple):
     units: int | str
     sigma: float
     offset_groups: int | None
+    reach: str = "fixed"  # of the layer that will take the weights
 
     def is_exact(self, conv: nn.Conv2d) -> bool:
         taps = math.prod(conv.kernel_size)
         return self.units == "exact" or (self.units == taps and not self.sigma)
 
+    def has_quick_fit(self, conv: Any) -> bool:
+        """Whether the fit may leave the units' places to the training."""
+        is_auto_dau = self.reach == "learned" and self.offset_groups == 1 and not self.sigma
+        return is_auto_dau and is_wide(conv)
 
-def _layer(name: str, conv: nn.Conv2d, units: Any, sigma: float, sets: int | None) -> DAUConv2d:
+
+Finish = Callable[[str, DAUConv2d, float | None], None]  # with the variance explained, unless exact
+
+
+def new_layer(
+    name: str, conv: nn.Conv2d, units: Any, sigma: float, sets: int | None, reach: str = "fixed"
+) -> DAUConv2d:
     kind = DAU if units == "exact" else DAUConv2d
+    settings: Any = dict(units=units, sigma=sigma, offset_groups=sets, reach=reach)
     try:
         with torch.random.fork_rng([]):
-            layer = kind(*conv_arguments(conv), units=units, sigma=sigma, offset_groups=sets)
+            layer = kind(*conv_arguments(conv), **settings)
     except ValueError as error:
         raise InputError(f"{name}: {error}.") from error
     return layer.to(conv.weight).requires_grad_(conv.weight.requires_grad)
 
 
 def exact_layer(name: str, conv: nn.Conv2d, offset_groups: int | None) -> DAUConv2d:
-    layer = _layer(name, conv, "exact", 0.0, offset_groups)
+    layer = new_layer(name, conv, "exact", 0.0, offset_groups)
     bias = {} if conv.bias is None else {"bias": conv.bias}
     if not conv.weight.is_meta:
         layer.load_state_dict({"weight": conv.weight, **bias})
     return layer
-
-
-class _Seen(Exception):
-    """Ends a forward pass once the layers of interest have run."""
-
-
-def _record(model: nn.Module, calls: list[str], sample: Sample, side: int) -> list[Tensor]:
-    """The inputs (side 0) or outputs (side 1) of these calls."""
-    seen: list[Tensor] = []
-
-    def keep(name: str, *tensors: Tensor) -> None:
-        seen.append(tensors[side].clone())
-        if len(seen) == len(calls):
-            raise _Seen
-
-    with watching(model, set(calls), keep), suppress(_Seen):
-        run(model, sample)
-    return seen
 
 
 def _waves(dense: nn.Module, names: list[str], samples: list[Sample]) -> Iterator[list[str]]:
@@ -126,12 +120,12 @@ def _fitted(
     """The layer, and the share of the variance that it explains; None if it is exact."""
     if not moments.xx.isfinite().all():
         raise InputError(f"{name}: its inputs are not finite. Check the weights and images.")
-    fit, conv, (count, sigma, groups) = Fit(moments), moments.conv, form
-    sets = _layer(name, conv, 1, sigma, groups).offset.shape[0]  # it also checks the settings
+    fit, conv, (count, sigma, groups, _) = Fit(moments), moments.conv, form
+    sets = new_layer(name, conv, 1, sigma, groups).offset.shape[0]  # it also checks the settings
     units = fit.place(count, sets) if isinstance(count, int) else _fewest_units(fit, sets, search)
     if units is None:
         return exact_layer(name, conv, groups), None
-    layer = _layer(name, conv, units.weight.shape[2], sigma, groups)
+    layer = new_layer(name, conv, units.weight.shape[2], sigma, groups)
     return layer, fit.assign(fit.polish(units, polish_work), layer)
 
 
@@ -148,14 +142,14 @@ def fit_layers(
     forms: Mapping[str, Form],
     order: list[str],
     samples: list[Sample],
-    tell: Callable[[str, str], None],
+    finish: Finish,
     verbose: bool,
-) -> bool:
-    """Swap the layers of ``converted``, and return whether all came out exact.
+) -> None:
+    """Swap the layers of ``converted``.
 
     Each is fitted on the inputs that it gets there, so it makes up for the errors before it.
     """
-    names, is_exact = [name for name in dict.fromkeys(order) if name in forms], True
+    names = [name for name in dict.fromkeys(order) if name in forms]
     automatic = [name for name in names if forms[name].units == "auto"]
     sensitivity = sensitivities(dense, automatic, evenly(samples, 4)) if automatic else {}
     images = sum(len(s) if isinstance(s, Tensor) else 1 for s in samples)
@@ -167,7 +161,7 @@ def fit_layers(
         moments = {name: Moments(conv, forms[name].sigma, images) for name, conv in convs.items()}
         calls = [name for name in order if name in wave]
         for sample in samples:
-            pairs = _record(converted, calls, sample, 0), _record(dense, calls, sample, 1)
+            pairs = record(converted, calls, sample, 0), record(dense, calls, sample, 1)
             for name, input, wanted in zip(calls, *pairs, strict=True):
                 moments[name].add(input, wanted)
             for _ in wave:
@@ -175,10 +169,8 @@ def fit_layers(
         for name in wave:
             search = _Search(sensitivity.get(name), allowed, last_count)
             layer, share = _fitted(name, moments.pop(name), forms[name], search, polish_work)
-            is_exact &= share is None
             last_count = layer.units
             replace_module(converted, converted.get_submodule(name), layer)
             progress.advance()
-            tell(name, describe(layer, share))
+            finish(name, layer, share)
     progress.clear()
-    return is_exact

@@ -1,7 +1,7 @@
 """Running any model on calibration data, and looking inside it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
 from dataclasses import is_dataclass
 from typing import Any
@@ -31,6 +31,18 @@ def eval_copy(model: nn.Module) -> nn.Module:
     copy = deepcopy(model)
     copy.eval()  # which returns nothing for mmseg's backbones
     return copy
+
+
+@contextmanager
+def in_eval_mode(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    for module in modes:  # past any `train` of a module's own, which may freeze parameters
+        module.training = False
+    try:
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
 
 
 def _leaves(value: Any) -> Iterator[Tensor]:
@@ -67,6 +79,24 @@ def watching(
                 )
             )
         yield
+
+
+class Seen(Exception):
+    """Ends a forward pass once the layers of interest have run."""
+
+
+def record(model: nn.Module, calls: Sequence[str], sample: Sample, side: int) -> list[Tensor]:
+    """The inputs (side 0) or outputs (side 1) of these calls."""
+    seen: list[Tensor] = []
+
+    def keep(name: str, *tensors: Tensor) -> None:
+        seen.append(tensors[side].clone())
+        if len(seen) == len(calls):
+            raise Seen
+
+    with watching(model, set(calls), keep), suppress(Seen):
+        run(model, sample)
+    return seen
 
 
 def call_order(model: nn.Module, names: Iterable[str], sample: Sample) -> list[str]:

@@ -1,7 +1,8 @@
 """Turning the dense weights that a run starts from into those of its DAU layers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ from mmengine.model import revert_sync_batchnorm
 from torch import Tensor, nn
 
 from ..._console import say, warn
-from ...convert.internal import Form, call_order, convert_layers, eval_copy
+from ...convert.internal import Fitted, Form, call_order, convert_layers, eval_copy
 from ...errors import some
 from ...ops.internal import conv_arguments, replace_module
 from ..weights import Checkpoint, LoadTracker, own_meta
 
-CALIBRATION_IMAGES = 48
+CALIBRATION_IMAGES, _IMAGES_FOR_QUICK_FIT = 48, 200
 _LARGEST_SIDE = 384
 
 
@@ -46,7 +47,7 @@ class Loaded(nn.Module):
         return [] if heads is None else list(heads) if isinstance(heads, nn.ModuleList) else [heads]
 
 
-def _dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
+def dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
     twin = revert_sync_batchnorm(deepcopy(model))
     for name, weight in weights.items():
         layer: Any = twin.get_submodule(name)
@@ -58,54 +59,71 @@ def _dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
     return twin
 
 
+def _form(layer: Any) -> Form:
+    return Form(layer.units, layer.sigma, layer.offset_groups, layer.reach)
+
+
+def images_needed(loading: LoadTracker) -> int:
+    layers = map(loading.model.get_submodule, loading.dense)
+    is_quick = all(_form(layer).has_quick_fit(layer) for layer in layers)
+    return _IMAGES_FOR_QUICK_FIT if is_quick else CALIBRATION_IMAGES
+
+
 @torch.no_grad()
-def convert_loaded(model: nn.Module, loading: LoadTracker, images: list[Any]) -> dict[str, Tensor]:
+def convert_loaded(
+    model: nn.Module, loading: LoadTracker, images: list[Any], **settings: Any
+) -> dict[str, Tensor]:
     """The loaded weights, with the dense ones that ``loading`` held back fitted to their layers."""
     weights, loaded = loading.dense, loading.loaded
     has_heads = any(name.endswith(("conv_seg.weight", "head.weight")) for name in loaded)
     has_heads |= not all(name.startswith("backbone.") for name in weights)
-    twin = Loaded(_dense_twin(model, weights), has_heads).eval()
+    twin = Loaded(dense_twin(model, weights), has_heads).eval()
     for name, parameter in twin.model.named_parameters():
         parameter.requires_grad_(parameter.requires_grad and name in loaded)
     layers: dict[str, Any] = {f"model.{name}": model.get_submodule(name) for name in weights}
     running = call_order(twin, layers, images[0])
     if idle := [name.removeprefix("model.") for name in layers if name not in running]:
         warn(f"{some(idle)} run only in training, so they cannot be fitted, and start anew.")
-    forms = {
-        name: Form(layer.units, layer.sigma, layer.offset_groups)
-        for name, layer in layers.items()
-        if name in running
-    }
-    state = (
-        convert_layers(twin, forms, images, hidden_prefix="model.")
-        .get_submodule("model")
-        .state_dict()
-    )
+    forms = {name: _form(layer) for name, layer in layers.items() if name in running}
+    converted = convert_layers(twin, forms, images, hidden_prefix="model.", **settings)
+    state = converted.get_submodule("model").state_dict()
     own = model.state_dict()
     return {k: v.cpu() for k, v in state.items() if k in loaded and v.shape == own[k].shape}
+
+
+def _cropped(model: nn.Module, images: Iterator[Tensor]) -> list[Tensor]:
+    first = next(images)
+    try:
+        with torch.no_grad():
+            eval_copy(model.get_submodule("backbone"))(central_crop(first))
+    except (RuntimeError, AssertionError):  # the model needs its own size
+        return [first, *images]
+    return list(map(central_crop, chain([first], images)))
 
 
 def convert_at_start(
     model: nn.Module,
     loading: LoadTracker,
-    draw_images: Callable[[int], list[Tensor]],
+    draw_images: Callable[[int], Iterator[Tensor]],
     kept_in: Path,
     recipe: str,
 ) -> None:
-    """A run of the same ``recipe`` reuses the result."""
+    """A run of the same ``recipe`` reuses the result, or the layers that were done."""
     earlier = Checkpoint.open(kept_in) if kept_in.is_file() else None
     if earlier and earlier.meta.get("converted_for") == recipe:
         say(f"The converted weights are taken from {kept_in}.")
         model.load_state_dict(earlier.state, strict=False)
         return
+    layers = (
+        earlier.content["layers"] if earlier and earlier.meta.get("begun_for") == recipe else {}
+    )
     say(f"Converting dense weights for {len(loading.dense)} DAU layers, on training images.")
-    images = draw_images(CALIBRATION_IMAGES)
-    cropped = list(map(central_crop, images))
-    try:
-        with torch.no_grad():
-            eval_copy(model.get_submodule("backbone"))(cropped[0])
-    except (RuntimeError, AssertionError):  # the model needs its own size
-        cropped = images
-    state = convert_loaded(model, loading, cropped)
+    if layers:
+        say(f"{len(layers)} of them are done, and taken from {kept_in}.")
+    begun = dict(state_dict={}, layers=layers, meta=own_meta(model, begun_for=recipe))
+    images = _cropped(model, draw_images(images_needed(loading)))
+    state = convert_loaded(
+        model, loading, images, fitted=Fitted(layers, Checkpoint(kept_in, begun).save)
+    )
     model.load_state_dict(state, strict=False)
     Checkpoint(kept_in, dict(state_dict=state, meta=own_meta(model, converted_for=recipe))).save()

@@ -203,13 +203,13 @@ class Runner(mmengine.runner.Runner):
             self._load_tracker = LoadTracker(self.network)
         super()._init_model_weights()
 
-    def _training_images(self, count: int) -> list[torch.Tensor]:
+    def _training_images(self, count: int) -> Iterator[torch.Tensor]:
         loader = self.train_dataloader
         batches = (
             loader.collate_fn([loader.dataset[i]])
             for i in evenly(range(len(loader.dataset)), count)
         )
-        return [self.network.data_preprocessor(batch, True)["inputs"] for batch in batches]
+        return (self.network.data_preprocessor(batch, True)["inputs"] for batch in batches)
 
     def _load_starting_weights(self, start: StartingWeights, tracker: LoadTracker) -> None:
         state = self.run_state
@@ -217,8 +217,8 @@ class Runner(mmengine.runner.Runner):
         state.pruned = dict(start.checkpoints[-1].content.get("pruned", {}))
         if tracker.dense and is_main_process():
             with generators_kept():
-                seed_generators("calibration", self.seed)
-                origin = f"{state.provenance.recipe} {state.provenance.train_data} {self.seed}"
+                seed_generators("calibration", 0)  # so that every seed can start from one fit
+                origin = f"{state.provenance.recipe} {state.provenance.train_data}"
                 kept_in = self.folder / "converted.pth"
                 convert_at_start(self.network, tracker, self._training_images, kept_in, origin)
         for tensor in (
