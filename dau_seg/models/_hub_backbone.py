@@ -149,7 +149,8 @@ class HubBackbone(BaseModule):
             state = load_file(path)
         else:
             state = torch.load(path, map_location="cpu", weights_only=True)
-        self.model.load_state_dict(self.in_own_names(state))
+        # No conv is missing, but DAU layers that have taken a conv's place have more keys.
+        self.model.load_state_dict(self.in_own_names(state), strict=False)
         self._is_init = True
 
     def train(self, mode: bool = True) -> "HubBackbone":

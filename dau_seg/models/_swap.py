@@ -9,11 +9,12 @@ from mmengine.registry import DefaultScope
 from mmseg.registry import MODELS
 from torch import nn
 
-from .._entries import as_list, nested, type_name
+from .._entries import nested, type_name
 from ..errors import InputError, some
 from ..ops.internal import (
     CONV_TYPES,
     dau_layers,
+    describe_slower,
     swap,
     swappable_convs,
 )
@@ -29,12 +30,25 @@ def build_swapped(dau_swap: Any, base_type: Any = "EncoderDecoder", **config: An
     """Build a model of ``base_type`` from the other keys, and swap the convs that are named.
 
     Args:
-        dau_swap: ``layers`` and the keys of ``conv_cfg``, or a list of such dicts.
+        dau_swap: ``"auto"``, or ``layers`` and the keys of ``conv_cfg``, or a list of these.
     """
     model = MODELS.build(ConfigDict(config, type=base_type))
-    for entry in as_list(dau_swap):
-        swap(model, **entry)
+    for entry in swap_entries(dau_swap):
+        for settings in chosen_entries(choose_for(model)) if entry == AUTO else [entry]:
+            swap(model, **settings)
     return model
+
+
+def swap_entries(dau_swap: Any) -> list[Any]:
+    entries = (
+        list(dau_swap) if isinstance(dau_swap, list | tuple) else [dau_swap] if dau_swap else []
+    )
+    for entry in entries:
+        if entry != AUTO and not isinstance(entry, Mapping):
+            raise InputError(
+                f"model.dau_swap has {entry!r}. Give 'auto', or dict(layers=[...], type='AutoDAU')."
+            )
+    return entries
 
 
 def set_swap_type(config: Any) -> None:
@@ -101,4 +115,4 @@ def describe_swap(model: nn.Module) -> str:
             )
     if tied := [n for n, own in layers.items() if own.groups == own.in_channels > len(own.offset)]:
         text += f". In the depthwise {some(tied, 3)}, channels share their offsets"
-    return text + "."
+    return f"{text}. {describe_slower(layers)}".rstrip()

@@ -1,6 +1,18 @@
 """What dau-seg's other packages may use of this one, beside its public names."""
 
+from ._auto_swap import AUTO, choose_for, chosen_entries, describe_choices, input_bands
 from ._hub_backbone import read_architecture
-from ._swap import build_model, describe_swap, set_swap_type
+from ._swap import build_model, describe_swap, set_swap_type, swap_entries
 
-__all__ = ["build_model", "describe_swap", "read_architecture", "set_swap_type"]
+__all__ = [
+    "AUTO",
+    "build_model",
+    "choose_for",
+    "chosen_entries",
+    "describe_choices",
+    "describe_swap",
+    "input_bands",
+    "read_architecture",
+    "set_swap_type",
+    "swap_entries",
+]

@@ -31,6 +31,7 @@ from ._recipe import check_same_run, recipe_digest
 from ._schedule import rescale_schedule
 from ._start import checkpoint_to_resume, open_starting_weights
 from ._stock import lacks_own_dataset
+from ._swaps import fill_auto_swap
 
 
 @dataclass(frozen=True)
@@ -96,11 +97,12 @@ def resolve_training(cfg: Config) -> Resolved:
     plan = plan_from_data(cfg, data.ours)
     if data.classes:
         set_num_classes(cfg, len(data.classes), strict=bool(data.ours))
+    swaps = fill_auto_swap(cfg, resumed)
     set_swap_type(cfg.model)
 
     if isinstance(start, StartingWeights):
         model, options = start.model_config(), data.ours and getattr(data.ours[0], "inferred", {})
-        inferred = dict(dataset=options or {}, plan=plan, folder=data.folder)
+        inferred = dict(dataset=options or {}, plan=plan, folder=data.folder, **swaps)
         inferred["images"] = image_sizes(data)
         provenance = Provenance(recipe_digest(cfg, start), data.fingerprint, inferred)
         return Resolved(cfg, data, model, start, provenance, sets_offset_rates=True)
@@ -150,6 +152,7 @@ def resolve_testing(cfg: Config, checkpoint: Checkpoint) -> Resolved:
     if data.classes:
         checkpoint.check_classes(data.classes)
         set_num_classes(cfg, len(data.classes), strict=bool(data.ours))
+    fill_auto_swap(cfg, checkpoint)
     if "decode_head" in cfg.model and not cfg.get("visualizer"):
         cfg.visualizer = dict(type="SegLocalVisualizer")  # for --show-dir
     return Resolved(cfg, data, cfg.model)
@@ -162,4 +165,5 @@ def resolve_inference(source: ConfigSource, checkpoint: Checkpoint) -> Config:
     fill_architectures(cfg, checkpoint)
     if checkpoint.classes:
         fill_num_classes(cfg, len(checkpoint.classes))
+    fill_auto_swap(cfg, checkpoint)
     return cfg

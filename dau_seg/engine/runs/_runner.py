@@ -24,7 +24,7 @@ from ..._random import generators_kept, seed_generators
 from ...datasets import ClassFolderDataset, PairDataset
 from ...errors import InputError
 from ...models.internal import build_model
-from ...ops.internal import dau_layers, match_units
+from ...ops.internal import dau_layers
 from ..configs import (
     OFFSET_CONSTRUCTOR,
     Resolved,
@@ -132,7 +132,7 @@ class Runner(mmengine.runner.Runner):
         with as_config_error(f"{self.cfg.filename}: model"):
             network = build_model(model, self.cfg.get("default_scope"))
             if self._start:  # before a wrapper, a hook or the optimiser takes the layers' shapes
-                match_units(network, self._start.state)
+                match_starting_units(network, self._start.state)
             if self.cfg.get("tta"):
                 return MODELS.build(dict(self.cfg.tta_model, module=network))
             return network

@@ -17,7 +17,7 @@ from ...errors import InputError, some
 from ...io import atomic_file
 from ...models import HubBackbone
 from ...ops import DAUConv2d
-from ...ops.internal import SETTINGS_KEY, match_units
+from ...ops.internal import SETTINGS_KEY, dau_layers, match_units
 from ._download import forget_download, local_path
 from ._plain import plain
 
@@ -210,6 +210,16 @@ class Checkpoint:
         if spare := [key for key in state if key not in wanted]:
             say(f"Passed over in {self.path}: {some(spare, 4)}.")
         model.load_state_dict(state, strict=False)
+
+
+def match_starting_units(model: nn.Module, state: Mapping[str, Tensor]) -> None:
+    """``match_units``, where a ``HubBackbone``'s weights may have the names of its hub's file."""
+    match_units(model, state)
+    for name, module in model.named_modules():
+        if isinstance(module, HubBackbone) and dau_layers(module):
+            given = {k.removeprefix(f"{name}."): v for k, v in state.items() if k.startswith(name)}
+            if given and not any(key.startswith("model.") for key in given):
+                match_units(module.model, module.in_own_names(given))
 
 
 def _in_transformers_names(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -82,7 +82,10 @@ def fitting_settings(owner: str, missing: Sequence[str], spare: Sequence[str]) -
         advice.append(f"the file has a plain 7x7 stem: set model.{owner}.type=ResNet")
     if has(missing, r"(?<!\d\.)conv1\.weight") and has(spare, r"stem\.0\."):
         advice.append(f"the file has a deep stem: set model.{owner}.type=ResNetV1c")
-    if has(spare, r"layer1\.0\.conv3\.") or has(missing, r"layer1\.0\.conv3\."):
+    lacks_third_convs = has(missing, r"layer1\.0\.conv3\.") and not has(
+        missing, r"layer1\.0\.conv2"
+    )
+    if has(spare, r"layer1\.0\.conv3\.") or lacks_third_convs:
         depths = "50 or more" if has(spare, r"layer1\.0\.conv3\.") else "18 or 34"
         advice.append(f"the file has another depth: use a config with model.{owner}.depth {depths}")
     if has(spare, r"(embedder|embeddings)(\.|$)") and not has(missing, r"model\."):
