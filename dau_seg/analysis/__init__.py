@@ -1,7 +1,7 @@
 """Displacement statistics, pruning, profiling and the comparison report, behind their commands."""
 
 from ._comparison import build_table, group_runs, verdicts
-from ._costs import Cost
+from ._costs import Cost, seconds_of
 from ._displacements import (
     ANALYSIS_FORMAT,
     displacement_figure,
@@ -33,6 +33,7 @@ __all__ = [
     "reach_figure",
     "render_report",
     "save_figure",
+    "seconds_of",
     "statistics",
     "verdicts",
 ]

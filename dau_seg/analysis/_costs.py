@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -108,6 +108,15 @@ def faster_format(model: nn.Module, image: Tensor) -> torch.memory_format:
             return float("inf")
 
     return min(torch.contiguous_format, torch.channels_last, key=seconds)
+
+
+def seconds_of(models: Sequence[nn.Module], image: Tensor) -> list[float]:
+    """Each model's time for the image, in the memory format in which the first is faster."""
+    layout = faster_format(models[0].to(image.device).eval(), image)
+    for model in models:
+        arranged = in_format(model.to(image.device).eval(), image, layout)
+    times = time_models({str(i): model for i, model in enumerate(models)}, arranged, (), 0.5)
+    return [by_part[WHOLE] for by_part in times.values()]
 
 
 @torch.no_grad()

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from ..convert.internal import Choice
+from ..models.internal import choose_for, chosen_entries
 from ..ops.internal import (
     conv_arguments,
     dau_layers,
@@ -17,9 +19,6 @@ from ..ops.internal import (
 )
 from ._costs import WHOLE, Cost, count_costs, faster_format, in_format, time_models
 
-_WORTH_IT = 0.9  # of the part's dense time
-_LEAST_SAVING = 0.01  # of the whole network's
-
 
 @dataclass(frozen=True)
 class Part:
@@ -29,12 +28,6 @@ class Part:
     is_pretrained: bool = False
     is_swapped: bool = False  # by the config already
     is_auxiliary: bool = False
-
-    def is_worth_swapping(self, whole_seconds: float) -> bool:
-        if self.swapped is None or self.is_pretrained or self.is_swapped:
-            return False
-        saving = self.dense.seconds - self.swapped.seconds
-        return saving >= max((1 - _WORTH_IT) * self.dense.seconds, _LEAST_SAVING * whole_seconds)
 
 
 def _without_stem(module: nn.Module) -> list[str]:
@@ -80,9 +73,9 @@ def swapped_twin(model: nn.Module, parts: Collection[str]) -> nn.Module:
 @dataclass(frozen=True)
 class Profile:
     parts: list[Part]
-    recommended: list[str]  # the parts to swap
+    choices: list[Choice]  # of dau_swap="auto"
     dense: Cost  # of the whole network
-    advised: Cost  # the same, as the config has it and with those parts swapped
+    advised: Cost  # the same, as the config has it and with the choices made
     is_channels_last: bool
 
 
@@ -116,6 +109,8 @@ def profile(
         for name in names
         if name in dense  # the others did not run
     ]
-    chosen = [p.name for p in parts if p.name in free and p.is_worth_swapping(dense[WHOLE].seconds)]
-    whole = measured(dict(twins, swapped=swapped_twin(model, chosen)), [])
-    return Profile(parts, chosen, whole[0][WHOLE], whole[1][WHOLE], layout == torch.channels_last)
+    choices, advised = choose_for(model), deepcopy(model)
+    for entry in chosen_entries(choices):
+        swap(advised, **entry)
+    whole = measured(dict(twins, swapped=advised), [])
+    return Profile(parts, choices, whole[0][WHOLE], whole[1][WHOLE], layout == torch.channels_last)

@@ -40,17 +40,16 @@ def _notes(part: Part) -> str:
 
 
 def _advice(result: Profile, earlier: list[Any]) -> str:
-    if not result.recommended:
-        return "No further swap is worth it here: no untrained part gets a tenth faster."
-    entry = dict(layers=result.recommended, type="AutoDAU")
-    if any(name.startswith("backbone") for name in result.recommended):
-        entry["dense_stem"] = True  # type: ignore[assignment]
+    reasons = "".join(f"\n  {choice}" for choice in result.choices)
+    if not any(choice.units for choice in result.choices):
+        return f"No further swap is worth it:{reasons}"
     entries = [
-        "dict(" + ", ".join(f"{key}={value!r}" for key, value in own.items()) + ")"
-        for own in (*earlier, entry)
+        "dict(" + ", ".join(f"{key}={value!r}" for key, value in entry.items()) + ")"
+        for entry in earlier
+        if entry != "auto"
     ]
-    value = f"[{', '.join(entries)}]" if earlier else entries[0]
-    return f"Recommended, for the config:\n\nmodel = dict(dau_swap={value})\n"
+    value = f'[{", ".join(entries)}, "auto"]' if entries else '"auto"'
+    return f"Recommended, for the config:\n\nmodel = dict(dau_swap={value})\n{reasons}"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -59,11 +58,10 @@ def run(arguments: argparse.Namespace) -> None:
     from mmengine.model import revert_sync_batchnorm
 
     from .._console import say, table
-    from .._entries import as_list
     from ..analysis import profile
     from ..engine.configs import as_config_error, resolve_without_data
     from ..engine.runs import keep_freed_memory
-    from ..models.internal import build_model
+    from ..models.internal import build_model, swap_entries
 
     bare = resolve_without_data(arguments.config, arguments.cfg_options)
     keep_freed_memory()
@@ -85,9 +83,4 @@ def run(arguments: argparse.Namespace) -> None:
     rows = [_row(part.name, part.dense, part.swapped, _notes(part)) for part in result.parts]
     whole = _row("whole, as recommended", result.dense, result.advised)
     say(table([*header, "ratio", ""], rows, [whole]))
-    if any(part.is_pretrained and part.swapped for part in result.parts):
-        say(
-            "A pretrained part costs what is shown only with units=4, which loses some accuracy. "
-            "Left to itself, AutoDAU keeps all its taps there, and saves nothing."
-        )
-    say(_advice(result, as_list(bare.model.get("dau_swap"))))
+    say(_advice(result, swap_entries(bare.model.get("dau_swap"))))

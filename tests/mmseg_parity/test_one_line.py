@@ -167,6 +167,7 @@ def test_a_whole_segmenter_is_converted_and_new_classes_start_anew(config, stock
     after = ours(config(FROZEN | swap | {"load_from": "dense/iter_60.pth"}), "run")[-1][2]["aAcc"]
     assert after > before - 3 > 50
     images = "--images", stock_data / "img", "--out", "dau.pth", "--distill-steps", 5
+    images += "--units", "auto"
     assert cli("convert", "dense/iter_60.pth", "--config", "c.py", *images) == 0
     assert cli("test", "dau.py", "dau.pth", "--work-dir", "test") == 0
     capsys.readouterr()
