@@ -1,13 +1,17 @@
+import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from mmseg.models import ResNet
+from mmseg.registry import MODELS
+from PIL import Image
 from torch import nn
 from torch.nn import functional as F
 
 from dau_seg.engine.configs import load_config
-from dau_seg.engine.weights import Checkpoint
+from dau_seg.engine.weights import Checkpoint, load_into_parts
 from dau_seg.models import AlexNet, AlignedFCNHead, LabelledCrossEntropy
 from dau_seg.models._alexnet import local_response_norm
 from dau_seg.models._heads import upsample_aligned
@@ -154,3 +158,29 @@ def test_a_checkpoint_from_before_the_direct_classifier_predicts_as_it_did():
     assert torch.equal(new(image), old(image))
     torch.nn.init.ones_(new.decode_head.direct.conv_seg.bias)
     torch.testing.assert_close(new(image), old(image) + 1)
+
+
+@pytest.mark.parametrize("kind", ["DilatedResNet", "ResNet"])
+def test_narrow_strided_1x1_convs_never_train_channels_last(kind):
+    """torch's kernel for that would corrupt the heap."""
+    backbone = dict(type=kind, depth=18, stem_channels=8, base_channels=8)
+    model = build_model(backbone) if kind == "ResNet" else MODELS.build(backbone)
+    seen = []
+    model.layer2[0].downsample[0].register_forward_hook(lambda m, x, y: seen.append(x[0]))
+    model(torch.randn(2, 3, 32, 32).contiguous(memory_format=torch.channels_last))
+    assert seen[0].is_contiguous()
+
+
+def test_alexnet_gives_the_features_of_the_real_convs(real_data):
+    folder = real_data / "pretrained"
+    reference = runpy.run_path(folder / "alexnet.py")["AlexNetConvs"]()
+    options = {"model.backbone.output_stride": 32, "model.backbone.classifier": True}
+    options["model.backbone.dilations.fc6"] = 1
+    model = build_model(load_config("voc2011_sbd/alexnet_short_dilated", options).model).eval()
+    load_into_parts(model, Checkpoint.open(folder / "alexnet_convs_imagenet.safetensors"))
+    photo = Image.open(min((real_data / "VOCdevkit/VOC2011/JPEGImages").iterdir()))
+    rgb, seen = torch.tensor(np.array(photo.resize((227, 227)))).movedim(2, 0), []
+    model.backbone.conv5.register_forward_hook(lambda m, x, y: seen.append(y))
+    model.backbone(model.data_preprocessor(dict(inputs=[rgb.flip(0)]))["inputs"])
+    assert seen[0].max() > 10
+    torch.testing.assert_close(seen[0], reference(rgb[None].float()), atol=1e-3, rtol=1e-4)
