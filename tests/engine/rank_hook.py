@@ -10,7 +10,8 @@ from mmengine.registry import HOOKS
 class SaveEachRank(Hook):
     def after_train(self, runner):
         torch.save(
-            dict(runner.network.named_parameters()), runner.folder / f"rank_{runner.rank}.pth"
+            dict(runner.run_state.network.named_parameters()),
+            runner.run_state.folder / f"rank_{runner.rank}.pth",
         )
 
 
@@ -25,5 +26,5 @@ class ListThreads(Hook):
         )
 
     def after_run(self, runner):
-        self.write(runner.folder / f"threads_in_run_{runner.rank}.txt")
-        atexit.register(self.write, runner.folder / f"threads_at_exit_{runner.rank}.txt")
+        self.write(runner.run_state.folder / f"threads_in_run_{runner.rank}.txt")
+        atexit.register(self.write, runner.run_state.folder / f"threads_at_exit_{runner.rank}.txt")

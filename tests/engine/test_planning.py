@@ -60,7 +60,7 @@ def test_the_choices_reach_the_batches_and_a_users_win(data, tmp_path):
         (3, 32, 48)
     ] * 3
     expected = np.mean([scene(seed)[0] for seed in range(5)], (0, 1, 2))
-    assert runner.network.data_preprocessor.mean.flatten().tolist() == pytest.approx(
+    assert runner.model.data_preprocessor.mean.flatten().tolist() == pytest.approx(
         expected, abs=0.06
     )
 
@@ -111,7 +111,8 @@ def test_a_shipped_network_gets_no_advice_to_change_it(name):
     cfg = load_config(f"camvid/{name}_dau", {"model.decode_head.num_classes": 2})
     said = describe_swap(build_model(cfg.model))
     assert "spatial convs are DAU layers" in said
-    assert "dau_swap" not in said
+    is_papers_layer = name == "alexnet"  # its filters share no offsets
+    assert ("dau_swap" in said) == ("slower" in said) == is_papers_layer
 
 
 def test_mobilenet_starts_from_a_backbone_and_says_that_the_head_is_new(data, tmp_path, capsys):

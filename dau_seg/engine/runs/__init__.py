@@ -3,8 +3,8 @@
 from . import _amp  # noqa: F401
 from ._metrics import format_metrics, headline, read_metrics, summary_rows
 from ._process import keep_freed_memory, process_group
-from ._progress import Interrupted
 from ._scoring import score_checkpoints
+from ._stopping import Interrupted
 from ._training import prepare_run, run_training
 
 __all__ = [

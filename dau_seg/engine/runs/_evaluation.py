@@ -1,22 +1,19 @@
 """What is added around the config's own validation and test loops and metrics."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from mmengine.dist import broadcast, broadcast_object_list, collect_results
 from mmengine.hooks import Hook
+from mmengine.runner import Runner
 
 from ..._console import Progress, say, score, warn
 from ...io import VOID, Classes, ImageReader, colour_labels, save_picture, viewable
 from ._metrics import headline, merged_scores, scalars, scores_from_counts
-
-if TYPE_CHECKING:
-    from ._runner import Runner
+from ._state import RunState
 
 
 def _equal_sized(batch: Any) -> Iterator[Any]:
@@ -51,6 +48,9 @@ class ScoreHook(Hook):
     """Counts each image's confusion, since mmseg's metric rounds and reports only means."""
 
     priority = "HIGHEST"
+
+    def __init__(self, state: RunState) -> None:
+        self._state = state
 
     def _begin(self, loop: Any) -> None:
         self._loop, self._results, self._batch = loop, list[Any](), -1
@@ -93,18 +93,18 @@ class ScoreHook(Hook):
             self._batch = batch_idx
             self._progress.advance()
 
-    def _end(self, runner: Runner, metrics: Mapping[str, Any]) -> dict[str, Any]:
+    def _end(self, metrics: Mapping[str, Any]) -> dict[str, Any]:
         self._progress.clear()
         size = len(self._loop.dataloader.dataset)
         # "gpu" means gathering through the process group, on gloo too, and not through files.
         results = collect_results(self._results, size, "gpu")
         counted = [scores_from_counts(results, self._classes) if results else {}]
         broadcast_object_list(counted)
-        runner.run_state.record.scores = merged_scores(counted[0], metrics, size)
-        return runner.run_state.record.scores
+        self._state.record.scores = merged_scores(counted[0], metrics, size)
+        return self._state.record.scores
 
     def before_val(self, runner: Runner) -> None:
-        for buffer in runner.network.buffers() if runner.distributed else ():
+        for buffer in self._state.network.buffers() if runner.distributed else ():
             broadcast(buffer)  # score the batch-norm statistics that the checkpoint holds
         self._begin(runner.val_loop)
 
@@ -112,7 +112,7 @@ class ScoreHook(Hook):
         self._begin(runner.test_loop)
 
     def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
-        scores, record = self._end(runner, metrics or {}), runner.run_state.record
+        scores, record = self._end(metrics or {}), self._state.record
         if record.has_scored(runner.iter) or not scores:
             return
         name, value = headline(scores)
@@ -122,7 +122,7 @@ class ScoreHook(Hook):
             say(f"step {runner.iter}: {name} {score(value)}")
 
     def after_test_epoch(self, runner: Runner, metrics: Any = None) -> None:
-        self._end(runner, metrics or {})
+        self._end(metrics or {})
 
 
 class PictureHook(Hook):

@@ -16,15 +16,15 @@ State = dict[str, Any]
 
 
 class _StartWorker:
-    def __init__(self, own: Callable[[int], None] | None) -> None:
-        self.own, self.generators = own, dict[int, State]()
+    def __init__(self, given: Callable[[int], None] | None) -> None:
+        self.given, self.generators = given, dict[int, State]()
 
     def __call__(self, worker: int) -> None:
         # A worker that died of Ctrl-C would crash the step that the parent is finishing.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        if self.own:
-            self.own(worker)
+        if self.given:
+            self.given(worker)
         if worker in self.generators:
             set_generators(self.generators[worker])
 
@@ -151,7 +151,7 @@ class ResumedIterator:
 
     def __init__(self, loop: Any, loader: ResumableLoader) -> None:
         self._kind, self._loader = type(loop.dataloader_iterator), loader
-        self._to_skip, self._own = loop.iter, None
+        self._to_skip, self._iterator = loop.iter, None
 
     def skip_iter(self, count: int) -> None:
         self._to_skip = 0
@@ -163,11 +163,11 @@ class ResumedIterator:
         if self._to_skip:  # upstream mmengine skips by reading
             self._to_skip -= 1
             return None
-        if self._own is None:
+        if self._iterator is None:
             passes, loader = self._loader.passes, self._loader
             sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
             if passes and hasattr(sampler, "set_epoch"):
                 sampler.set_epoch(passes)
-            self._own = self._kind(loader)
-            self._own._epoch = passes
-        return next(self._own)
+            self._iterator = self._kind(loader)
+            self._iterator._epoch = passes
+        return next(self._iterator)

@@ -41,8 +41,8 @@ def scores_from_counts(results: Sequence[Any], classes: Sequence[str]) -> dict[s
         confusion.flat[cells] = counts
         total += confusion
         if len(counts):
-            own = zip(_iou(confusion), confusion.sum(1), strict=False)
-            images.append([name, _mean([value for value, pixels in own if pixels])])
+            by_class = zip(_iou(confusion), confusion.sum(1), strict=False)
+            images.append([name, _mean([value for value, pixels in by_class if pixels])])
     hits, truths, iou = total.diagonal()[:-1], total.sum(1)[:-1], _iou(total)
     return {
         "mIoU": _mean(iou),

@@ -1,13 +1,12 @@
-"""The hooks, and the scheduler settings, that DAU layers need in training."""
-
-from __future__ import annotations
+"""The hooks that DAU layers need in training."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from mmengine.hooks import EMAHook, Hook, LoggerHook
 from mmengine.registry import HOOKS
+from mmengine.runner import Runner
 from torch import nn
 
 from ..._console import warn
@@ -19,10 +18,7 @@ from ._optimizer import (
     optim_wrappers,
     working_settings,
 )
-
-if TYPE_CHECKING:
-    from ._runner import Runner
-
+from ._state import RunState
 
 _REACH_POINTS, _MEASURED_UNITS = 200, 4096
 _LONGEST_STEP = 1.0  # pixels
@@ -43,9 +39,12 @@ class OffsetHook(Hook):
 
     priority = "NORMAL"
 
+    def __init__(self, state: RunState) -> None:
+        self._state = state
+
     def before_train(self, runner: Runner) -> None:
-        self._layers = dau_layers(runner.network)
-        state = runner.run_state
+        self._layers = dau_layers(self._state.network)
+        state = self._state
         state.initial_offsets = {
             name: state.initial_offsets.get(name, scaled_offset(layer))
             .detach()
@@ -58,7 +57,7 @@ class OffsetHook(Hook):
         loggers = (hook for hook in runner.hooks if isinstance(hook, LoggerHook))
         self._interval = next((hook.interval for hook in loggers), 0)
         for wrapper in optim_wrappers(runner.optim_wrapper):
-            self._check_optimizer(wrapper.optimizer, runner.network, runner.max_iters)
+            self._check_optimizer(wrapper.optimizer, self._state.network, runner.max_iters)
 
     def _check_optimizer(self, optimizer: Any, model: nn.Module, steps: int) -> None:
         offsets = offset_parameters(model)
@@ -84,7 +83,7 @@ class OffsetHook(Hook):
 
     @torch.no_grad()
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
-        state, step, is_last = runner.run_state, runner.iter + 1, self.is_last_train_iter(runner)
+        state, step, is_last = self._state, runner.iter + 1, self.is_last_train_iter(runner)
         if not (self._layers and (self.every_n_train_iters(runner, self._interval) or is_last)):
             return
         rows = []
@@ -103,8 +102,11 @@ class PruningHook(Hook):
 
     priority = "HIGHEST"  # before EMAHook or any other reads the weights
 
+    def __init__(self, state: RunState) -> None:
+        self._state = state
+
     def before_train(self, runner: Runner) -> None:
-        self._layers, state = dau_layers(runner.network), runner.run_state
+        self._layers, state = dau_layers(self._state.network), self._state
         state.pruned = {
             name: mask.to(self._layers[name].weight.device)
             for name, mask in state.pruned.items()
@@ -113,7 +115,7 @@ class PruningHook(Hook):
 
     @torch.no_grad()
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:
-        for name, mask in runner.run_state.pruned.items():
+        for name, mask in self._state.pruned.items():
             self._layers[name].weight.masked_fill_(mask, 0)
 
 

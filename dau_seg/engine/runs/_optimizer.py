@@ -53,12 +53,12 @@ def _rates_for(wrapper: Any, lr: float, steps: int | None) -> dict[int, float]:
 @contextmanager
 def offset_rates_kept(wrapper: Any, steps: int | None) -> Iterator[None]:
     """Around ``auto_scale_lr``, which multiplies every rate, even one that is a step in pixels."""
-    before = [[group["lr"] for group in own.param_groups] for own in optim_wrappers(wrapper)]
+    before = [[group["lr"] for group in part.param_groups] for part in optim_wrappers(wrapper)]
     yield
-    for own, rates in zip(optim_wrappers(wrapper), before, strict=True):
-        groups, lr = own.param_groups, local_optimizer(own.optimizer).defaults["lr"]
+    for part, rates in zip(optim_wrappers(wrapper), before, strict=True):
+        groups, lr = part.param_groups, local_optimizer(part.optimizer).defaults["lr"]
         ratio = next((g["lr"] / old for g, old in zip(groups, rates, strict=True) if old), 1)
-        for index, rate in _rates_for(own, lr * ratio, steps).items():
+        for index, rate in _rates_for(part, lr * ratio, steps).items():
             groups[index]["lr"] = rate
 
 
@@ -67,8 +67,8 @@ def keeping_offset_rates(scheduler: Any, wrapper: Any, steps: int | None = None)
     if isinstance(wrapper, OptimWrapperDict):
         by_name = isinstance(scheduler, Mapping) and "type" not in scheduler
         return {
-            name: keeping_offset_rates(scheduler[name] if by_name else scheduler, own, steps)
-            for name, own in wrapper.items()
+            name: keeping_offset_rates(scheduler[name] if by_name else scheduler, part, steps)
+            for name, part in wrapper.items()
         }
     if isinstance(scheduler, list | tuple):
         return [keeping_offset_rates(entry, wrapper, steps) for entry in scheduler]
@@ -83,9 +83,9 @@ def keeping_offset_rates(scheduler: Any, wrapper: Any, steps: int | None = None)
 
 def share_sharded_state(wrapper: Any) -> None:
     """While the first rank saves: it asks the others for their shards, and they must answer."""
-    for own in optim_wrappers(wrapper):
-        if _is_sharded(own.optimizer):
-            own.optimizer.state_dict()
+    for part in optim_wrappers(wrapper):
+        if _is_sharded(part.optimizer):
+            part.optimizer.state_dict()
 
 
 def _own_group(groups: list[dict[str, Any]], parameter: Tensor) -> dict[str, Any] | None:
@@ -96,12 +96,12 @@ def _own_group(groups: list[dict[str, Any]], parameter: Tensor) -> dict[str, Any
             continue
         if len(kept) == 1:
             return group
-        own = dict(group)
+        alone = dict(group)
         for key in {"params", "param_names"} & group.keys():
-            own[key] = [group[key][kept.index(False)]]
+            alone[key] = [group[key][kept.index(False)]]
             group[key] = [item for item, keep in zip(group[key], kept, strict=True) if keep]
-        groups.append(own)
-        return own
+        groups.append(alone)
+        return alone
     return None
 
 

@@ -16,7 +16,7 @@ from mmengine.dist import init_dist, is_distributed
 
 from ..._console import say
 from ...errors import InputError
-from ._progress import Interrupted
+from ._stopping import Interrupted
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 

@@ -1,44 +1,23 @@
-"""Following a run: its progress, its losses, and the signals that stop it."""
-
-from __future__ import annotations
+"""Following a run: its progress and its losses."""
 
 import math
-import signal
 import statistics
-import threading
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from mmengine.dist import all_reduce
 from mmengine.hooks import Hook, RuntimeInfoHook
+from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 from torch import Tensor
 
 from ..._console import Progress
-from ...errors import InputError
-from ._saving import save_now
-
-if TYPE_CHECKING:
-    from ._runner import Runner
+from ._state import RunState
 
 _HISTORY_POINTS = 200
 _STEPS_BETWEEN_READS = 10  # on a GPU, where each read makes the host wait
 _MOST_OVERFLOWS = 20  # steps in a row; by then a loss scaler has had its chance
-
-
-class Interrupted(KeyboardInterrupt):
-    """A signal stopped training, and the state was saved."""
-
-    def __init__(self, signal_number: int, step: int) -> None:
-        super().__init__(f"Stopped at step {step}, and saved.")
-        self.signal_number = signal_number
-
-
-def diverged(runner: Runner, what: str, step: int) -> InputError:
-    newest = runner.run_state.files.newest()
-    kept = f"The last good checkpoint is {newest}." if newest else "No checkpoint was saved."
-    return InputError(f"{what} no longer finite at step {step}. {kept} Lower the learning rate.")
 
 
 def is_reading_step(runner: Runner, interval: int = _STEPS_BETWEEN_READS) -> bool:
@@ -70,20 +49,18 @@ class ProgressHook(Hook):
 
     priority = "HIGHEST"
 
-    def __init__(self) -> None:
-        self.signal = 0
+    def __init__(self, state: RunState) -> None:
+        self._state = state
         self._unread: list[tuple[int, Tensor, float]] = []  # step, loss, seconds
         self._recent: list[tuple[float, float]] = []
         self._statistics: dict[str, Tensor] = {}
-        self._handlers: dict[Any, Any] = {}
         self._overflows, self._shown = 0, math.nan
 
     def before_train(self, runner: Runner) -> None:
         self._progress = Progress("train", runner.max_iters, runner.iter)
         scaler = getattr(runner.optim_wrapper, "loss_scaler", None)
         self._is_scaled = scaler is not None and scaler.is_enabled()
-        self._repair_batch_norms(runner)
-        self._defer_signals()
+        self._repair_batch_norms()
         self.start_clock()
 
     def start_clock(self) -> None:
@@ -92,9 +69,9 @@ class ProgressHook(Hook):
     def after_val(self, runner: Runner) -> None:
         self.start_clock()
 
-    def _repair_batch_norms(self, runner: Runner) -> None:
+    def _repair_batch_norms(self) -> None:
         """The scaler skips a step that overflowed, but batch norm has already taken it in."""
-        for name, buffer in runner.network.named_buffers() if self._is_scaled else ():
+        for name, buffer in self._state.network.named_buffers() if self._is_scaled else ():
             if name.endswith(("running_mean", "running_var")):
                 good = self._statistics.get(name, buffer)
                 self._statistics[name] = torch.where(buffer.isfinite(), buffer, good)
@@ -106,31 +83,31 @@ class ProgressHook(Hook):
         loss = torch.as_tensor((outputs or {}).get("loss", 0.0)).detach().float()
         seconds = time.perf_counter() - self._start
         self._unread.append((runner.iter + 1, loss, seconds))
-        if is_reading_step(runner) or (self.signal and not runner.distributed):
+        if is_reading_step(runner) or (self._state.signal and not runner.distributed):
             self.read(runner)
         self._progress.advance(f"loss {self._shown:.3f}  {seconds:.2f} s/step")
 
     def before_val(self, runner: Runner) -> None:
         self.read(runner)
 
-    def read(self, runner: Runner, *, together: bool = True) -> None:
+    def read(self, runner: Runner) -> None:
         """Fetch the losses since the last time. Every rank must stop at the same step."""
-        if not self._unread or (runner.distributed and not together):
+        if not self._unread:
             return
         (steps, losses, times), self._unread = zip(*self._unread, strict=True), []
         shared = torch.stack([*losses, *losses[0].new_zeros(runner.world_size)])
-        shared[len(losses) + runner.rank].fill_(self.signal)
+        shared[len(losses) + runner.rank].fill_(self._state.signal)
         all_reduce(shared)
         values = shared.tolist()
-        runner.run_state.stop_signal = int(max(values[len(losses) :]))
+        self._state.stop_signal = int(max(values[len(losses) :]))
         for step, total, seconds in zip(steps, values, times, strict=False):
             self._record(runner, step, total / runner.world_size, seconds)
-        self._repair_batch_norms(runner)
+        self._repair_batch_norms()
 
     def _record(self, runner: Runner, step: int, loss: float, seconds: float) -> None:
         self._overflows = 0 if math.isfinite(loss) else self._overflows + 1
         if self._overflows > (_MOST_OVERFLOWS if self._is_scaled else 0):
-            raise diverged(runner, "The loss is", step - self._overflows + 1)
+            raise self._state.diverged("The loss is", step - self._overflows + 1)
         if not self._overflows:
             self._recent.append((loss, seconds))
             self._shown = loss if math.isnan(self._shown) else self._shown
@@ -138,24 +115,5 @@ class ProgressHook(Hook):
         if is_due and self._recent:
             (losses, times), self._recent = zip(*self._recent, strict=True), []
             self._shown = statistics.fmean(losses)
-            runner.run_state.record.history["loss"].append([step, self._shown])
-            runner.run_state.record.history["seconds"].append([step, statistics.median(times)])
-
-    def _defer_signals(self) -> None:
-        def note(number: int, frame: Any) -> None:
-            self.signal = number
-
-        if threading.current_thread() is threading.main_thread():  # no other may set handlers
-            self._handlers = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM)}
-
-    def release_signals(self) -> None:
-        while self._handlers:
-            signal.signal(*self._handlers.popitem())
-
-
-def stop_if_asked(runner: Runner) -> None:
-    """After a step's last hook."""
-    if number := runner.run_state.stop_signal:
-        save_now(runner, runner.iter + 1)
-        raise Interrupted(number, runner.iter + 1)
-    runner.progress.start_clock()
+            self._state.record.history["loss"].append([step, self._shown])
+            self._state.record.history["seconds"].append([step, statistics.median(times)])

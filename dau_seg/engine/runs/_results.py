@@ -13,13 +13,13 @@ from ...errors import InputError
 from ...io import write_json
 from ..configs import config_name
 from ._metrics import METRICS_FORMAT
-from ._runner import Runner
+from ._state import RunState
 
 
 def prepare_folder(folder: Path, datasets: Sequence[Any]) -> None:
     pairs = (pair for dataset in datasets for pair in getattr(dataset, "pairs", ()))
     inputs = {path.parent for pair in pairs for path in (pair.image, pair.mask)}
-    if folder.resolve() in {own.resolve() for own in inputs}:
+    if folder.resolve() in set(map(Path.resolve, inputs)):
         raise InputError(f"{folder}: holds the dataset's own files. Choose another folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -28,25 +28,22 @@ def prepare_folder(folder: Path, datasets: Sequence[Any]) -> None:
 
 
 def write_metrics(
-    runner: Runner,
-    loader: str,
-    checkpoint: Path,
-    meta: Mapping[str, Any],
+    state: RunState, loader: str, checkpoint: Path, meta: Mapping[str, Any]
 ) -> dict[str, Any]:
-    dataset, report = runner.run_state.data.datasets[loader], runner.run_state.data.report
-    is_stored_config = Path(runner.cfg.filename) == checkpoint
+    dataset, report = state.data.datasets[loader], state.data.report
+    is_stored_config = Path(state.config.filename) == checkpoint
     split, history = getattr(dataset, "split", None), meta.get("history") or {}
     seconds = [value for _, value in history.get("seconds", ())]
     metrics = {
         "format_version": METRICS_FORMAT,
-        **runner.run_state.record.scores,
-        "config": (is_stored_config and meta.get("config_name")) or config_name(runner.cfg),
+        **state.record.scores,
+        "config": (is_stored_config and meta.get("config_name")) or config_name(state.config),
         "recipe": meta.get("recipe"),
         "seed": meta.get("seed"),
-        "checkpoint": os.path.relpath(checkpoint, runner.folder),
+        "checkpoint": os.path.relpath(checkpoint, state.folder),
         "iter": meta.get("iter"),
-        "tta": bool(runner.cfg.get("tta")),
-        "parameters": sum(p.numel() for p in runner.network.parameters()),
+        "tta": bool(state.config.get("tta")),
+        "parameters": sum(p.numel() for p in state.network.parameters()),
         "seconds_per_step": statistics.median(seconds) if seconds else None,
         "split": split,
         "data_root": os.path.abspath(
@@ -57,5 +54,5 @@ def write_metrics(
         "history": history,
     }
     if is_main_process():
-        write_json(runner.folder / "metrics.json", metrics)
+        write_json(state.folder / "metrics.json", metrics)
     return json.loads(json.dumps(metrics))  # with lists for tuples, as the file has it

@@ -2,25 +2,18 @@
 
 import logging
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import mmengine
 import torch
 from mmengine.config import Config
-from mmengine.dist import all_gather_object, broadcast, is_main_process
-from mmengine.hooks import CheckpointHook
-from mmengine.model import MMDistributedDataParallel, is_model_wrapper, revert_sync_batchnorm
+from mmengine.model import MMDistributedDataParallel, revert_sync_batchnorm
 from mmseg.registry import MODELS, RUNNERS
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from ..._entries import evenly
-from ..._random import generators_kept, seed_generators
 from ...datasets import ClassFolderDataset, PairDataset
 from ...errors import InputError
 from ...models.internal import build_model
@@ -29,20 +22,21 @@ from ..configs import (
     OFFSET_CONSTRUCTOR,
     Resolved,
     as_config_error,
-    config_name,
     loader_for_machine,
     with_offset_defaults,
     with_type_names,
 )
-from ..conversion import convert_at_start
-from ..weights import Checkpoint, LoadTracker, StartingWeights, match_starting_units, own_meta
+from ..weights import Checkpoint, LoadTracker, StartingWeights, match_starting_units
 from ._evaluation import ScoreHook, split_mixed_batches
+from ._first_weights import load_first_weights
 from ._loader import InterruptibleLoader, ResumableLoader
 from ._offsets import OffsetHook, PruningHook
-from ._optimizer import keeping_offset_rates, offset_rates_kept, share_sharded_state
-from ._progress import ProgressHook, diverged, stop_if_asked
-from ._resuming import rank_state, restore, restore_data_position
+from ._optimizer import keeping_offset_rates, offset_rates_kept
+from ._progress import ProgressHook
+from ._resuming import restore
+from ._saving import SavingHook
 from ._state import RunState
+from ._stopping import StopHook
 
 
 def _loader_config(cfg: Config, name: str, dataset: Any) -> dict[str, Any]:
@@ -54,8 +48,8 @@ def _loader_config(cfg: Config, name: str, dataset: Any) -> dict[str, Any]:
     return loader
 
 
-def _base_class(cfg: Config) -> type:
-    """The class that ``runner_type`` names."""
+def _runner_class(cfg: Config) -> Any:
+    """Ours, or ours on top of the one that ``runner_type`` names."""
     kind = cfg.get("runner_type") or mmengine.runner.Runner
     base = RUNNERS.get(kind) if isinstance(kind, str) else kind
     if not (isinstance(base, type) and issubclass(base, mmengine.runner.Runner)):
@@ -63,60 +57,55 @@ def _base_class(cfg: Config) -> type:
             f"runner_type is {kind!r}, and dau-seg can extend only subclasses of mmengine's "
             "Runner. Remove it, or use mmseg's own tools."
         )
-    return base
+    return Runner if base is mmengine.runner.Runner else type("Runner", (Runner, base), {})
+
+
+def build_runner(resolved: Resolved) -> "Runner":
+    stored, cfg = with_type_names(resolved.config), deepcopy(resolved.config)
+    for config in stored, cfg:  # formatting takes most of a second, each time that it is logged
+        object.__setattr__(config, "_format_python_code", False)
+    cfg.model = resolved.model
+    # Loggers and visualisers are found by name, and one process may make several runs.
+    name = cfg.get("experiment_name") or Path(cfg.filename).stem
+    cfg.experiment_name = f"{name}_{uuid.uuid4().hex[:8]}"
+    (cfg.get("visualizer") or {}).pop("name", None)
+    with as_config_error(cfg.filename):
+        runner: Runner = _runner_class(cfg).from_cfg(cfg)
+        network: Any = runner.model.module if cfg.get("tta") else runner.model
+        runner.adopt(RunState(stored, resolved.data, resolved.provenance, network, resolved.start))
+    for loader, dataset in resolved.data.datasets.items():
+        cfg[loader] = _loader_config(cfg, loader, dataset)
+        setattr(runner, f"_{loader}", cfg[loader])
+    # Only the built model shows whether it has DAU layers.
+    if resolved.sets_offset_rates and dau_layers(network):
+        runner.optim_wrapper = with_offset_defaults(runner.optim_wrapper)
+        stored.optim_wrapper = with_offset_defaults(stored.optim_wrapper)
+    return runner
 
 
 class Runner(mmengine.runner.Runner):
+    """It overrides the steps that no hook can reach. ``build_runner`` makes one."""
+
     cfg: Config
     run_state: RunState
     progress: ProgressHook
+    saving: SavingHook
     _loader_kind: type[InterruptibleLoader] | None = None
     _load_tracker: LoadTracker | None = None
-    _start: StartingWeights | Checkpoint | None = None  # while the model is built
-    _rank_states: Sequence[Any] = ()  # while a checkpoint is being saved
-    _is_saving_together = False
 
-    @classmethod
-    def create(cls, resolved: Resolved) -> "Runner":
-        base = _base_class(resolved.config)
-        extended: Any = type("Runner", (cls,) if base is cls.__base__ else (cls, base), {})
-        stored, cfg = with_type_names(resolved.config), deepcopy(resolved.config)
-        for own in stored, cfg:  # formatting takes most of a second, each time that it is logged
-            object.__setattr__(own, "_format_python_code", False)
-        cfg.model, extended._start = resolved.model, resolved.start
-        # Loggers and visualisers are found by name, and one process may make several runs.
-        name = cfg.get("experiment_name") or Path(cfg.filename).stem
-        cfg.experiment_name = f"{name}_{uuid.uuid4().hex[:8]}"
-        (cfg.get("visualizer") or {}).pop("name", None)
-        with as_config_error(cfg.filename):
-            runner: Runner = extended.from_cfg(cfg)
-        extended._start = None
-        for loader, dataset in resolved.data.datasets.items():
-            cfg[loader] = _loader_config(cfg, loader, dataset)
-            setattr(runner, f"_{loader}", cfg[loader])
-        # Only the built model shows whether it has DAU layers.
-        if resolved.sets_offset_rates and dau_layers(runner.network):
-            runner.optim_wrapper = with_offset_defaults(runner.optim_wrapper)
-            stored.optim_wrapper = with_offset_defaults(stored.optim_wrapper)
-        runner.run_state = RunState(stored, resolved.data, resolved.provenance, resolved.start)
-        runner.register_hook(ScoreHook())
-        if "train_dataloader" in resolved.data.datasets:
-            runner.progress = ProgressHook()
-            for hook in runner.progress, PruningHook(), OffsetHook(), runner.run_state.files:
-                runner.register_hook(hook)
-        return runner
-
-    @property
-    def folder(self) -> Path:
-        return Path(self.cfg.work_dir)
-
-    @property
-    def network(self) -> Any:
-        """The model inside any wrapper for distribution or test-time augmentation."""
-        model = self.model
-        while is_model_wrapper(model) or isinstance(model, mmengine.model.BaseTTAModel):
-            model = model.module
-        return model
+    def adopt(self, state: RunState) -> None:
+        """The rest of ``__init__``, which ``from_cfg`` cannot pass a state to."""
+        self.run_state = state
+        if state.start:  # before a wrapper, a hook or the optimiser takes the layers' shapes
+            match_starting_units(state.network, state.start.state)
+        self.model: Any = self.wrap_model(self.cfg.get("model_wrapper_cfg"), self.model)
+        self.register_hook(ScoreHook(state))
+        if "train_dataloader" in state.data.datasets:
+            self.progress = ProgressHook(state)
+            self.saving = SavingHook(state, self.progress)
+            stop = StopHook(state, self.progress, self.saving)
+            for hook in self.progress, PruningHook(state), OffsetHook(state), self.saving, stop:
+                self.register_hook(hook)
 
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
         logger = super().build_logger(*args, **kwargs)
@@ -131,13 +120,13 @@ class Runner(mmengine.runner.Runner):
     def build_model(self, model: Any) -> nn.Module:
         with as_config_error(f"{self.cfg.filename}: model"):
             network = build_model(model, self.cfg.get("default_scope"))
-            if self._start:  # before a wrapper, a hook or the optimiser takes the layers' shapes
-                match_starting_units(network, self._start.state)
             if self.cfg.get("tta"):
                 return MODELS.build(dict(self.cfg.tta_model, module=network))
             return network
 
     def wrap_model(self, model_wrapper_cfg: Any, model: nn.Module) -> nn.Module:
+        if not hasattr(self, "run_state"):  # `adopt` does it
+            return model
         if not self.distributed or torch.cuda.is_available():
             return super().wrap_model(model_wrapper_cfg, model)
         # mmengine would name a GPU.
@@ -200,87 +189,20 @@ class Runner(mmengine.runner.Runner):
     def _init_model_weights(self) -> None:
         start = self.run_state.start
         if isinstance(start, StartingWeights) and start.checkpoints:
-            self._load_tracker = LoadTracker(self.network)
+            self._load_tracker = LoadTracker(self.run_state.network)
         super()._init_model_weights()
 
-    def _training_images(self, count: int) -> Iterator[torch.Tensor]:
-        loader = self.train_dataloader
-        batches = (
-            loader.collate_fn([loader.dataset[i]])
-            for i in evenly(range(len(loader.dataset)), count)
-        )
-        return (self.network.data_preprocessor(batch, True)["inputs"] for batch in batches)
-
-    def _load_starting_weights(self, start: StartingWeights, tracker: LoadTracker) -> None:
-        state = self.run_state
-        start.finish(tracker, state.data.classes, self.call_hook)
-        state.pruned = dict(start.checkpoints[-1].content.get("pruned", {}))
-        if tracker.dense and is_main_process():
-            with generators_kept():
-                seed_generators("calibration", 0)  # so that every seed can start from one fit
-                origin = f"{state.provenance.recipe} {state.provenance.train_data}"
-                kept_in = self.folder / "converted.pth"
-                convert_at_start(self.network, tracker, self._training_images, kept_in, origin)
-        for tensor in (
-            (*self.network.parameters(), *self.network.buffers()) if tracker.dense else ()
-        ):
-            broadcast(tensor.data)
-
     def load_or_resume(self) -> None:
-        start, tracker = self.run_state.start, self._load_tracker
-        self.run_state.start = self._load_tracker = None  # frees their tensors
+        state, start, tracker = self.run_state, self.run_state.start, self._load_tracker
+        state.start = self._load_tracker = None  # frees their tensors
         if isinstance(start, StartingWeights) and tracker:
-            self._load_starting_weights(start, tracker)
+            load_first_weights(self, state, start, tracker)
         elif isinstance(start, Checkpoint) and self.cfg.get("resume"):
-            restore(self, start)
+            restore(self, state, start)
         elif isinstance(start, Checkpoint):
             self.call_hook("after_load_checkpoint", checkpoint=start.content)
-            start.load_into(self.network)
-
-    def call_hook(self, fn_name: str, **kwargs: Any) -> None:
-        outer = self._is_saving_together
-        if fn_name == "before_save_checkpoint":
-            self._add_own_state(kwargs["checkpoint"])
-        for hook in self.hooks:
-            # Every rank runs these, whereas a user's own hook may save on the first alone.
-            self._is_saving_together = outer or isinstance(hook, CheckpointHook)
-            if hasattr(hook, fn_name):
-                getattr(hook, fn_name)(self, **kwargs)
-        self._is_saving_together = outer
-        if fn_name == "before_save_checkpoint":
-            self.run_state.files.make_plain(kwargs["checkpoint"])
-        elif fn_name == "before_train" and self.run_state.ranks_to_restore is not None:
-            ranks, self.run_state.ranks_to_restore = self.run_state.ranks_to_restore, None
-            restore_data_position(self, ranks)
-        elif fn_name == "after_train_iter":
-            stop_if_asked(self)
-
-    @contextmanager
-    def saving_together(self) -> Iterator[None]:
-        outer, self._is_saving_together = self._is_saving_together, True
-        yield
-        self._is_saving_together = outer
-
-    def _add_own_state(self, checkpoint: dict[str, Any]) -> None:
-        state, record = self.run_state, asdict(self.run_state.record)
-        more = dict(state.provenance.as_meta(), history=record.pop("history"))
-        more["reach"] = state.reach
-        more["config_name"] = config_name(state.config)
-        checkpoint["meta"].update(own_meta(self.network, state.config, **more))
-        checkpoint.update(initial_offsets=state.initial_offsets, pruned=state.pruned)
-        if "optimizer" in checkpoint:
-            checkpoint.update(record=record, ranks=list(self._rank_states))
+            start.load_into(state.network)
 
     def save_checkpoint(self, out_dir: Any, filename: str, *args: Any, **kwargs: Any) -> None:
-        together = self._is_saving_together or not self.distributed
-        default = self.iter + (not kwargs.get("by_epoch", True))
-        step = (kwargs.get("meta") or {}).get("iter", default)
-        self.progress.read(self, together=together)
-        if not torch.stack([p.isfinite().all() for p in self.network.parameters()]).all():
-            raise diverged(self, "The weights are", step)
-        self._rank_states = all_gather_object(rank_state(self)) if together else []
-        if together and not is_main_process() and kwargs.get("save_optimizer", True):
-            share_sharded_state(self.optim_wrapper)
-        with self.run_state.files.writing(out_dir, filename, step) as name:
+        with self.saving.saving(self, out_dir, filename, kwargs) as name:
             super().save_checkpoint(out_dir, name, *args, **kwargs)
-        self._rank_states = []

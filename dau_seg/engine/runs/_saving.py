@@ -1,24 +1,27 @@
 """What is added to mmengine's saving: only plain data, only whole files, and nothing lost."""
 
-from __future__ import annotations
-
 import os
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from mmengine.dist import is_main_process
+import torch
+from mmengine.dist import all_gather_object, is_main_process
 from mmengine.hooks import CheckpointHook, Hook
+from mmengine.runner import Runner
 
 from ..._console import warn
 from ...errors import some
 from ...io import atomic_path, write_text
-from ..weights import plain, storable
-
-if TYPE_CHECKING:
-    from ._runner import Runner
+from ..configs import config_name
+from ..weights import own_meta, plain, storable
+from ._optimizer import share_sharded_state
+from ._progress import ProgressHook
+from ._resuming import rank_state
+from ._state import RunState
 
 
 class _LaterRemoval:
@@ -34,22 +37,43 @@ class _LaterRemoval:
         self._due.append((self._backend, path))
 
 
-class SavedFiles(Hook):
-    """Keeps track of a run's checkpoints, and deletes one only once its successor is whole."""
+class SavingHook(Hook):
+    """Completes each checkpoint, and deletes an old one only once its successor is whole."""
 
-    priority = "LOWEST"
+    priority = "LOWEST"  # after the hooks that add to a checkpoint
 
-    def __init__(self) -> None:
-        self.steps: dict[Path, int] = {}
-        self._due: list[tuple[Any, str]] = []
+    def __init__(self, state: RunState, progress: ProgressHook) -> None:
+        self._state, self._progress = state, progress
+        self._removals: list[tuple[Any, str]] = []
         self._reported: set[str] = set()
+        self._ranks: list[Any] = []  # their states, while a checkpoint is being saved
+        self._is_on_every_rank = False
+
+    @contextmanager
+    def _on_every_rank(self) -> Iterator[None]:
+        """Ranks may then exchange their states. A user's hook may save on the first alone."""
+        outer, self._is_on_every_rank = self._is_on_every_rank, True
+        yield
+        self._is_on_every_rank = outer
 
     def before_train(self, runner: Runner) -> None:
-        for hook in runner.hooks:
-            if isinstance(hook, CheckpointHook) and hasattr(hook, "file_backend"):
-                hook.file_backend = _LaterRemoval(hook.file_backend, self._due)
+        for hook in (hook for hook in runner.hooks if isinstance(hook, CheckpointHook)):
+            if hasattr(hook, "file_backend"):
+                hook.file_backend = _LaterRemoval(hook.file_backend, self._removals)
+            for stage in hook.get_triggered_stages():
+                setattr(hook, stage, self._on_every_rank()(getattr(hook, stage)))
 
-    def make_plain(self, checkpoint: dict[str, Any]) -> None:
+    def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
+        state, record = self._state, asdict(self._state.record)
+        more = dict(state.provenance.as_meta(), history=record.pop("history"), reach=state.reach)
+        more["config_name"] = config_name(state.config)
+        checkpoint["meta"].update(own_meta(state.network, state.config, **more))
+        checkpoint.update(initial_offsets=state.initial_offsets, pruned=state.pruned)
+        if "optimizer" in checkpoint:
+            checkpoint.update(record=record, ranks=self._ranks)
+        self._make_plain(checkpoint)
+
+    def _make_plain(self, checkpoint: dict[str, Any]) -> None:
         hub, weights = checkpoint.pop("message_hub", None), checkpoint["state_dict"]
         # A scheduler's methods, and what cannot be stored of the log, are made anew on a resume.
         schedulers = {k: plain(checkpoint.pop(k)) for k in ["param_schedulers"] if k in checkpoint}
@@ -68,44 +92,42 @@ class SavedFiles(Hook):
         checkpoint.update(content)
 
     @contextmanager
-    def writing(self, folder: Any, name: str, step: int) -> Iterator[str]:
-        """Gives the name under which to write."""
-        path = Path(folder, name)
+    def saving(
+        self, runner: Runner, folder: Any, name: str, options: Mapping[str, Any]
+    ) -> Iterator[str]:
+        """Around ``Runner.save_checkpoint``. Gives the name under which to write."""
+        state, path = self._state, Path(folder, name)
+        default = runner.iter + (not options.get("by_epoch", True))
+        step = (options.get("meta") or {}).get("iter", default)
+        is_together = self._is_on_every_rank or not runner.distributed
+        if is_together:
+            self._progress.read(runner)
+        if not torch.stack([p.isfinite().all() for p in state.network.parameters()]).all():
+            raise state.diverged("The weights are", step)
+        self._ranks = all_gather_object(rank_state(runner, state)) if is_together else []
+        if is_together and not is_main_process() and options.get("save_optimizer", True):
+            share_sharded_state(runner.optim_wrapper)
         if "://" in str(folder) or not is_main_process():  # a store puts whole objects
             yield name
         else:
-            for leftover in path.parent.glob(".*.pth.*.partial"):  # of a kill during a save
-                leftover.unlink()
             with atomic_path(path) as partial:
                 yield os.path.relpath(partial, folder)
-        self.steps[path] = step
-        while self._due:
-            backend, old = self._due.pop()
+        state.saved_steps[path], self._ranks = step, []
+        while self._removals:
+            backend, old = self._removals.pop()
             if Path(old) != path:
                 backend.remove(old)
 
-    def of_step(self, step: int) -> Path | None:
-        paths = [path for path, own in self.steps.items() if own == step and path.is_file()]
-        return min(paths, key=lambda path: path.name.startswith("best_"), default=None)
-
-    def newest(self) -> Path | None:
-        return next(
-            filter(None, map(self.of_step, sorted(self.steps.values(), reverse=True))), None
-        )
-
-
-def save_now(runner: Runner, step: int) -> Path:
-    """Outside the hooks' schedule: after a signal, or at an early end."""
-    meta = dict(epoch=runner.epoch, iter=step)
-    for hook in runner.hooks:
-        is_whole = isinstance(hook, CheckpointHook) and hook.save_optimizer
-        if is_whole and hook.save_param_scheduler and not hook.by_epoch:
-            with runner.saving_together():
-                hook._save_checkpoint_with_step(runner, step, meta)
-            return Path(hook.last_ckpt)
-    path = runner.folder / f"iter_{step}.pth"
-    with runner.saving_together():
-        runner.save_checkpoint(runner.work_dir, path.name, meta=meta, by_epoch=False)
-    if is_main_process():
-        write_text(runner.folder / "last_checkpoint", str(path.absolute()))
-    return path
+    def save_now(self, runner: Runner, step: int) -> Path:
+        """Outside the hooks' schedule: after a signal, or at an early end."""
+        meta, path = dict(epoch=runner.epoch, iter=step), self._state.folder / f"iter_{step}.pth"
+        for hook in (hook for hook in runner.hooks if isinstance(hook, CheckpointHook)):
+            if hook.save_optimizer and hook.save_param_scheduler and not hook.by_epoch:
+                with self._on_every_rank():
+                    hook._save_checkpoint_with_step(runner, step, meta)
+                return Path(hook.last_ckpt)
+        with self._on_every_rank():
+            runner.save_checkpoint(runner.work_dir, path.name, meta=meta, by_epoch=False)
+        if is_main_process():
+            write_text(path.with_name("last_checkpoint"), str(path.absolute()))
+        return path

@@ -12,7 +12,7 @@ from ..weights import Checkpoint
 from ._evaluation import PictureHook
 from ._process import keep_freed_memory
 from ._results import prepare_folder, write_metrics
-from ._runner import Runner
+from ._runner import build_runner
 
 
 def score_checkpoints(
@@ -31,13 +31,15 @@ def score_checkpoints(
     resolved = resolve_testing(cfg, checkpoints[0])
     for folder in filter(None, (Path(cfg.work_dir), out, show_dir)):
         prepare_folder(folder, resolved.data.ours)
-    runner = Runner.create(resolved)
+    runner = build_runner(resolved)
     if out or show_dir:
         runner.register_hook(PictureHook(out, show_dir))
     for checkpoint in checkpoints:
         runner.run_state.start = checkpoint
         runner.test()
         if runner.run_state.record.scores:
-            yield write_metrics(runner, "test_dataloader", checkpoint.path, checkpoint.meta)
+            yield write_metrics(
+                runner.run_state, "test_dataloader", checkpoint.path, checkpoint.meta
+            )
         else:  # with format_only
             yield {}

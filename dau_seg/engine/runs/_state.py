@@ -1,15 +1,16 @@
-"""All that dau-seg keeps during a run, beside mmengine's own state."""
+"""All that dau-seg keeps during a run, beside mmengine's own state. Our hooks share it."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from mmengine.config import Config
 from torch import Tensor
 
+from ...errors import InputError
 from ..configs import CheckedData, Provenance
 from ..weights import Checkpoint, StartingWeights
 from ._loader import InterruptibleLoader
-from ._saving import SavedFiles
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Record:
     scores: dict[str, Any] = field(default_factory=dict)  # of the last validation, in full
 
     def has_scored(self, step: int) -> bool:
-        return any(own == step for own, _ in self.history["score"])
+        return any(scored == step for scored, _ in self.history["score"])
 
 
 @dataclass
@@ -32,12 +33,29 @@ class RunState:
     config: Config  # as it goes into config.py and the checkpoints
     data: CheckedData
     provenance: Provenance
+    network: Any  # the model inside any wrapper for distribution or test-time augmentation
     start: StartingWeights | Checkpoint | None  # until it is loaded; a checkpoint to resume or test
     record: Record = field(default_factory=Record)
-    files: SavedFiles = field(default_factory=SavedFiles)
+    saved_steps: dict[Path, int] = field(default_factory=dict)  # by checkpoint
     loaders: list[InterruptibleLoader] = field(default_factory=list)
     initial_offsets: dict[str, Tensor] = field(default_factory=dict)  # by layer
     reach: dict[str, list[list[float]]] = field(default_factory=dict)  # see OffsetHook
     pruned: dict[str, Tensor] = field(default_factory=dict)  # each layer's mask of zeroed units
-    ranks_to_restore: list[Any] | None = None  # each rank's random state and place in the data
+    signal: int = 0  # one that this rank has received
     stop_signal: int = 0  # one that every rank has agreed to stop for
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.config.work_dir)
+
+    def checkpoint_of(self, step: int) -> Path | None:
+        paths = [path for path, at in self.saved_steps.items() if at == step and path.is_file()]
+        return min(paths, key=lambda path: path.name.startswith("best_"), default=None)
+
+    def diverged(self, what: str, step: int) -> InputError:
+        steps = sorted(self.saved_steps.values(), reverse=True)
+        newest = next(filter(None, map(self.checkpoint_of, steps)), None)
+        kept = f"The last good checkpoint is {newest}." if newest else "No checkpoint was saved."
+        return InputError(
+            f"{what} no longer finite at step {step}. {kept} Lower the learning rate."
+        )

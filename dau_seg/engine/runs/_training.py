@@ -10,18 +10,16 @@ from mmengine.dist import broadcast_object_list, is_main_process
 from ..._console import clear_progress, say
 from ...io import write_text
 from ...models.internal import describe_swap
-from ..configs import (
-    config_name,
-    resolve_training,
-)
+from ..configs import config_name, resolve_training
 from ._process import keep_freed_memory
 from ._results import prepare_folder, write_metrics
-from ._runner import Runner
-from ._saving import save_now
+from ._runner import Runner, build_runner
+from ._state import RunState
+from ._stopping import signal_handlers_restored
 
 
-def _dump_config(runner: Runner) -> None:
-    stored = runner.run_state.config
+def _dump_config(state: RunState) -> None:
+    stored = state.config
     stored.merge_from_dict(dict(resume=False, launcher="none"))
     imports = (stored.get("custom_imports") or {}).get("imports") or []
     imports = [imports] if isinstance(imports, str) else list(imports)
@@ -34,8 +32,8 @@ def _dump_config(runner: Runner) -> None:
     formatted, source = deepcopy(stored), Path(stored.filename)
     object.__setattr__(formatted, "_format_python_code", True)
     text = formatted.pretty_text
-    write_text(runner.folder / "config.py", text)
-    twin = runner.folder / source.with_suffix(".py").name  # under mmengine's name for it
+    write_text(state.folder / "config.py", text)
+    twin = state.folder / source.with_suffix(".py").name  # under mmengine's name for it
     if twin.resolve() != source.resolve():
         write_text(twin, text)
 
@@ -45,7 +43,7 @@ def prepare_run(cfg: Config) -> Runner:
     keep_freed_memory()
     resolved = resolve_training(cfg)
     prepare_folder(Path(cfg.work_dir), resolved.data.ours)
-    return Runner.create(resolved)
+    return build_runner(resolved)
 
 
 def _finish(runner: Runner) -> Path | None:
@@ -56,31 +54,31 @@ def _finish(runner: Runner) -> Path | None:
     is_scored = record.has_scored(runner.iter) and record.scores
     if runner.val_loop is not None and not is_scored and reached >= getattr(loop, "val_begin", 0):
         runner.val_loop.run()
-    saved = [runner.run_state.files.of_step(runner.iter)]
+    saved = [runner.run_state.checkpoint_of(runner.iter)]
     broadcast_object_list(saved)
-    return saved[0] or (save_now(runner, runner.iter) if record.scores else None)
+    return saved[0] or (runner.saving.save_now(runner, runner.iter) if record.scores else None)
 
 
 def run_training(cfg: Config) -> dict[str, Any]:
     """Train, and return the last validation's metrics; none if there was no validation."""
     runner = prepare_run(cfg)
     state = runner.run_state
-    _dump_config(runner)
-    count = sum(p.numel() for p in runner.network.parameters())
+    _dump_config(state)
+    count = sum(p.numel() for p in state.network.parameters())
     images = len(state.data.datasets["train_dataloader"])
     say(f"Training {config_name(cfg)}: {count:,} parameters, {images} images.")
-    if swapped := describe_swap(runner.network):
+    if swapped := describe_swap(state.network):
         say(swapped)
-    say(f"The log is in {runner.folder / runner.timestamp}.")
+    say(f"The log is in {state.folder / runner.timestamp}.")
     try:
-        runner.train()
-        checkpoint = _finish(runner)
+        with signal_handlers_restored():
+            runner.train()
+            checkpoint = _finish(runner)
     finally:
-        runner.progress.release_signals()
         clear_progress()
         for loader in state.loaders:
             loader.stop_workers()
     if checkpoint is None or not state.record.scores:
         return {}
     meta = dict(seed=runner.seed, iter=runner.iter, history=state.record.history)
-    return write_metrics(runner, "val_dataloader", checkpoint, state.provenance.as_meta() | meta)
+    return write_metrics(state, "val_dataloader", checkpoint, state.provenance.as_meta() | meta)
