@@ -1,10 +1,25 @@
 """The exception for faults that the user can correct."""
 
-from collections.abc import Iterable
+import errno
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_DISK_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS
 
 
 class InputError(ValueError):
     """A fault in a file, config or argument. The message names it, the cause and the remedy."""
+
+
+@contextmanager
+def disk_faults_explained() -> Iterator[None]:
+    """For the files that libraries write themselves, such as logs and pictures."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _DISK_FAULTS:
+            raise
+        raise InputError(f"{error}. Free some space, or use another folder.") from error
 
 
 def some(items: Iterable[object], most: int = 8) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 
 from scipy.stats import ttest_ind
 
+from ..engine.configs import whole_digest
 from ..engine.runs import headline, read_metrics, summary_rows
 from ..errors import InputError
 
@@ -57,6 +58,9 @@ def group_runs(paths: Sequence[Path]) -> list[Group]:
     runs = [Run(path if path.is_dir() else path.parent, read_metrics(path)) for path in paths]
     groups: list[Group] = []
     for run in runs:
+        if recipe := run.metrics["recipe"]:
+            checkpoint = run.folder / (run.metrics.get("checkpoint") or "")
+            run.metrics["recipe"] = whole_digest(recipe, checkpoint)
         _check_comparable(runs[0], run)
         for group in groups:
             theirs = group.runs[0].metrics

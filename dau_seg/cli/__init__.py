@@ -5,7 +5,6 @@ when they run, so that ``--help`` answers at once.
 """
 
 import argparse
-import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ from importlib import import_module
 
 from .. import __version__
 from .._warnings import library_warnings_to_log
-from ..errors import InputError
+from ..errors import InputError, disk_faults_explained
 
 __all__ = ["main"]
 
@@ -55,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.version:
             print(_version())
             return 0
-        with library_warnings_to_log():
+        with library_warnings_to_log(), disk_faults_explained():
             return arguments.run(arguments) or 0
     except InputError as error:
         if os.environ.get("DAU_SEG_TRACEBACK"):
@@ -68,11 +67,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.name != "cv2":
             raise
         print(f"error: {error}", file=sys.stderr)
-        return 2
-    except OSError as error:  # from the libraries' own logs and pictures
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
-            raise
-        print(f"error: {error}. Free some space, or use another folder.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._console import say
 from .._warnings import library_warnings_to_log
+from ..errors import disk_faults_explained
 from .configs import ConfigSource, Flags, testing_flags, training_flags
 from .runs import Interrupted, format_metrics, process_group, run_training, score_checkpoints
 from .weights import Checkpoint
@@ -53,7 +54,7 @@ def train(
         >>> metrics["mIoU"], metrics["per_class_iou"]
     """
     flags = Flags(data_root, cfg_options, work_dir, launcher, pretrained, iters, seed, resume, amp)
-    with library_warnings_to_log():
+    with library_warnings_to_log(), disk_faults_explained():
         cfg = training_flags(config, flags)
         with process_group(cfg):
             try:
@@ -104,7 +105,7 @@ def evaluate(
     out, show_dir = (Path(folder) if folder else None for folder in (out, show_dir))
     # Opened as late as possible, since only ranks in a process group share a download.
     open_checkpoint = cache(lambda: Checkpoint.open(checkpoint))
-    with library_warnings_to_log():
+    with library_warnings_to_log(), disk_faults_explained():
         cfg = testing_flags(open_checkpoint() if config is None else config, flags)
         with process_group(cfg):
             (metrics,) = score_checkpoints(cfg, [open_checkpoint()], out=out, show_dir=show_dir)

@@ -20,12 +20,13 @@ from ._listing import (
     stem,
     walk_images,
 )
+from ._locks import locked_folder
 from ._markup import read_xml, read_yaml
 from ._masks import Coded, Mask, MaskReader, greys_of, read_codes
 from ._options import check_choice, option
 from ._raster import Raster, is_no_data, orient
 from ._text import read_ids, read_lines
-from ._writing import atomic_file, atomic_path, write_json, write_text
+from ._writing import atomic_file, atomic_path, remove_abandoned_partials, write_json, write_text
 
 __all__ = [
     "IGNORE",
@@ -57,6 +58,7 @@ __all__ = [
     "is_litter",
     "is_no_data",
     "list_images",
+    "locked_folder",
     "model_file",
     "option",
     "orient",
@@ -71,6 +73,7 @@ __all__ = [
     "read_lines",
     "read_xml",
     "read_yaml",
+    "remove_abandoned_partials",
     "save_picture",
     "stem",
     "viewable",

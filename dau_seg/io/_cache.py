@@ -42,10 +42,11 @@ def cached_facts(
     An ``InputError`` becomes a ``Fault`` under the key ``fault``, and is not cached.
     """
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dau-seg"
-    cache_path = folder / f"{digest((__version__, _REVISION, label, key))}.json"
+    cache_path = folder / f"{digest((__version__, _REVISION, label, key))}.txt"
     known: dict[str, Facts] = {}
-    with suppress(OSError, ValueError):
-        known = json.loads(cache_path.read_text())
+    with suppress(OSError, ValueError):  # a damaged cache is made again
+        checksum, text = cache_path.read_text().split("\n", 1)
+        known = json.loads(text) if checksum == digest(text) else {}
 
     def attempt(item: Any) -> Facts:
         try:
@@ -63,5 +64,6 @@ def cached_facts(
             pool.shutdown(cancel_futures=True)
         with suppress(InputError):  # without a cache the check is only slower
             kept = {stamp: known[stamp] for stamp in stamps if "fault" not in known[stamp]}
-            write_text(cache_path, json.dumps(kept))
+            text = json.dumps(kept)
+            write_text(cache_path, f"{digest(text)}\n{text}")
     return [known[stamp] for stamp in stamps]

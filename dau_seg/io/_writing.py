@@ -8,6 +8,18 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..errors import InputError
+from ._locks import try_lock
+
+_swept_folders: set[Path] = set()
+
+
+def remove_abandoned_partials(folder: Path) -> None:
+    """Those of killed processes. A living writer holds a lock on its file."""
+    _swept_folders.add(folder.absolute())
+    for partial in folder.glob(".*.[0-9]*.partial"):
+        with suppress(OSError), partial.open("r+b") as file:
+            if try_lock(file.fileno()):
+                partial.unlink()
 
 
 @contextmanager
@@ -16,10 +28,14 @@ def atomic_path(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        with partial.open("ab") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        if path.parent.absolute() not in _swept_folders:
+            remove_abandoned_partials(path.parent)
+        with partial.open("wb") as held:
+            try_lock(held.fileno())
+            yield partial
+            with partial.open("ab") as file:
+                os.fsync(file.fileno())
+            partial.replace(path)
     except (OSError, RuntimeError) as error:
         # torch.save reports a failed write as a RuntimeError with the OSError behind it.
         cause = error if isinstance(error, OSError) else error.__context__

@@ -16,6 +16,7 @@ from ._reading import (
     load_config,
     with_type_names,
 )
+from ._recipe import whole_digest
 from ._resolve import (
     Provenance,
     Resolved,
@@ -52,6 +53,7 @@ __all__ = [
     "testing_flags",
     "training_flags",
     "use_amp",
+    "whole_digest",
     "with_offset_defaults",
     "with_type_names",
 ]

@@ -1,13 +1,18 @@
-"""A run's recipe: the settings that must not change when it is resumed."""
+"""A run's recipe: every setting but the few that cannot change what it learns.
 
-from collections.abc import Mapping
+Its digest has two halves. Runs of releases that stored only the first can be completed from
+their checkpoints.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from pprint import pformat
 from typing import Any
 
 from mmengine.config import Config
+from mmengine.dist import get_world_size
 
-from ..._entries import dataset_configs, nested, type_name
+from ..._entries import as_list, dataset_configs, nested, type_name
 from ...datasets.internal import STOCK_STEPS
 from ...errors import InputError, some
 from ...io import digest
@@ -15,38 +20,96 @@ from ...models.internal import set_swap_type
 from ..weights import Checkpoint, StartingWeights, plain, without_named_weights
 from ._optimizer import without_offset_defaults
 
+# How the top-level keys that do not matter begin. Nor do the paths and names at the top level.
+_IGNORED_SECTIONS = (
+    *("val_", "test_", "tta", "log_", "vis", "env_cfg", "loader_defaults", "resume"),
+    *("custom_imports", "dau_seg_format", "compile", "find_unused_parameters"),
+    *("pretrained", "allow_random_layers"),  # the starting weights count by their content
+)
+_IGNORED_KEYS = {  # at any depth
+    *("data_root", "cache_dir", "cache_megabytes"),
+    *("num_workers", "persistent_workers", "pin_memory", "prefetch_factor"),
+}
+_IGNORED_IN_LOOP = {  # the length of a run counts in its digest, and may grow when it is resumed
+    *("max_iters", "max_epochs", "fast_forward_on_resume"),
+    *("val_interval", "val_begin", "dynamic_intervals"),
+}
+_WATCHING_HOOKS = (
+    *("CheckpointHook", "LoggerHook", "IterTimerHook", "RuntimeInfoHook"),
+    *("VisualizationHook", "ProfilerHook", "EmptyCacheHook"),
+)
+
 
 def _normalised(config: Any) -> Any:
     """Without the differences between releases, and between a config and its dump."""
     config = plain(config)
     for _, entry in nested(config):
-        for key in [key for key, value in entry.items() if value is None]:
+        for key in [key for key, value in entry.items() if value is None or key in _IGNORED_KEYS]:
             del entry[key]
         if isinstance(entry.get("type"), str):
             entry["type"] = STOCK_STEPS.get(type_name(entry), type_name(entry))
     return config
 
 
+def _acts(hook: Any) -> bool:
+    return not type_name(hook).endswith(_WATCHING_HOOKS)
+
+
 def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
-    """What must not change between the two halves of a run."""
-    loader, model = config["train_dataloader"], without_named_weights(config["model"])
-    set_swap_type(model)
-    recipe = dict(
-        model=model,
-        optim_wrapper=without_offset_defaults(config.get("optim_wrapper")),
-        param_scheduler=config.get("param_scheduler"),
-        batch_size=loader.get("batch_size"),
-        pipeline=[dataset.get("pipeline") for dataset in dataset_configs(loader)],
-    )
-    return {key: _normalised(value) for key, value in recipe.items()}
+    recipe = {
+        key: value
+        for key, value in plain(dict(config)).items()
+        if not key.startswith(_IGNORED_SECTIONS)
+        and (key == "runner_type" or not isinstance(value, str))
+    }
+    recipe["model"] = without_named_weights(config["model"])
+    set_swap_type(recipe["model"])
+    recipe["optim_wrapper"] = without_offset_defaults(config.get("optim_wrapper"))
+    recipe["train_cfg"] = {
+        key: value for key, value in config["train_cfg"].items() if key not in _IGNORED_IN_LOOP
+    }
+    recipe["randomness"] = dict(config.get("randomness") or {}, seed=None)
+    recipe["custom_hooks"] = list(filter(_acts, as_list(config.get("custom_hooks"))))
+    # A default hook without a type is mmengine's own, with other arguments.
+    hooks = (config.get("default_hooks") or {}).items()
+    recipe["default_hooks"] = {
+        name: hook or False
+        for name, hook in hooks
+        if name not in ("checkpoint", "logger", "timer", "runtime_info", "visualization")
+        and _acts(hook)
+    }
+    return _normalised(recipe)
 
 
-def check_same_run(cfg: Config, checkpoint: Checkpoint, train_data: str | None) -> None:
+def _differences(before: Any, now: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    if isinstance(before, Mapping) and isinstance(now, Mapping):
+        for key in sorted({*before, *now}, key=str):
+            yield from _differences(before.get(key), now.get(key), (*path, str(key)))
+    elif _as_lists(before) != _as_lists(now):
+        yield path
+
+
+def _as_lists(value: Any) -> Any:
+    """A flag may give a list where a config has a tuple."""
+    if isinstance(value, Mapping):
+        return {key: _as_lists(item) for key, item in value.items()}
+    return list(map(_as_lists, value)) if isinstance(value, list | tuple) else value
+
+
+def check_same_run(
+    cfg: Config, checkpoint: Checkpoint, train_data: str | None, inferred: Collection[str]
+) -> None:
+    """``inferred`` has the dataset options that come from the data, whose digest covers them."""
     meta, changed = checkpoint.meta, []
     if "plain_config" in meta and "iter" in meta:
         before, now = _recipe(checkpoint.config), _recipe(cfg.to_dict())
-        changed = [key for key in now if now[key] != before[key]]
-        changed += ["seed"] * (cfg.randomness.seed not in (None, meta["seed"]))
+        for recipe in before, now:
+            for dataset in dataset_configs(recipe["train_dataloader"]):
+                for key in dataset.keys() & inferred:
+                    del dataset[key]
+        changed = [".".join(path) for path in _differences(before, now)]
+        if cfg.randomness.seed not in (None, meta["seed"]):
+            changed.append("seed")
     if changed:
         raise InputError(
             f"{checkpoint.path}: was trained with another {some(changed)}. Resume with the same "
@@ -60,8 +123,37 @@ def check_same_run(cfg: Config, checkpoint: Checkpoint, train_data: str | None) 
         )
 
 
+def _first_half(config: Mapping[str, Any], start: StartingWeights) -> str:
+    recipe, loop = _recipe(config), config["train_cfg"]
+    loader = recipe["train_dataloader"]
+    parts = {key: recipe.get(key) for key in ("model", "optim_wrapper", "param_scheduler")}
+    parts["batch_size"] = loader.get("batch_size")
+    parts["pipeline"] = [dataset.get("pipeline") for dataset in dataset_configs(loader)]
+    origin = [file.fingerprint() for file in start.checkpoints], config.get("pretrained_parts")
+    return digest(pformat((parts, (loop.get("max_iters"), loop.get("max_epochs")), origin)))
+
+
+def _second_half(config: Mapping[str, Any], processes: int) -> str:
+    scored_on = _normalised((config.get("val_dataloader") or {}).get("dataset"))
+    return digest(pformat(_as_lists((_recipe(config), scored_on, processes))))
+
+
 def recipe_digest(cfg: Config, start: StartingWeights) -> str:
     """The same for runs that differ only in their seed."""
-    steps = cfg.train_cfg.get("max_iters"), cfg.train_cfg.get("max_epochs")
-    origin = [file.fingerprint() for file in start.checkpoints], cfg.get("pretrained_parts")
-    return digest(pformat((_recipe(cfg.to_dict()), steps, origin)))
+    config = cfg.to_dict()
+    return f"{_first_half(config, start)}-{_second_half(config, get_world_size())}"
+
+
+def whole_digest(stored: str, checkpoint: Path) -> str:
+    """A stored digest with its second half, if it lacks one and its checkpoint can give it."""
+    first, comma, changes = stored.partition(",")  # see Checkpoint.derived
+    if "-" in first:
+        return stored
+    try:
+        opened = Checkpoint.open(checkpoint)
+        if opened.meta.get("recipe") != stored or "train_cfg" not in opened.config:
+            return stored
+    except InputError:
+        return stored
+    processes = len(opened.content.get("ranks") or [0])
+    return f"{first}-{_second_half(opened.config, processes)}{comma}{changes}"

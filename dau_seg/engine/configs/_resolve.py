@@ -100,13 +100,14 @@ def resolve_training(cfg: Config) -> Resolved:
     swaps = fill_auto_swap(cfg, resumed)
     set_swap_type(cfg.model)
 
+    options = getattr(data.ours[0], "inferred", {}) if data.ours else {}
     if isinstance(start, StartingWeights):
-        model, options = start.model_config(), data.ours and getattr(data.ours[0], "inferred", {})
-        inferred = dict(dataset=options or {}, plan=plan, folder=data.folder, **swaps)
+        model = start.model_config()
+        inferred = dict(dataset=options, plan=plan, folder=data.folder, **swaps)
         inferred["images"] = image_sizes(data)
         provenance = Provenance(recipe_digest(cfg, start), data.fingerprint, inferred)
         return Resolved(cfg, data, model, start, provenance, sets_offset_rates=True)
-    check_same_run(cfg, start, data.fingerprint)
+    check_same_run(cfg, start, data.fingerprint, options)
     start.check_classes(data.classes)
     cfg.randomness.seed = start.meta.get("seed", cfg.randomness.seed)
     provenance = Provenance(start.meta.get("recipe"), data.fingerprint, start.inferred)

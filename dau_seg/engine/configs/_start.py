@@ -9,9 +9,10 @@ from mmengine.config import Config
 
 from ..._console import say
 from ..._entries import as_list, nested, type_name
-from ...errors import InputError
+from ...errors import InputError, some
 from ..weights import (
     Checkpoint,
+    DamagedCheckpoint,
     StartingWeights,
     is_in_backbone,
     named_weights,
@@ -27,19 +28,45 @@ def _hook_configs(cfg: Config) -> list[Mapping[str, Any]]:
     ]
 
 
-def last_checkpoint(cfg: Config) -> Path | None:
-    """The one that the folder's ``last_checkpoint`` names or, if that is gone, the latest."""
-    folder, found = Path(cfg.work_dir), []
+def _saved_checkpoints(cfg: Config) -> list[Path]:
+    """First the one that the folder's ``last_checkpoint`` names, and then the latest."""
+    folder, found = Path(cfg.work_dir), set()
     for hook in [{}, *_hook_configs(cfg)]:
         place = Path(hook["out_dir"], folder.resolve().name) if hook.get("out_dir") else folder
         for template in {hook.get("filename_tmpl") or "iter_{}.pth", "epoch_{}.pth"}:
             pattern = r"(\d+)".join(map(re.escape, re.split(r"\{.*?\}", template)))
             for path in place.iterdir() if place.is_dir() else ():
                 if match := re.fullmatch(pattern, path.name):
-                    found.append((int((*match.groups(), 0)[0]), path))
+                    found.add((int((*match.groups(), 0)[0]), path))
     pointer = folder / "last_checkpoint"
-    named = Path(pointer.read_text().strip()).name if pointer.is_file() else None
-    return max(found, key=lambda item: (item[1].name == named, item[0]), default=(0, None))[1]
+    named = Path(pointer.read_text(errors="replace").strip()).name if pointer.is_file() else None
+    order = sorted(found, key=lambda item: (item[1].name == named, item[0]), reverse=True)
+    return [path for _, path in order]
+
+
+def last_checkpoint(cfg: Config) -> Path | None:
+    return next(iter(_saved_checkpoints(cfg)), None)
+
+
+def _open_last(cfg: Config) -> Checkpoint:
+    """A damaged one is not passed over in silence: the user may have a whole copy of it."""
+    damaged: list[Path] = []
+    for path in _saved_checkpoints(cfg):
+        try:
+            checkpoint = Checkpoint.open(path)
+        except DamagedCheckpoint:
+            damaged.append(path)
+            continue
+        if not damaged:
+            return checkpoint
+        raise InputError(
+            f"{some(damaged)}: cut off or damaged. The last whole checkpoint is {path}. To go on "
+            "from that, delete what is damaged and run the same command."
+        )
+    raise InputError(
+        f"{some(damaged)}: cut off or damaged, and the run has no whole checkpoint. Restore one, "
+        "or delete them to start again."
+    )
 
 
 def checkpoint_to_resume(cfg: Config) -> Checkpoint | None:
@@ -55,8 +82,9 @@ def checkpoint_to_resume(cfg: Config) -> Checkpoint | None:
         say(f"{folder} has no checkpoint yet, so the run starts from its first step.")
         cfg.resume = False
         return None
-    checkpoint = Checkpoint.open(last) if last else None
     # As in mmengine, load_from names the checkpoint, unless this run was fine-tuned from it.
+    is_earlier_step = named and Path(named).resolve() in map(Path.resolve, _saved_checkpoints(cfg))
+    checkpoint = _open_last(cfg) if last and not is_earlier_step else None
     if checkpoint is None or named not in (
         None,
         checkpoint.meta.get("plain_config", {}).get("load_from"),

@@ -1,6 +1,7 @@
 """mmengine's Runner. It builds every part that a config names, and adds our own around them."""
 
 import logging
+import sys
 import uuid
 from copy import deepcopy
 from pathlib import Path
@@ -60,6 +61,22 @@ def _runner_class(cfg: Config) -> Any:
     return Runner if base is mmengine.runner.Runner else type("Runner", (Runner, base), {})
 
 
+def _stop_when_unwritable(log: Any) -> None:
+    """``logging`` would print a traceback for each line, and go on."""
+    print_traceback = log.handleError
+
+    def handle_error(record: logging.LogRecord) -> None:
+        if not isinstance(error := sys.exc_info()[1], OSError):
+            return print_traceback(record)
+        log.setLevel(logging.CRITICAL + 1)
+        raise InputError(
+            f"{log.baseFilename}: cannot be written ({error.strerror}). Free some space or choose "
+            "another --work-dir. --resume goes on from the last checkpoint."
+        ) from error
+
+    log.handleError = handle_error
+
+
 def build_runner(resolved: Resolved) -> "Runner":
     stored, cfg = with_type_names(resolved.config), deepcopy(resolved.config)
     for config in stored, cfg:  # formatting takes most of a second, each time that it is logged
@@ -110,7 +127,9 @@ class Runner(mmengine.runner.Runner):
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
         logger = super().build_logger(*args, **kwargs)
         for handler in logger.handlers:
-            if not isinstance(handler, logging.FileHandler):
+            if isinstance(handler, logging.FileHandler):
+                _stop_when_unwritable(handler)
+            else:
                 handler.setLevel(logging.ERROR)
         return logger
 

@@ -1,5 +1,6 @@
 """Training, from a loaded config to ``metrics.json``."""
 
+from contextlib import nullcontext
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from mmengine.config import Config
 from mmengine.dist import broadcast_object_list, is_main_process
 
 from ..._console import clear_progress, say
-from ...io import write_text
+from ...io import locked_folder, remove_abandoned_partials, write_text
 from ...models.internal import describe_swap
 from ..configs import config_name, resolve_training
 from ._process import keep_freed_memory
@@ -61,12 +62,18 @@ def _finish(runner: Runner) -> Path | None:
 
 def run_training(cfg: Config) -> dict[str, Any]:
     """Train, and return the last validation's metrics; none if there was no validation."""
-    runner = prepare_run(cfg)
+    folder = Path(cfg.work_dir)
+    with locked_folder(folder) if is_main_process() else nullcontext():
+        remove_abandoned_partials(folder)
+        return _train(prepare_run(cfg), config_name(cfg))
+
+
+def _train(runner: Runner, name: str) -> dict[str, Any]:
     state = runner.run_state
     _dump_config(state)
     count = sum(p.numel() for p in state.network.parameters())
     images = len(state.data.datasets["train_dataloader"])
-    say(f"Training {config_name(cfg)}: {count:,} parameters, {images} images.")
+    say(f"Training {name}: {count:,} parameters, {images} images.")
     if swapped := describe_swap(state.network):
         say(swapped)
     say(f"The log is in {state.folder / runner.timestamp}.")

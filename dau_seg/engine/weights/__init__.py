@@ -1,6 +1,6 @@
 """Checkpoints, and the weights that a run starts from. Internal."""
 
-from ._checkpoint import Checkpoint, match_starting_units, own_meta
+from ._checkpoint import Checkpoint, DamagedCheckpoint, match_starting_units, own_meta
 from ._loading import LoadTracker, load_into_parts
 from ._plain import plain, storable
 from ._starting import StartingWeights, is_in_backbone, named_weights, without_named_weights
@@ -15,6 +15,7 @@ from ._stored_config import (
 
 __all__ = [
     "Checkpoint",
+    "DamagedCheckpoint",
     "LoadTracker",
     "StartingWeights",
     "image_steps",

@@ -2,10 +2,11 @@
 
 import hashlib
 import pickle
+import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import safetensors.torch
 import torch
@@ -22,6 +23,10 @@ from ._download import forget_download, local_path
 from ._plain import plain
 
 CHECKPOINT_FORMAT = 2
+
+
+class DamagedCheckpoint(InputError):
+    """A file that cannot be read as a checkpoint at all."""
 
 
 class _Ignored:
@@ -70,11 +75,21 @@ def own_meta(model: nn.Module, config: Any = None, **more: Any) -> dict[str, Any
     return meta
 
 
+def _verify_checksums(file: BinaryIO) -> None:
+    """torch writes a CRC for each tensor, unless it was told not to, and never reads them."""
+    if not zipfile.is_zipfile(file):  # torch's format before 1.6
+        return
+    with zipfile.ZipFile(file) as archive:
+        if any(entry.CRC for entry in archive.infolist()) and (damaged := archive.testzip()):
+            raise zipfile.BadZipFile(f"{damaged} does not match its checksum")
+
+
 def _read(path: Path) -> Any:
     """By content, since a hub's cache or a download may name a file in any way."""
     with path.open("rb") as file:
         if file.read(9)[8:] == b"{":  # the length of a JSON header, then the header
             return safetensors.torch.load_file(path)
+        _verify_checksums(file)
         file.seek(0)
         with torch.serialization.safe_globals([(_Ignored, name) for name in _IGNORED_GLOBALS]):
             return torch.load(file, map_location="cpu", weights_only=True)
@@ -117,8 +132,9 @@ class Checkpoint:
                     "If you trust it, load it yourself and save only its state dict."
                 ) from error
             forget_download(name)
-            raise InputError(
-                f"{name}: is cut off, or is no PyTorch checkpoint. Copy or download it again."
+            raise DamagedCheckpoint(
+                f"{name}: is cut off or damaged, or is no PyTorch checkpoint. Copy or download it "
+                "again."
             ) from error
         content = _weights_in(content)
         state = content.get("state_dict") if isinstance(content, dict) else None
