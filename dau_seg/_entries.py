@@ -1,6 +1,7 @@
 """Reading config entries and other collections."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,6 +29,12 @@ def nested(entry: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, 
     elif isinstance(entry, list | tuple):
         for index, value in enumerate(entry):
             yield from nested(value, (*path, str(index)))
+
+
+def share_preprocessor(config: Any) -> None:
+    """mmengine's Runner gives a top-level ``data_preprocessor`` to a model that names none."""
+    if config.get("data_preprocessor") and isinstance(config.get("model"), Mapping):
+        config["model"].setdefault("data_preprocessor", deepcopy(config["data_preprocessor"]))
 
 
 def evenly(items: Sequence[Item], count: int) -> list[Item]:

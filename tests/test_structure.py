@@ -8,8 +8,8 @@ from .helpers import REPOSITORY
 
 # A package may import those before it.
 ORDER = ["ops", "optim", "convert", "io", "models", "transforms", "datasets", "checks", "planning"]
-ORDER += ["engine.weights", "engine.configs", "engine.network", "engine.conversion"]
-ORDER += ["engine.runs", "engine", "inference", "export", "analysis", "cli"]
+ORDER += ["engine.weights", "engine.configs", "engine.network", "engine.prediction"]
+ORDER += ["engine.conversion", "engine.runs", "engine", "inference", "export", "analysis", "cli"]
 
 
 def imports():

@@ -13,6 +13,7 @@ from filelock import FileLock
 from PIL import Image
 
 from .._console import say, track
+from ..engine.prediction import Picture, Predictor, read_picture
 from ..errors import InputError, some
 from ..io import (
     Fault,
@@ -31,7 +32,6 @@ from ..io import (
 from ._journal import FOLDER, Journal
 from ._polygons import coco_content, coco_objects, labelme_content
 from ._segmenter import Segmenter
-from ._sources import Picture, read_picture
 
 _SUBFOLDERS = dict(
     mask="masks",
@@ -70,8 +70,8 @@ def _find(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
 
 
 class _Run:
-    def __init__(self, segmenter: Segmenter, out: Path, kinds: list[str], settings: str) -> None:
-        self.segmenter, self.out, self.kinds, self.settings = segmenter, out, kinds, settings
+    def __init__(self, predictor: Predictor, out: Path, kinds: list[str], settings: str) -> None:
+        self.predictor, self.out, self.kinds, self.settings = predictor, out, kinds, settings
         self.rank, self.ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
         self.journal, self.skipped = Journal(out, self.rank), set[Path]()
 
@@ -85,7 +85,7 @@ class _Run:
         for path, mirrored in images.items():
             try:
                 header, state = (
-                    read_header(path, self.segmenter._reader.tiff_pages == "bands"),
+                    read_header(path, self.predictor.reader.tiff_pages == "bands"),
                     path.stat(),
                 )
                 for page in range(header.pages):
@@ -110,7 +110,7 @@ class _Run:
 
     def has_class_list(self) -> bool:
         with suppress(InputError, OSError):
-            return list(read_classes(self.out / "classes.txt").names) == self.segmenter.classes
+            return list(read_classes(self.out / "classes.txt").names) == self.predictor.classes
         return False
 
     def refuse_foreign_files(self, jobs: list[Job]) -> None:
@@ -135,8 +135,8 @@ class _Run:
 
     def _labels(self, job: Job, picture: Picture) -> np.ndarray:
         if "probabilities" not in job.targets:
-            return self.segmenter._labels(picture)
-        shape = len(self.segmenter.classes), *picture.pixels.shape[:2]
+            return self.predictor.labels(picture)
+        shape = len(self.predictor.classes), *picture.pixels.shape[:2]
         with self.journal.writing(job.targets["probabilities"], job.origin) as partial:
             with partial.open("wb") as file:  # in full: a mapped file would crash on a full disk
                 np.lib.format.write_array_header_1_0(
@@ -145,16 +145,16 @@ class _Run:
                 for _ in range(shape[0]):
                     file.write(bytes(2 * shape[1] * shape[2]))
             array = np.load(partial, mmap_mode="r+")
-            labels = self.segmenter._labels(picture, array)
+            labels = self.predictor.labels(picture, array)
             array.flush()
         return labels
 
     def predict(self, job: Job) -> None:
-        picture = read_picture(self.segmenter._reader, job.source, job.page)
+        picture = read_picture(self.predictor.reader, job.source, job.page)
         labels, classes, palette = (
             self._labels(job, picture),
-            self.segmenter.classes,
-            self.segmenter.palette,
+            self.predictor.classes,
+            self.predictor.palette,
         )
         with self.journal.writing(job.targets["mask"], job.origin) as partial:
             if job.targets["mask"].suffix == ".tif":
@@ -190,7 +190,7 @@ class _Run:
                 if job.origin in self.journal.origins(job.targets["coco"])
             ]
             content = coco_content(
-                [json.loads(path.read_text()) for path in parts], self.segmenter.classes
+                [json.loads(path.read_text()) for path in parts], self.predictor.classes
             )
             self.write_text(self.out / "coco.json", json.dumps(content), self.settings)
 
@@ -229,15 +229,15 @@ def predict_files(
     out, sources = Path(out), [images] if isinstance(images, str | Path) else images
     found = _find(list(map(Path, sources)), out)
     device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else None
-    segmenter = Segmenter(checkpoint, config=config, device=device, scale=scale, tta=tta)
+    predictor = Predictor(checkpoint, config=config, device=device, scale=scale, tta=tta)
     kinds = ["mask", "overlay", *["probabilities"] * probabilities, *filter(None, [polygons])]
-    run = _Run(segmenter, out, kinds, digest((segmenter._identity(), scale, tta)))
+    run = _Run(predictor, out, kinds, digest((predictor.identity(), scale, tta)))
     jobs = run.list_jobs(found)
     if not overwrite:
         run.refuse_foreign_files(jobs)
     if not run.has_class_list():
         run.write_text(
-            out / "classes.txt", class_list_text(segmenter.classes, segmenter.palette), run.settings
+            out / "classes.txt", class_list_text(predictor.classes, predictor.palette), run.settings
         )
     own = jobs[run.rank :: run.ranks]
     if len(pending := [job for job in own if not run.is_done(job)]) < len(own):

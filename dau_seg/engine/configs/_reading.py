@@ -13,7 +13,7 @@ import mmseg
 from mmengine.config import Config
 
 from ..._console import warn
-from ..._entries import nested
+from ..._entries import nested, share_preprocessor
 from ...errors import InputError, some
 from ._loaders import all_dataset_configs
 from ._options import set_options
@@ -205,6 +205,7 @@ def with_options(
     root = {} if data_root is None else {"dataset_options.data_root": str(data_root)}
     set_options(cfg, {**(options or {}), **root})
     _share_dataset_options(cfg)
+    share_preprocessor(cfg)
     if root:
         cfg[ROOT_IS_GIVEN] = True
     return cfg

@@ -1,6 +1,6 @@
 """A checkpoint's trained network, as prediction, conversion and export use it. Internal."""
 
 from ._folding import fold_batch_norms
-from ._network import Network, load_model
+from ._network import Network, as_tensor, load_model, normalise, swaps_channels
 
-__all__ = ["Network", "fold_batch_norms", "load_model"]
+__all__ = ["Network", "as_tensor", "fold_batch_norms", "load_model", "normalise", "swaps_channels"]

@@ -75,15 +75,28 @@ class Network:
 
     def prepare(self, rgb: np.ndarray) -> Tensor:
         """The test pipeline's [bands, H, W] image, not yet normalised."""
-        return torch.from_numpy(np.ascontiguousarray(self.steps(image_fields(rgb))["img"])).movedim(
-            2, 0
-        )
+        return as_tensor(self.steps(image_fields(rgb))["img"])
 
     def normalise(self, image: Tensor) -> tuple[Tensor, dict[str, Any]]:
-        size = tuple(image.shape[1:])
-        sample = SegDataSample(metainfo=dict(img_shape=size, ori_shape=size))
-        batch = self.model.data_preprocessor(dict(inputs=[image], data_samples=[sample]))
-        return batch["inputs"], batch["data_samples"][0].metainfo
+        return normalise(self.model, image)
+
+
+def as_tensor(pixels: np.ndarray) -> Tensor:
+    """``[bands, H, W]``, of a pipeline's image."""
+    return torch.from_numpy(np.ascontiguousarray(np.atleast_3d(pixels))).movedim(2, 0)
+
+
+def normalise(model: Any, image: Tensor) -> tuple[Tensor, dict[str, Any]]:
+    """The model's input for one prepared image, and what its preprocessor notes about it."""
+    size = tuple(image.shape[1:])
+    sample = SegDataSample(metainfo=dict(img_shape=size, ori_shape=size))
+    batch = model.data_preprocessor(dict(inputs=[image], data_samples=[sample]))
+    return batch["inputs"], batch["data_samples"][0].metainfo
+
+
+def swaps_channels(preprocessor: Any) -> bool:
+    """Whether it turns the pipeline's BGR into RGB. mmseg's releases name that in two ways."""
+    return any(vars(preprocessor).get(key) for key in ("channel_conversion", "_channel_conversion"))
 
 
 def load_model(checkpoint: str | Path, *, config: str | None = None) -> nn.Module:

@@ -30,6 +30,7 @@ from ..configs import (
 from ..weights import Checkpoint, LoadTracker, StartingWeights, match_starting_units
 from ._evaluation import ScoreHook, split_mixed_batches
 from ._first_weights import load_first_weights
+from ._large_images import LargeImageHook
 from ._loader import InterruptibleLoader, ResumableLoader
 from ._offsets import OffsetHook, PruningHook
 from ._optimizer import keeping_offset_rates, offset_rates_kept
@@ -117,6 +118,7 @@ class Runner(mmengine.runner.Runner):
             match_starting_units(state.network, state.start.state)
         self.model: Any = self.wrap_model(self.cfg.get("model_wrapper_cfg"), self.model)
         self.register_hook(ScoreHook(state))
+        self.register_hook(LargeImageHook(state))
         if "train_dataloader" in state.data.datasets:
             self.progress = ProgressHook(state)
             self.saving = SavingHook(state, self.progress)

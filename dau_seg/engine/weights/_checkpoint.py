@@ -14,6 +14,7 @@ from mmengine.config import Config
 from torch import Tensor, nn
 
 from ..._console import say
+from ..._entries import share_preprocessor
 from ...errors import InputError, some
 from ...io import atomic_file
 from ...models import HubBackbone
@@ -110,6 +111,7 @@ def _upgrade(meta: dict[str, Any]) -> None:
         meta |= dict(dau_seg_format=2, settled=dict(dataset=dict(value_range=None)))
         if "config" in meta:
             meta["plain_config"] = meta.pop("config")
+    share_preprocessor(meta.get("plain_config", {}))
 
 
 @dataclass

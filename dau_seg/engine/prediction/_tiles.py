@@ -1,14 +1,16 @@
 """Cutting a large image into overlapping tiles, each of which answers for its core."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 _MULTIPLE = 32  # of every output stride, so that a tile's cells are the whole image's cells
 _LEAST_CORE, _MOST_CORE, _MOST_MARGIN = 384, 896, 192
+_MOST_PIXELS_AT_ONCE = 4_500_000  # a little over 2048x2048
+_MOST_LOGITS_AT_ONCE = 1 << 28  # a gigabyte
 
 
 class Tiling(NamedTuple):
@@ -31,6 +33,22 @@ class Tiling(NamedTuple):
         """Such that each core meets the very windows that slide over the whole image."""
         core = stride * max(2, _MOST_CORE // stride)
         return cls(core, stride * (math.ceil(crop / stride) - 1), max(0, crop - stride), crop)
+
+
+def choose_tilings(
+    model: Any, size: Sequence[int], trained_side: int, is_as_tested: bool = True
+) -> list[Tiling | None]:
+    """For the rows and the columns of a prepared image; None where it goes in one pass."""
+    like_training = Tiling.like(trained_side)
+    tile = (like_training.before + like_training.core + like_training.after) ** 2
+    limits = [getattr(module, "most_pixels", math.inf) for module in model.modules()]
+    limit = max(tile, min(limits)) if is_as_tested else tile
+    limit = max(min(limit, _MOST_PIXELS_AT_ONCE), trained_side**2)
+    if math.prod(size) <= min(limit, _MOST_LOGITS_AT_ONCE // model.num_classes):
+        return [None, None]
+    if (window := model.test_cfg or {}).get("mode") == "slide":
+        return list(map(Tiling.of_windows, window["crop_size"], window["stride"]))
+    return [like_training, like_training]
 
 
 class Span(NamedTuple):
@@ -60,5 +78,6 @@ def spans(length: int, full_length: int, tiling: Tiling | None, align_corners: b
     for start, end, core_start, core_end in _tiles(length, tiling):
         first, last = (int((source < edge).sum()) for edge in (core_start, core_end))
         grid = (source[first:last] - start) / (end - start) * 2 - 1
-        found += [Span(slice(start, end), slice(first, last), grid.float())] * (last > first)
+        if last > first:
+            found.append(Span(slice(start, end), slice(first, last), grid.float()))
     return found

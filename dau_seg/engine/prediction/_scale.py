@@ -8,11 +8,11 @@ import numpy as np
 from mmengine.dataset import Compose
 from mmengine.registry import DefaultScope
 
-from .._entries import type_name
-from ..engine.network import Network
-from ..engine.weights import image_steps
-from ..errors import InputError
-from ..transforms import image_fields
+from ..._entries import type_name
+from ...errors import InputError
+from ...transforms import image_fields
+from ..network import Network
+from ..weights import image_steps
 
 SCALES = "auto", "keep", "shrink"
 _MUCH_LARGER = 2.25  # times the pixels of the run's largest image
@@ -23,6 +23,7 @@ class Scaling(NamedTuple):
     steps: Callable[[dict[str, Any]], Any]
     is_as_tested: bool
     note: str = ""  # for the user, where there was a choice
+    is_doubtful: bool = False  # the note is a warning
 
 
 def check_scale(scale: Any) -> None:
@@ -39,7 +40,8 @@ class Scaler:
     """``sizes`` is what the run recorded of its images; older checkpoints have nothing."""
 
     def __init__(self, network: Network, sizes: Mapping[str, Any] | None) -> None:
-        self._network, self._most_pixels = network, sizes and sizes["most_pixels"]
+        self._as_tested = Scaling(network.steps, True)
+        self._most_pixels = sizes and sizes["most_pixels"]
         steps = image_steps(network.config)
         self._resizing = composed([step for step in steps if type_name(step) in _RESIZING])
         self._others = [step for step in steps if type_name(step) not in _RESIZING]
@@ -61,41 +63,45 @@ class Scaler:
         step: Any = dict(type="Resize", scale_factor=factor, keep_ratio=True)
         if self._is_by_area and factor < 1:
             step = dict(type="ShrinkTo", pixels=round(math.prod(size) * factor**2))
-        return composed([step] * (factor != 1) + self._others)
+        return composed(self._others if factor == 1 else [step, *self._others])
 
     def choose(self, size: tuple[int, ...], scale: str | float) -> Scaling:
-        as_tested, trained = Scaling(self._network.steps, True), self.trained_factor
         if not isinstance(scale, str):
             return Scaling(self._by(scale, size), False)
         is_large = not self._most_pixels or math.prod(size) > _MUCH_LARGER * self._most_pixels
         if scale != "keep" and not is_large:
-            return as_tested
-        if trained is None:
-            if scale == "shrink":
-                return as_tested
-            if scale == "keep":
-                raise InputError(
-                    "This checkpoint does not record the size of its training images. Give the "
-                    "factor by which they were resized, as in --scale 0.5."
-                )
-            if (usual := self._factor(size)) > 1 / 3:
-                return as_tested
-            return as_tested._replace(
-                note=f"warning: it is shrunk to {usual:.2g} of its size, as `test` would. If it "
-                "shows more than a training image, give --scale and the factor that those had."
-            )
-        kept, shrunk, factor = (
-            Scaling(self._by(trained, size), False),
-            as_tested,
-            self._factor(size),
-        )
-        if math.isclose(factor, trained, rel_tol=0.02):  # the pipeline treats every size alike
-            factor = trained * math.sqrt(self._typical_pixels / math.prod(size))
-            kept, shrunk = as_tested, Scaling(self._by(factor, size), False)
+            return self._as_tested
+        if self.trained_factor is None:
+            return self._without_recorded_sizes(size, scale)
+        kept, shrunk, factor = self._kept_and_shrunk(size, self.trained_factor)
         if scale != "auto":
             return kept if scale == "keep" else shrunk
         return kept._replace(
             note=f"it is much larger than the training images, and keeps their scale "
-            f"({trained:.2g}), as suits a mosaic. If it shows the same kind of scene in more "
-            f"detail, --scale shrink resizes it by {factor:.2g}."
+            f"({self.trained_factor:.2g}), as suits a mosaic. If it shows the same kind of scene "
+            f"in more detail, --scale shrink resizes it by {factor:.2g}."
+        )
+
+    def _kept_and_shrunk(
+        self, size: tuple[int, ...], trained: float
+    ) -> tuple[Scaling, Scaling, float]:
+        """At the training images' scale; at their size; and the factor of the second."""
+        factor = self._factor(size)
+        if not math.isclose(factor, trained, rel_tol=0.02):  # the pipeline resizes to a size
+            return Scaling(self._by(trained, size), False), self._as_tested, factor
+        factor = trained * math.sqrt(self._typical_pixels / math.prod(size))
+        return self._as_tested, Scaling(self._by(factor, size), False), factor
+
+    def _without_recorded_sizes(self, size: tuple[int, ...], scale: str) -> Scaling:
+        if scale == "keep":
+            raise InputError(
+                "This checkpoint does not record the size of its training images. Give the "
+                "factor by which they were resized, as in --scale 0.5."
+            )
+        if scale == "shrink" or (factor := self._factor(size)) > 1 / 3:
+            return self._as_tested
+        return self._as_tested._replace(
+            note=f"it is shrunk to {factor:.2g} of its size, as `test` would. If it shows more "
+            "than a training image, give --scale and the factor that those had.",
+            is_doubtful=True,
         )

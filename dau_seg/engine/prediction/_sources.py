@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 
-from .._console import warn
-from ..errors import InputError
-from ..io import ImageReader, Raster
+from ..._console import warn
+from ...errors import InputError
+from ...io import ImageReader, Raster
 
 
 class Picture(NamedTuple):

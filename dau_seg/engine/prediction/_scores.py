@@ -1,0 +1,124 @@
+"""From a network's logits to labels at the image's own size, a piece at a time."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..network import normalise
+from ._tiles import Span, Tiling, spans
+
+BAND_VALUES = 1 << 26  # the most scores held at the image's full size
+_FLIPPED_AXES = dict(horizontal=(3,), vertical=(2,), diagonal=(2, 3))
+Resize = Callable[[Tensor], Tensor]
+
+
+class View(NamedTuple):
+    """One way in which a network sees an image or a tile."""
+
+    image: Tensor  # [bands, H, W], prepared but not normalised
+    flip: str | None = None  # the direction in which it has been flipped
+
+
+def view_logits(model: Any, view: View) -> Tensor:
+    """``[1, classes, H, W]``, flipped back."""
+    _, height, width = view.image.shape
+    inputs, meta = normalise(model, view.image)
+    logits = model.inference(inputs, [meta])[..., :height, :width].float()
+    return logits.flip(_FLIPPED_AXES[view.flip]) if view.flip else logits
+
+
+def _bands(down: Span, across: Span, classes: int) -> Iterator[tuple[slice, Resize]]:
+    """A tile's rows in the image, a few at a time, with what resizes its logits to them."""
+
+    def read(grid: Tensor, logits: Tensor) -> Tensor:
+        return F.grid_sample(logits, grid.to(logits), padding_mode="border", align_corners=False)
+
+    top = down.pixels.start
+    for band in down.grid.split(max(1, BAND_VALUES // (len(across.grid) * classes))):
+        grid = torch.stack(torch.meshgrid(across.grid, band, indexing="xy"), -1)[None]
+        yield slice(top, top + len(band)), partial(read, grid)
+        top += len(band)
+
+
+def _pieces(
+    model: Any,
+    logits_of: Callable[[slice, slice], Iterable[Tensor]],
+    prepared: Sequence[int],
+    size: Sequence[int],
+    tilings: Sequence[Tiling | None],
+) -> Iterator[tuple[slice, slice, Iterator[Tensor]]]:
+    """Rows and columns of the image, with each view's logits there."""
+
+    def whole(logits: Tensor) -> Tensor:
+        if logits.shape[2:] == tuple(size):
+            return logits
+        return F.interpolate(logits, size, mode="bilinear", align_corners=model.align_corners)
+
+    if not any(tilings) and size[0] * size[1] * model.num_classes <= BAND_VALUES:
+        everything = slice(None), slice(None)
+        yield *everything, map(whole, logits_of(*everything))
+        return
+    axes = (spans(prepared[i], size[i], tilings[i], model.align_corners) for i in (0, 1))
+    for down, across in product(*axes):
+        views = list(logits_of(down.window, across.window))
+        for rows, resize in _bands(down, across, model.num_classes):
+            yield rows, across.pixels, map(resize, views)
+
+
+def _as_probabilities(logits: Tensor) -> Tensor:
+    return logits.sigmoid() if len(logits) == 1 else logits.softmax(0)
+
+
+def _mean_probabilities(views: Iterable[Tensor]) -> Tensor:
+    total, count = torch.zeros(()), 0
+    for logits in views:
+        total, count = total + _as_probabilities(logits[0]), count + 1
+    return total / count
+
+
+def _best(scores: Tensor) -> Tensor:
+    """As ``argmax(0)``, which a CPU does a value at a time."""
+    if not scores.is_cpu or len(scores) > 255 or not scores.is_contiguous():
+        return scores.argmax(0)
+    countdown = torch.arange(len(scores), 0, -1, dtype=torch.uint8).view(-1, 1, 1)
+    is_best = torch.from_numpy(scores.numpy() == scores.amax(0).numpy())
+    return (len(scores) - (is_best.view(torch.uint8) * countdown).amax(0)) % len(scores)
+
+
+@torch.no_grad()
+def label_image(
+    model: Any,
+    logits_of: Callable[[slice, slice], Iterable[Tensor]],
+    prepared: Sequence[int],
+    size: Sequence[int],
+    tilings: Sequence[Tiling | None],
+    *,
+    has_several_views: bool = False,
+    probabilities: np.ndarray | None = None,
+) -> np.ndarray:
+    """The ``[H, W]`` labels of an image of ``size``, which the network sees at ``prepared``.
+
+    Args:
+        logits_of: Each view's logits, for these rows and columns of the prepared image.
+        probabilities: ``[classes, H, W]`` to fill, which may be a file.
+    """
+    labels = np.empty(size, np.uint8 if model.num_classes <= 256 else np.uint16)
+    heads = model.decode_head
+    head: Any = heads[-1] if isinstance(heads, torch.nn.ModuleList) else heads
+    for rows, columns, views in _pieces(model, logits_of, prepared, size, tilings):
+        scores = _mean_probabilities(views) if has_several_views else next(views)[0]
+        best, is_binary = _best(scores), len(scores) == 1
+        if (probabilities is not None or is_binary) and not has_several_views:
+            scores = _as_probabilities(scores)
+        if is_binary:
+            best, scores = scores[0] > head.threshold, torch.cat([1 - scores, scores])
+        labels[rows, columns] = best.cpu().numpy()
+        if probabilities is not None:
+            probabilities[:, rows, columns] = scores.cpu().numpy()
+    return labels
