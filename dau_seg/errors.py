@@ -11,13 +11,17 @@ class InputError(ValueError):
     """A fault in a file, config or argument. The message names it, the cause and the remedy."""
 
 
+def is_disk_fault(error: OSError) -> bool:
+    return error.errno in _DISK_FAULTS
+
+
 @contextmanager
 def disk_faults_explained() -> Iterator[None]:
     """For the files that libraries write themselves, such as logs and pictures."""
     try:
         yield
     except OSError as error:
-        if error.errno not in _DISK_FAULTS:
+        if not is_disk_fault(error):
             raise
         raise InputError(f"{error}. Free some space, or use another folder.") from error
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.flop_counter import FlopCounterMode
+from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 
 WHOLE = ""  # the name of the whole network, as it predicts
 _LEAST_ROUNDS = 3
@@ -119,10 +119,16 @@ def seconds_of(models: Sequence[nn.Module], image: Tensor) -> list[float]:
     return [by_part[WHOLE] for by_part in times.values()]
 
 
+def _attention_flops(query: Any, key: Any, value: Any, *rest: Any, **settings: Any) -> int:
+    """torch has this formula for a GPU's fused attention only."""
+    return sdpa_flop_count(query, key, value)
+
+
 @torch.no_grad()
 def count_costs(model: nn.Module, image: Tensor, seconds: Mapping[str, float]) -> dict[str, Cost]:
     # Frozen, since the counter would hook the gradients of parameters that it sees as inputs.
-    with FlopCounterMode(display=False) as counter:
+    attention = {torch.ops.aten._scaled_dot_product_flash_attention_for_cpu: _attention_flops}
+    with FlopCounterMode(display=False, custom_mapping=attention) as counter:
         names = [name for name in seconds if name != WHOLE]
         flops = _measure(model.requires_grad_(False), image, names, counter.get_total_flops)
 

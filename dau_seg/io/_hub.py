@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, is_disk_fault
 
 WEIGHT_FILES = "model.safetensors", "pytorch_model.bin"
 _FILE_SUFFIXES = ".pth", ".pt", ".ckpt", ".bin", ".pkl", ".safetensors", ".tar"
@@ -32,7 +32,7 @@ def model_file(source: str | Path, *files: str) -> Path:
         return _in_folder(Path(source).expanduser(), files)
     from huggingface_hub import errors, hf_hub_download
 
-    unreachable = None
+    unreachable: Exception | None = None
     for file in files:
         try:
             return Path(hf_hub_download(str(source), file))
@@ -45,16 +45,25 @@ def model_file(source: str | Path, *files: str) -> Path:
             unreachable = error
         except errors.EntryNotFoundError:
             continue
-        except (OSError, errors.HfHubHTTPError) as error:
-            unreachable = error  # type: ignore[assignment]
+        except OSError as error:
+            if is_disk_fault(error):
+                raise InputError(
+                    f"{source}: cannot be stored ({error}). Free some space, or set HF_HOME to "
+                    "another folder."
+                ) from error
+            unreachable = error
+        except errors.HFValidationError as error:
+            raise InputError(f"{source}: is no file here, and no model's name ({error})") from error
+        except Exception as error:  # of whichever HTTP or transfer client the library uses
+            unreachable = error
     if unreachable is None:
         raise InputError(
             f"{source}: has no {' or '.join(files)}. Weights that are split over several files "
             "are not read: choose a smaller model."
         )
     raise InputError(
-        f"{source}: is no file here, is not in the Hugging Face cache, and cannot be downloaded. "
-        f"On another machine, fetch config.json and {WEIGHT_FILES[0]} from "
-        f"https://huggingface.co/{source}/tree/main. Put both into a folder, and give it with "
-        "--pretrained FOLDER."
+        f"{source}: is no file here, is not in the Hugging Face cache, and cannot be downloaded "
+        f"({type(unreachable).__name__}). Try again or, on another machine, fetch config.json and "
+        f"{WEIGHT_FILES[0]} from https://huggingface.co/{source}/tree/main. Put both into a "
+        "folder, and give it with --pretrained FOLDER."
     ) from unreachable

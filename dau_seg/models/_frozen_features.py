@@ -1,8 +1,8 @@
 """A segmenter in which a frozen backbone says what is there, and a light branch says where."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,46 +13,12 @@ from torch.nn import functional as F
 
 from ..errors import InputError
 from ._feature_store import FeatureStore, tensor_digest
+from ._heads import CellGrid, upsample_aligned
+from ._placed_maps import PlacedMaps, cell_grids
 from ._unet import UNetHead
 
 _FLOW_STEP = 4.0  # pixels, for an output of 1
 _MARGIN = 2  # cells kept around a patch, for the interpolation and the flow
-
-
-class PlacedMaps(NamedTuple):
-    """Maps with their place on the network's input, each of which may have its own size."""
-
-    maps: Sequence[Tensor]  # [images, C, h, w] each
-    # For each, [2, 3] from an input pixel's (x, y, 1) to grid_sample's coordinates.
-    placements: Sequence[Tensor]
-
-    @classmethod
-    def covering(cls, features: Tensor, image: Tensor) -> "PlacedMaps":
-        # From tensors, so that an exported graph takes any image size.
-        width, height = (
-            torch.ones_like(line).sum(dtype=torch.float32)
-            for line in (image[0, 0, 0], image[0, 0, :, 0])
-        )
-        scale = torch.stack([1 / width, 1 / height])[:, None]
-        return cls(
-            [features], [torch.cat([2 * scale * torch.eye(2, device=image.device), scale - 1], 1)]
-        )
-
-    def through(self, layers: Callable[[Tensor], Tensor]) -> "PlacedMaps":
-        return self._replace(maps=[layers(own) for own in self.maps])
-
-    def sample(self, pixels: Tensor) -> Tensor:
-        """Read them at ``[N, H, W, 2]`` input pixels."""
-        parts = [pixels] if len(self.maps) == 1 else pixels.split(1)
-        return torch.cat([
-            F.grid_sample(
-                own.float(),
-                part[..., :1] * place[:, 0] + part[..., 1:] * place[:, 1] + place[:, 2],
-                padding_mode="border",
-                align_corners=False,
-            )
-            for own, place, part in zip(self.maps, self.placements, parts, strict=True)
-        ])  # fmt: skip
 
 
 def _cell_pixels(cells: Tensor, stride: int) -> Tensor:
@@ -107,7 +73,7 @@ class RefiningHead(UNetHead):
         detail = self.decode(maps, read[:, classes:])
         pixels = _cell_pixels(detail, self.strides[0])
         pixels = pixels + _FLOW_STEP * self.flow(detail).permute(0, 2, 3, 1)
-        moved = cells.through(lambda own: own[:, :classes]).sample(pixels)
+        moved = cells.through(lambda scores: scores[:, :classes]).sample(pixels)
         return moved + self.cls_seg(detail), read[:, :classes]
 
 
@@ -135,6 +101,7 @@ class FrozenFeatureSegmentor(EncoderDecoder):
         self.detail = MODELS.build(detail)
         self.cache_megabytes, self.cache_dir = cache_megabytes, cache_dir
         self._store: FeatureStore | None = None  # from the first training step
+        self._grids = cell_grids(self.backbone)
         given = sum(getattr(self.backbone, "out_channels", ()))
         if given and given != self.decode_head.feature_channels:
             raise InputError(
@@ -147,8 +114,14 @@ class FrozenFeatureSegmentor(EncoderDecoder):
 
     def _features(self, image: Tensor) -> Tensor:
         first, *others = self.backbone(image)
-        others = [F.interpolate(own, first.shape[2:], mode="bilinear") for own in others]
-        return torch.cat([first, *others], 1)
+        if self._grids is None:
+            others = [F.interpolate(other, first.shape[2:], mode="bilinear") for other in others]
+            return torch.cat([first, *others], 1)
+        (unit, start), maps = self._grids[0], [first]
+        for other, (stride, origin) in zip(others, self._grids[1:], strict=True):
+            on_first = CellGrid(stride / unit, (origin - start) / unit)
+            maps.append(upsample_aligned(other, first.shape[2], first.shape[3], grid=on_first))
+        return torch.cat(maps, 1)
 
     def _can_store(self, inputs: Tensor) -> bool:
         return inputs.is_cpu and getattr(self.backbone, "frozen", False)
@@ -176,8 +149,11 @@ class FrozenFeatureSegmentor(EncoderDecoder):
         source = torch.from_numpy(sample.source_img).movedim(2, 0)
         features = self._stored(self.data_preprocessor(dict(inputs=[source]))["inputs"], torch.half)
         cells, pixels = np.array(features.shape[:1:-1]), np.array(source.shape[:0:-1])
-        matrix = sample.patch_to_source + np.array([0, 0, 0.5])  # from the image's corner
-        matrix *= (cells / pixels)[:, None]
+        if self._grids is None:
+            matrix = (sample.patch_to_source + np.array([0, 0, 0.5])) * (cells / pixels)[:, None]
+        else:  # in cells, from the map's corner
+            stride, origin = self._grids[0]
+            matrix = (sample.patch_to_source + np.array([0, 0, stride / 2 - origin])) / stride
         corners = matrix @ [[0, 0, size[1], size[1]], [0, size[0], 0, size[0]], [1, 1, 1, 1]]
         low = (corners.min(1).astype(int) - _MARGIN).clip(0, cells - 1)
         high = (corners.max(1).astype(int) + 1 + _MARGIN).clip(low + 1, cells)
@@ -191,7 +167,8 @@ class FrozenFeatureSegmentor(EncoderDecoder):
             features = self._stored(inputs, torch.float32)
         else:
             features = self._features(inputs)
-        return [*self.detail(inputs), PlacedMaps.covering(features, inputs)]
+        grid = self._grids[0] if self._grids else None
+        return [*self.detail(inputs), PlacedMaps.of_image(features, inputs, grid)]
 
     def loss(self, inputs: Tensor, data_samples: list[Any]) -> dict[str, Tensor]:
         if not (self._can_store(inputs) and all("source_img" in s.metainfo for s in data_samples)):

@@ -12,6 +12,9 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..ops.internal import without_autocast
 
+# Matrix products are the fastest way for small maps, but their cost grows with the side squared.
+_MOST_CELLS, _MOST_CELLS_IN_TRAINING = 128, 1024
+
 
 class CellGrid(NamedTuple):
     """Cell i is centred on pixel ``origin + stride * i``."""
@@ -33,15 +36,25 @@ def _cell_positions(pixel: Tensor, cells: Tensor) -> Tensor:
     return torch.where(padded > 0, pixel / padded.clamp(min=1), (pixel + 0.5) / stride - 0.5)
 
 
-def _interpolation(
+def _positions(
     cells: int, pixels: int, step: int, grid: CellGrid | None, device: torch.device
-) -> Tensor:
-    """The matrix that takes a row of cells to every ``step``-th pixel."""
+) -> tuple[Tensor, Tensor]:
+    """Where every ``step``-th pixel lies in a row of cells, and the cells' numbers."""
     pixel = torch.arange(pixels, dtype=torch.float32, device=device)
     cell = torch.arange(cells, dtype=torch.float32, device=device)
     position = (pixel - grid.origin) / grid.stride if grid else _cell_positions(pixel, cell[-1] + 1)
-    position = torch.minimum(position[::step].clamp(min=0), cell[-1])
+    return torch.minimum(position[::step].clamp(min=0), cell[-1]), cell
+
+
+def _matrix(position: Tensor, cell: Tensor) -> Tensor:
     return (1 - (position[:, None] - cell).abs()).clamp(min=0)
+
+
+def _interpolate_rows(maps: Tensor, position: Tensor, cell: Tensor) -> Tensor:
+    above = position.floor()
+    slopes = maps.index_select(2, torch.minimum(cell + 1, cell[-1]).long()) - maps
+    rows, share = above.long(), (position - above).to(maps.dtype)[:, None]
+    return torch.addcmul(maps.index_select(2, rows), slopes.index_select(2, rows), share)
 
 
 def upsample_aligned(
@@ -55,10 +68,15 @@ def upsample_aligned(
     cells are spread evenly over the image.
     """
     logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-    rows = _interpolation(logits.shape[2], height, step, grid, logits.device).to(logits.dtype)
-    columns = _interpolation(logits.shape[3], width, step, grid, logits.device).to(logits.dtype)
+    rows = _positions(logits.shape[2], height, step, grid, logits.device)
+    columns = _positions(logits.shape[3], width, step, grid, logits.device)
+    most = _MOST_CELLS_IN_TRAINING if logits.requires_grad else _MOST_CELLS
     with without_autocast(logits):
-        return rows @ (logits.contiguous() @ columns.T)
+        if torch.jit.is_tracing() or max(logits.shape[2:]) > most:
+            wide = _interpolate_rows(logits.transpose(2, 3).contiguous(), *columns)
+            return _interpolate_rows(wide.transpose(2, 3).contiguous(), *rows)
+        down, across = (_matrix(*axis).to(logits.dtype) for axis in (rows, columns))
+        return down @ (logits.contiguous() @ across.T)
 
 
 @MODELS.register_module()

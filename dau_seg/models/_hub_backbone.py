@@ -1,6 +1,8 @@
 """transformers' backbones, by their Hugging Face name. The library loads only when needed."""
 
 import json
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,11 +15,13 @@ from safetensors.torch import load_file
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._console import warn
 from ..errors import InputError, some
 from ..io import WEIGHT_FILES, model_file
 
 # Those that could make transformers fetch or run other code, and the classifier's labels.
 _DROPPED = "_", "auto_map", "custom_pipelines", "quantization", "id2label", "label2id"
+_MOST_TOKENS = 64 * 64
 
 
 def _without_code(settings: Any) -> Any:
@@ -60,6 +64,14 @@ def _quiet() -> Iterator[None]:
         logging.set_verbosity(verbosity)
         if has_bars:
             logging.enable_progress_bar()
+
+
+def _is_in_a_block(key: str) -> bool:
+    return bool(re.search(r"(^|\.)(encoder|stages)\..*\d+\..*weight$", key))
+
+
+def _is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
 def _build(architecture: Mapping[str, Any], out_indices: Sequence[int] | None) -> Any:
@@ -119,6 +131,13 @@ class HubBackbone(BaseModule):
     def out_channels(self) -> list[int]:
         return list(self.model.channels)
 
+    @property
+    def most_pixels(self) -> float:
+        """To take in one pass, since global attention's time grows with their square."""
+        if self.patch_size == 1:
+            return math.inf
+        return _MOST_TOKENS * (self.patch_size / self.scale) ** 2
+
     def in_own_names(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """transformers renames weights between its versions, and knows the files' names."""
         try:
@@ -137,6 +156,11 @@ class HubBackbone(BaseModule):
             raise InputError(
                 f"The weights lack {some(sorted(missing), 3)} of a {model.config.model_type}. Give "
                 "--pretrained the name or the folder of such a model."
+            )
+        if blocks := [key for key in report["unexpected_keys"] if _is_in_a_block(key)]:
+            warn(
+                f"Passed over {some(sorted(blocks), 3)}: the weights are of a deeper model than "
+                "model.backbone. Remove its `architecture`, and name that model or its folder."
             )
         return model.state_dict()
 
@@ -167,4 +191,8 @@ class HubBackbone(BaseModule):
             ]
             size = size if torch.jit.is_tracing() else [max(patch, side) for side in size]
             image = F.interpolate(image, size, mode="bilinear", align_corners=False)
-        return tuple(self.model(image).feature_maps)
+        first, *others = self.model(image).feature_maps
+        if self.training and first.requires_grad and _is_distributed():
+            # DDP waits for every parameter's gradient, and some have none, as a mask token.
+            first = first + sum(0 * p.sum() for p in self.parameters() if p.requires_grad)
+        return first, *others

@@ -1,26 +1,34 @@
 """transformers' backbones, and the segmenter on their frozen features. No test needs a network."""
 
+import errno
 import json
 import shutil
+from copy import deepcopy
+from unittest.mock import Mock
 
+import huggingface_hub
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 from huggingface_hub import constants
 from mmseg.structures import SegDataSample
 from transformers import Dinov2Config, Dinov2Model, ResNetConfig, ResNetForImageClassification
 
 from dau_seg import evaluate
+from dau_seg.analysis._costs import count_costs
 from dau_seg.engine import load_model, predict
 from dau_seg.engine.configs import load_config
+from dau_seg.engine.prediction import choose_tilings
 from dau_seg.errors import InputError
+from dau_seg.io import model_file
 from dau_seg.models import HubBackbone
-from dau_seg.models._feature_store import FeatureStore
-from dau_seg.models._frozen_features import PlacedMaps, _cell_pixels
+from dau_seg.models._frozen_features import _cell_pixels
+from dau_seg.models._placed_maps import PlacedMaps
 from dau_seg.models.internal import build_model
 from dau_seg.transforms._patches import RandomPatch
 
-from ..helpers import cli, metrics, train
+from ..helpers import TINY_DENSE, cli, metrics, train
 
 SMALL = {
     "model.backbone.out_indices": [1, 2],
@@ -120,9 +128,76 @@ def test_stored_features_follow_a_patchs_turn_and_zoom(seed, dinov2):
     torch.testing.assert_close(found[inner], expected[inner], atol=0.6 / 57, rtol=0)
 
 
-def test_features_beyond_the_budget_go_to_files_and_are_not_computed_again():
-    store = FeatureStore(megabytes=1)
-    for index in range(10):
-        store.get(str(index), lambda index=index: torch.full((100_000,), float(index)))
-    assert sum(features.nbytes for features in store._memory.values()) <= 1 << 20
-    assert [store.get(str(index), None)[0] for index in range(10)] == list(range(10))
+def resnet(folder, depths):
+    config = ResNetConfig(embedding_size=8, hidden_sizes=[8, 8], depths=depths, layer_type="basic")
+    ResNetForImageClassification(config).save_pretrained(folder)
+    return folder
+
+
+def test_a_deeper_model_is_built_whole_or_its_spare_blocks_are_named(data, tmp_path, capsys):
+    backbone = dict(
+        _delete_=True, type="HubBackbone", pretrained=str(resnet(tmp_path / "a", [1, 1]))
+    )
+    config, deeper = tmp_path / "hub.py", resnet(tmp_path / "b", [2, 3])
+    config.write_text(f"_base_ = {str(TINY_DENSE)!r}\nmodel = dict(backbone={backbone})")
+    assert train(data, tmp_path / "first", "--iters", 1, config=config) == 0
+    assert "Passed over" not in capsys.readouterr().err
+
+    def depths_from(name, weights):
+        flags = "--iters", 1, "--pretrained", weights
+        assert train(data, tmp_path / name, *flags, config=tmp_path / "first/config.py") == 0
+        return list(load_model(tmp_path / name / "iter_1.pth").backbone.model.config.depths)
+
+    assert depths_from("folder", deeper) == [2, 3]
+    assert depths_from("file", deeper / "model.safetensors") == [1, 1]
+    assert "of a deeper model" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "architecture",
+    [
+        dict(model_type="dinov2", hidden_size=16, num_hidden_layers=2, num_attention_heads=2),
+        dict(model_type="swin", embed_dim=8, depths=[1, 1], num_heads=[1, 1], drop_path_rate=0.0),
+    ],
+)
+def test_under_ddp_every_parameter_gets_a_gradient_and_the_same_one(architecture):
+    backbone = HubBackbone(architecture=architecture, out_indices=[1])
+    alone, image = deepcopy(backbone), torch.randn(2, 3, 56, 56)
+    alone(image)[0].square().sum().backward()
+    assert any(parameter.grad is None for parameter in alone.parameters())
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        wrapped = torch.nn.parallel.DistributedDataParallel(backbone)
+        for _ in range(2):
+            wrapped.zero_grad()
+            wrapped(image)[0].square().sum().backward()
+    finally:
+        dist.destroy_process_group()
+    for ours, plain in zip(backbone.parameters(), alone.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad, 0 * plain if plain.grad is None else plain.grad)
+
+
+def test_a_transformer_takes_a_large_image_by_tiles_and_its_attention_is_counted(dinov2):
+    options = SMALL | {"model.backbone.pretrained": str(dinov2), "model.backbone.scale": 1.0}
+    model = build_model(load_config("camvid/dinov2_dilated", options).model).eval()
+    assert [any(choose_tilings(model, (side, side), 120)) for side in (800, 1000)] == [False, True]
+    assert not any(choose_tilings(model, (1000, 1000), trained_side=1000))
+    counts = []
+    for kind in "sdpa", "eager":
+        model.backbone.model.set_attn_implementation(kind)
+        counts.append(count_costs(model, torch.zeros(1, 3, 140, 140), {"backbone": 0})["backbone"])
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (RuntimeError("the transfer client gave up"), "cannot be downloaded"),
+        (Exception("peer closed connection"), "cannot be downloaded"),
+        (OSError(errno.ENOSPC, "No space left on device"), "HF_HOME"),
+    ],
+)
+def test_a_failed_download_is_explained(error, words, monkeypatch):
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", Mock(side_effect=error))
+    with pytest.raises(InputError, match=f"someone/tiny: .*{words}"):
+        model_file("someone/tiny", "config.json")

@@ -9,6 +9,7 @@ from mmseg.registry import MODELS
 from PIL import Image
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.flop_counter import FlopCounterMode
 
 from dau_seg.engine.configs import load_config
 from dau_seg.engine.weights import Checkpoint, load_into_parts
@@ -184,3 +185,14 @@ def test_alexnet_gives_the_features_of_the_real_convs(real_data):
     model.backbone(model.data_preprocessor(dict(inputs=[rgb.flip(0)]))["inputs"])
     assert seen[0].max() > 10
     torch.testing.assert_close(seen[0], reference(rgb[None].float()), atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("cells", [(3, 5), (2, 300), (1500, 2)])
+def test_upsampling_is_bilinear_at_any_size(cells):
+    logits = torch.randn(1, 2, *cells, requires_grad=cells[0] > 2)
+    size = [4 * side - 3 for side in cells]
+    expected = torch.nn.functional.interpolate(logits, size, mode="bilinear", align_corners=True)
+    with FlopCounterMode(display=False) as counter:
+        found = upsample_aligned(logits, *size)
+    torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
+    assert counter.get_total_flops() < 50 * found.numel()
