@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._entries import type_name
-from ..engine.network import Network
+from ..engine.network import Network, swaps_channels
 from ..engine.weights import image_steps
 from ..errors import InputError
 from ._graphs import EndToEnd, Logits, can_resize_inside, last_head, sliding_window
@@ -50,7 +50,7 @@ def checkpoint_graph(
     if not network.is_segmenter:  # its size is fixed: the pipeline's, or else CIFAR-10's
         size = size or network.prepare(np.zeros((32, 32, 3), np.uint8)).shape[1:]
     scaling = network.config["model"].get("data_preprocessor", {})
-    order = "RGB" if scaling.get("bgr_to_rgb") or end_to_end else "BGR"
+    order = "RGB" if swaps_channels(model.data_preprocessor) or end_to_end else "BGR"
     padding = getattr(model.data_preprocessor, "test_cfg", None)
     # What is left for the consumer to do.
     metadata = {

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._entries import type_name
+from ..engine.network import swaps_channels
 from ..io import ImageReader
 
 
@@ -135,7 +136,7 @@ class EndToEnd(nn.Module):
 
     def _normalised(self, image: Tensor) -> Tensor:
         scaling = self.logits.model.data_preprocessor
-        if self.reader.band_count == 3 and not scaling._channel_conversion:
+        if self.reader.band_count == 3 and not swaps_channels(scaling):
             image = image.flip(1)  # the pipeline holds BGR
         return (image - scaling.mean) / scaling.std if scaling._enable_normalize else image
 

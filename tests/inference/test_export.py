@@ -13,7 +13,10 @@ from torch import nn
 
 from dau_seg import DAUConv2d, Segmenter, export_onnx, swap
 from dau_seg.engine import load_model
+from dau_seg.engine.network import Network
+from dau_seg.engine.weights import Checkpoint
 from dau_seg.errors import InputError
+from dau_seg.export._checkpoint import checkpoint_graph
 
 from ..helpers import REPOSITORY, TINY, cli, scene, train
 from .test_segmenter import SLIDING
@@ -177,3 +180,17 @@ def test_a_model_that_draws_random_numbers_is_refused_for_that(tmp_path):
     module, example = Pyramid(lambda x: x + torch.rand_like(x)), torch.randn(1, 6, 20, 24)
     with pytest.raises(InputError, match="draws random numbers"):
         export_onnx(module, tmp_path / "model.onnx", example=example)
+
+
+@pytest.mark.parametrize(
+    ("bgr_to_rgb", "rgb_to_bgr", "order"),
+    [(True, False, "RGB"), (False, True, "RGB"), (False, False, "BGR")],
+)
+def test_the_metadata_has_the_channel_order_that_the_network_takes(
+    bgr_to_rgb, rgb_to_bgr, order, run, variant
+):
+    config = variant(f"model['data_preprocessor'].update({bgr_to_rgb=}, {rgb_to_bgr=})")
+    network = Network.load(Checkpoint.open(run / "iter_40.pth"), config)
+    red = network.normalise(network.prepare(np.full((8, 8, 3), (255, 0, 0), np.uint8)))[0]
+    assert order[red[0, :, 0, 0].argmax()] == "R"
+    assert checkpoint_graph(network, False, (40, 56))[1]["channel_order"] == order

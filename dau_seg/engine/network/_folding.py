@@ -5,12 +5,26 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from mmcv.cnn import ConvModule
+from mmcv.cnn import Conv2d, ConvModule
 from mmseg.models.backbones.resnet import BasicBlock, Bottleneck, ResNet
 from torch import nn
 
 from ...ops import DAUConv2d
 from ...ops.internal import replace_module
+
+_NORMS = nn.BatchNorm2d, nn.SyncBatchNorm  # a reverted SyncBN has the forward of the first
+
+
+def _runs(module: Any, *kinds: Any) -> bool:
+    """Whether it computes what one of these classes does, and no subclass or hook adds to that."""
+    has_hooks = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    return not has_hooks and any(type(module).forward is kind.forward for kind in kinds)
+
+
+def _is_plain_conv(conv: Any) -> bool:
+    if isinstance(conv, DAUConv2d):
+        return _runs(conv, DAUConv2d)
+    return _runs(conv, nn.Conv2d, Conv2d) and type(conv)._conv_forward is nn.Conv2d._conv_forward
 
 
 def _neighbours(module: Any) -> Iterator[tuple[Any, Any]]:
@@ -30,8 +44,7 @@ def _neighbours(module: Any) -> Iterator[tuple[Any, Any]]:
 def fold_batch_norms(model: nn.Module) -> None:
     uses = [module for _, module in model.named_modules(remove_duplicate=False)]
     for conv, norm in [pair for module in model.modules() for pair in _neighbours(module)]:
-        is_conv = isinstance(conv, DAUConv2d) or type(conv).__name__ == "Conv2d"
-        if not (is_conv and isinstance(norm, nn.BatchNorm2d) and norm.running_var is not None):
+        if not (_is_plain_conv(conv) and _runs(norm, *_NORMS) and norm.running_var is not None):
             continue
         if not isinstance(conv.weight, nn.Parameter) or uses.count(conv) + uses.count(norm) > 2:
             continue
