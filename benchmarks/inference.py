@@ -51,8 +51,8 @@ def main() -> None:
     rows = []
     for name in names:
         cells = [f"`{name}`"]
-        for own in in_torch, in_onnx:
-            cells += f"{1e3 * own[name]:.1f}", f"{own[name] / own[names[0]]:.2f}"
+        for times in in_torch, in_onnx:
+            cells += f"{1e3 * times[name]:.1f}", f"{times[name] / times[names[0]]:.2f}"
         rows.append([*cells, f"{exports[name][1]:.1f}"])
     header = "`Segmenter` ms", "Over the first", "onnxruntime ms", "Over the first", "ONNX MB"
     report_timing(markdown(["Checkpoint", *header], rows), arguments)

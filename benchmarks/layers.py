@@ -26,7 +26,7 @@ from dau_seg._console import track
 from dau_seg.ops import DAUConv2d, _native_cpu
 
 CONTENDERS = ("dau", "dense", "dense_channels_last", "dau_channels_last")
-SLOW_CONTENDERS = ("portable", *["dcls"] * bool(find_spec("DCLS")))
+SLOW_CONTENDERS = ("portable", "dcls") if find_spec("DCLS") else ("portable",)
 
 
 def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:

@@ -49,8 +49,11 @@ def measure(models: dict[str, nn.Module], image: torch.Tensor, seconds: float) -
     in_torch = {name: min(times[f"{name} {layout}"] for layout in LAYOUTS) for name in models}
     sessions = {name: exported(model, image, example=image)[0] for name, model in models.items()}
     cells = [f"{sum(p.numel() for p in m.parameters()) / 1e6:.1f}" for m in models.values()]
-    for own in in_torch, medians(sessions, seconds / 2):
-        cells += f"{1e3 * own['dense']:.0f}", f"{own['swapped'] / own['dense']:.2f}"
+    for seconds_of in in_torch, medians(sessions, seconds / 2):
+        cells += (
+            f"{1e3 * seconds_of['dense']:.0f}",
+            f"{seconds_of['swapped'] / seconds_of['dense']:.2f}",
+        )
     return cells
 
 

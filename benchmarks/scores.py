@@ -97,8 +97,8 @@ def tables(scores: Scores) -> Iterator[tuple[str, str]]:
         seeds[run.network, run.data].append(score)
 
     def cell(network: str, data: str) -> str:
-        own = seeds[network, data]
-        values = [s.classes["membrane"] if data == "membrane" else s.miou for s in own]
+        runs = seeds[network, data]
+        values = [s.classes["membrane"] if data == "membrane" else s.miou for s in runs]
         return _summary(values) if values else "not run"
 
     def parameters(network: str) -> str:
@@ -107,10 +107,10 @@ def tables(scores: Scores) -> Iterator[tuple[str, str]]:
     def by_class(networks: Sequence[str], data: str) -> str:
         rows, names = [], {}
         for network in networks:
-            if own := seeds[network, data]:
-                names = own[0].classes
-                means = (f"{mean(s.classes[name] for s in own):.1f}" for name in names)
-                rows.append([f"`{network}`", *means, cell(network, data), str(len(own))])
+            if runs := seeds[network, data]:
+                names = runs[0].classes
+                means = (f"{mean(s.classes[name] for s in runs):.1f}" for name in names)
+                rows.append([f"`{network}`", *means, cell(network, data), str(len(runs))])
         return markdown(["", *names, "mIoU", "Seeds"], rows)
 
     header = "Config", "CamVid", "VOC", "Membranes", "Blood cells", "Parameters"

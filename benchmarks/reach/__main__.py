@@ -56,7 +56,7 @@ def table(runs: Runs) -> str:
         if (seeds := min(map(len, scores))) > 1:
             size = next(iter(runs[job, "voc"].values()))[1]
             dilations = "any" if job.conv == "auto" else job.dilations.replace("-", ", ")
-            cells = [f"{mean(own):.1f} ± {stdev(own):.1f}" for own in scores]
+            cells = [f"{mean(by_seed):.1f} ± {stdev(by_seed):.1f}" for by_seed in scores]
             rows.append([*job[:3], dilations, f"{size / 1000:.0f} k", *cells, str(seeds)])
     return markdown(header, rows, text_columns=4) + "\n"
 

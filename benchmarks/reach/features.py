@@ -62,7 +62,12 @@ def _compute(data: Path, task: str, split: str) -> Split:
         )
         if split == "train" and index % 2:
             image, mask = image.flip(1), mask.flip(1)
-        maps.append([own.half() for own in backbone(((image - MEAN) / STD)[None].movedim(3, 1))])
+        maps.append(
+            [
+                feature_map.half()
+                for feature_map in backbone(((image - MEAN) / STD)[None].movedim(3, 1))
+            ]
+        )
         labels.append(torch.where(mask < TASKS[task].classes, mask, VOID))
     stages = [torch.cat(stage) for stage in zip(*maps, strict=True)]
     return Split([s.to(memory_format=torch.channels_last) for s in stages], torch.stack(labels))

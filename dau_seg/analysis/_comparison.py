@@ -135,8 +135,11 @@ def build_table(groups: Sequence[Group], *, spread_columns: bool = False) -> Tab
     header = [""]
     for group in groups:
         seeds = f" ({len(group.runs)} seeds)" if len(group.runs) > 1 else ""
-        header += [group.name + seeds] + ["deviation"] * spread_columns
-        header += ["difference"] * (group is not groups[0])
+        header.append(group.name + seeds)
+        if spread_columns:
+            header.append("deviation")
+        if group is not groups[0]:
+            header.append("difference")
     first = groups[0].runs[0].metrics
     sections = [
         [row(n, lambda m, n=n: m["per_class_iou"][n]) for n in first.get("per_class_iou", ())],  # type: ignore[misc]

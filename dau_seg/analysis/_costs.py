@@ -86,8 +86,8 @@ def time_models(
         for key, model in models.items():
             rounds[key].append(_measure(model, image, names, clock))
     return {
-        key: {name: statistics.median(r[name] for r in own[1:]) for name in own[0]}
-        for key, own in rounds.items()
+        key: {name: statistics.median(r[name] for r in timings[1:]) for name in timings[0]}
+        for key, timings in rounds.items()
     }
 
 

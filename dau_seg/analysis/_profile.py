@@ -48,9 +48,7 @@ def part_names(model: nn.Module) -> list[str]:
     for name, child in model.named_children():
         inner = [n for n in children(name, child) if n != name]
         stages = [n for n in inner if _has_spatial_convs(model.get_submodule(n))]
-        names += [name] * (not inner or name == "backbone") + (
-            stages if name == "backbone" else inner
-        )
+        names += [name, *stages] if name == "backbone" else inner or [name]
     return [name for name in names if any(True for _ in model.get_submodule(name).parameters())]
 
 

@@ -27,7 +27,7 @@ def _unknown_values(files: Files, reader: MaskReader) -> Iterator[Fault]:
     if not faults:
         return
     held = [facts.get("values", ()) for _, facts in files] + [fault.values for fault in faults]
-    values = sorted({value for own in held for value in own})
+    values = sorted({value for file_values in held for value in file_values})
     count, labelled = len(reader.classes.names), [value for value in values if value != VOID]
     remedy = "Correct the masks, or add the missing classes to the list."
     fitting = [v for v in (labelled, values) if len(v) == count and not any(x % 1 for x in v)]
@@ -132,12 +132,14 @@ def check_across_files(
     checked: Sequence[Checked], faults: list[Fault], warnings: list[str]
 ) -> None:
     (dataset, first), reader = checked[0], checked[0].dataset.reader.masks
-    files = [file for _, own in checked for file in own]
+    files = [file for _, split_files in checked for file in split_files]
     for find in _unknown_values, _ambiguous_masks, _palettes:
         faults += find(files, reader)
     warnings += _warnings(files, reader)
-    for other, own in checked[1:]:
-        same, near = find_duplicates(first, own) if other.split != dataset.split else ([], [])
+    for other, split_files in checked[1:]:
+        same, near = (
+            find_duplicates(first, split_files) if other.split != dataset.split else ([], [])
+        )
         text = f"in {other.split!r} is a copy of an image in {dataset.split!r}"
         if same and dataset.leaks == "refuse" and not getattr(dataset, "is_held_out", False):
             faults.append(

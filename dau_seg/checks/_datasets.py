@@ -106,7 +106,9 @@ def check_datasets(datasets: Sequence[Any], *, for_training: bool = True) -> Rep
     for dataset in ours:
         if isinstance(dataset, PairDataset):
             report.notes += [note for note in dataset.notes if note not in report.notes]
-            report.warnings += [own for own in dataset.warnings if own not in report.warnings]
+            report.warnings += [
+                warning for warning in dataset.warnings if warning not in report.warnings
+            ]
             checked.append(_check_pairs(dataset, report))
         else:
             report.splits[dataset.split] = _check_class_folders(dataset, report.faults)

@@ -33,9 +33,8 @@ class Report:
         messages = []
         for first, *others in by_kind.values():
             files = dict.fromkeys(Path(fault.path or "").name for fault in others)
-            messages.append(
-                f"{first}" + f" So do {len(others)} more: {some(files, 4)}." * bool(others)
-            )
+            more = f" So do {len(others)} more: {some(files, 4)}." if others else ""
+            messages.append(f"{first}{more}")
         return messages
 
     def raise_faults(self, most: int | None = 10) -> None:

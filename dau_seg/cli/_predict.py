@@ -43,5 +43,5 @@ def run(arguments: argparse.Namespace) -> None:
     from ..inference import predict_files
 
     masks, out = predict_files(**keywords(arguments)), arguments.out
-    count = f"{len(masks)} mask{'s' * (len(masks) != 1)}"
+    count = "1 mask" if len(masks) == 1 else f"{len(masks)} masks"
     say(f"Wrote {count} to {out / 'masks'}, with overlays in {out / 'overlays'}.")

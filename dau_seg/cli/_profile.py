@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
             f"({error}). If it needs another size, give --size."
         ) from error
     where = f"{torch.get_num_threads()} CPU threads" if device.type == "cpu" else str(device)
-    layout = ", channels last" * result.is_channels_last
+    layout = ", channels last" if result.is_channels_last else ""
     say(f"One forward pass of {list(image.shape)} on {where}{layout}, with random weights.")
     header = ["part", "M parameters", "swapped", "G multiply-adds", "swapped", "ms", "swapped"]
     rows = [_row(part.name, part.dense, part.swapped, _notes(part)) for part in result.parts]

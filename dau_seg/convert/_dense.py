@@ -184,7 +184,7 @@ def to_dau(
         convs = {name: conv for name, conv in convs.items() if name in running}
     unswappable = unswappable_convs(whole, None if is_bare else layers)
     if not convs:
-        reasons = f" It cannot convert {some(unswappable)}." * bool(unswappable)
+        reasons = f" It cannot convert {some(unswappable)}." if unswappable else ""
         raise InputError(
             f"The model runs no conv larger than 1x1 that to_dau can convert.{reasons}"
         )

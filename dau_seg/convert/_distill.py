@@ -129,7 +129,9 @@ def distill(
         actual = _features(converted, student, names, sample)
         features, outputs = (_distance(a, w) for a, w in zip(actual, wanted, strict=True))
         # What all class scores have in common decides nothing, so it counts for little.
-        contrasts = _distance(*([_centred(o) for o in own[1]] for own in (actual, wanted)))
+        contrasts = _distance(
+            *([_centred(o) for o in outputs_of_one[1]] for outputs_of_one in (actual, wanted))
+        )
         return _FEATURE_WEIGHT * features + contrasts + 0.1 * outputs
 
     check = partial(map, loss_on, [views.draw() for _ in range(3)])

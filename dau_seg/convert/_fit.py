@@ -68,9 +68,9 @@ class Fit:
                     (left / energy).gather(2, best)[..., 0],
                 )
                 left -= weight[..., k, None] * gram[group, chosen[..., k]]
-            own = gram[group[..., None, None], chosen[..., None], chosen[..., None, :]]
-            own.diagonal(dim1=2, dim2=3).mul_(1.001)  # two units may have met
-            weight = torch.linalg.solve(own, match.gather(2, chosen))
+            products = gram[group[..., None, None], chosen[..., None], chosen[..., None, :]]
+            products.diagonal(dim1=2, dim2=3).mul_(1.001)  # two units may have met
+            weight = torch.linalg.solve(products, match.gather(2, chosen))
             left = target - (weight[..., None] * shapes[group[..., None], chosen]).sum(2)
             left = left @ shapes.mT
         return weight, chosen
@@ -78,11 +78,15 @@ class Fit:
     def place(self, units: int, sets: int) -> PlacedUnits:
         size, error, weights, places = self.grid.size, torch.zeros_like(self.best), [], []
         for start in range(0, self.grid.values, size):
-            own = slice(start, start + size)
-            block = self.factor[:, own, own]
-            target = self.best[..., own] @ block + error[..., :start] @ self.factor[:, :start, own]
+            part = slice(start, start + size)
+            block = self.factor[:, part, part]
+            target = (
+                self.best[..., part] @ block + error[..., :start] @ self.factor[:, :start, part]
+            )
             weight, chosen = self._choose(target, self.shapes @ block, units, sets)
-            error[..., own] = self.best[..., own] - (weight[..., None] * self.shapes[chosen]).sum(2)
+            error[..., part] = self.best[..., part] - (weight[..., None] * self.shapes[chosen]).sum(
+                2
+            )
             weights.append(weight.flatten(0, 1))
             places.append(self.candidates[chosen.flatten(0, 1)[:: len(weights[0]) // sets]])
         return PlacedUnits(torch.stack(weights, 1), torch.stack(places, 1))

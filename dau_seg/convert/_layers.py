@@ -75,12 +75,12 @@ def _waves(dense: nn.Module, names: list[str], samples: list[Sample]) -> Iterato
     floats = 0
     for name in names:
         conv: nn.Conv2d = dense.get_submodule(name)  # type: ignore[assignment]
-        own = conv.groups * Grid(conv).values ** 2
-        if wave and (len(wave) * passes >= len(names) or floats + own > _WAVE_FLOATS):
+        layer_floats = conv.groups * Grid(conv).values ** 2
+        if wave and (len(wave) * passes >= len(names) or floats + layer_floats > _WAVE_FLOATS):
             yield wave
             wave, floats = [], 0
         wave.append(name)
-        floats += own
+        floats += layer_floats
     yield wave
 
 

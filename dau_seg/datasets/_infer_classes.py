@@ -78,18 +78,20 @@ class _Tally(NamedTuple):
     def of(cls, facts: list[Facts], key: str) -> "_Tally":
         tally = cls(Counter(), Counter(), Counter())
         for fact in facts:
-            for own, pixels, inside in zip(
+            for value, pixels, inside in zip(
                 fact.get(key) or (), fact["pixels"], fact["inside"], strict=False
             ):
-                own = tuple(own) if isinstance(own, list) else own
+                value = tuple(value) if isinstance(value, list) else value
                 for counter, count in zip(tally, (pixels, inside, 1), strict=True):
-                    counter[own] += count
+                    counter[value] += count
         return tally
 
     @property
     def strays(self) -> list[Any]:
         """Those that fill no area, as smoothing and compression leave them."""
-        return sorted(own for own, count in self.pixels.items() if self.inside[own] < 0.02 * count)
+        return sorted(
+            value for value, count in self.pixels.items() if self.inside[value] < 0.02 * count
+        )
 
     @property
     def are_greys(self) -> bool:

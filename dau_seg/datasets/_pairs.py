@@ -36,7 +36,7 @@ def read_bands(reader: ImageReader, pair: Pair) -> Raster:
                 path,
                 f"is one band of several, so it must be grey and as large as {pair.image.name}.",
             )
-    return replace(rasters[0], pixels=np.concatenate([own.pixels for own in rasters], 2))
+    return replace(rasters[0], pixels=np.concatenate([raster.pixels for raster in rasters], 2))
 
 
 class Sample(NamedTuple):

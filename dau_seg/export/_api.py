@@ -25,19 +25,22 @@ _MOST_COMPARED = 32
 
 def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
     examples = tuple(example) if isinstance(example, list | tuple) else (example,)
-    if not all(isinstance(own, Tensor) for own in examples):
+    if not all(isinstance(example, Tensor) for example in examples):
         raise InputError("A module needs example=TENSOR, or a tuple of the tensors that it takes.")
-    examples, module = tuple(own.detach().cpu() for own in examples), deepcopy(module).cpu()
+    examples, module = tuple(example.detach().cpu() for example in examples), deepcopy(module).cpu()
     module.eval()  # mmseg's backbones return None from it
     if hasattr(module, "encode_decode"):  # an mmseg segmenter
         module = Logits(module)
-    is_image = [own.dim() == 4 and not is_fixed for own in examples]
+    is_image = [example.dim() == 4 and not is_fixed for example in examples]
 
     def grown(by: int) -> tuple[Tensor, ...]:
-        batches = (torch.cat([own, own]) if own.dim() and not is_fixed else own for own in examples)
+        batches = (
+            torch.cat([example, example]) if example.dim() and not is_fixed else example
+            for example in examples
+        )
         return tuple(
-            torch.cat([own, own[..., :by]], 3) if flag else own
-            for own, flag in zip(batches, is_image, strict=True)
+            torch.cat([example, example[..., :by]], 3) if flag else example
+            for example, flag in zip(batches, is_image, strict=True)
         )
 
     def axes(name: str, tensors: Sequence[Tensor]) -> dict[str, dict[int, str]]:
@@ -45,10 +48,10 @@ def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
             [name] if len(tensors) == 1 else [f"{name}_{index}" for index in range(len(tensors))]
         )
         return {
-            own: {}
+            numbered: {}
             if is_fixed
-            else {i: f"{own}_{i}" for i in ((0, 2, 3) if t.dim() == 4 else range(t.dim() > 0))}
-            for own, t in zip(names, tensors, strict=True)
+            else {i: f"{numbered}_{i}" for i in ((0, 2, 3) if t.dim() == 4 else range(t.dim() > 0))}
+            for numbered, t in zip(names, tensors, strict=True)
         }
 
     try:
@@ -63,7 +66,9 @@ def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
         if is_fixed
         else ", or cannot follow to other sizes. Give size=(H, W), as in the example."
     )
-    doubled = tuple(torch.cat([own, own]) if own.dim() else own for own in examples)
+    doubled = tuple(
+        torch.cat([example, example]) if example.dim() else example for example in examples
+    )
     others = [] if is_fixed else [grown(13), grown(32), doubled]
     return Graph(module, examples, axes("image", examples), axes("logits", outputs), others, remedy)
 
@@ -71,7 +76,7 @@ def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
 @torch.no_grad()
 def _round_and_compare(model: nn.Module, run: nn.Module, inputs: Sequence[Any], what: str) -> None:
     def classes() -> Tensor:
-        outputs = (tree_leaves(run(*own))[0] for own in inputs)
+        outputs = (tree_leaves(run(*arguments))[0] for arguments in inputs)
         return torch.cat([(o > 0 if o.shape[1] == 1 else o.argmax(1)).flatten() for o in outputs])
 
     before = classes()

@@ -78,13 +78,13 @@ def checkpoint_graph(
     }
     metadata |= dict.fromkeys(outside) if end_to_end else outside
     axes = {0: "batch"} | ({} if size else {2 - end_to_end: "height", 3 - end_to_end: "width"})
-    sizes = [(2, own) for own in ([size] if size else _OTHER_SIZES)]
+    sizes = [(2, image_size) for image_size in ([size] if size else _OTHER_SIZES)]
     graph = Graph(
         (EndToEnd(model, reader, inside) if end_to_end else Logits(model)).eval(),
         (_random_input(network, 1, size or _TRACED_SIZE, end_to_end),),
         {"image": axes},
         {"labels" if end_to_end else "logits": axes},
-        [(_random_input(network, count, own, end_to_end),) for count, own in sizes],
+        [(_random_input(network, count, image_size, end_to_end),) for count, image_size in sizes],
         _ONE_SIZE if size else _ANY_SIZE,
     )
     return graph, metadata

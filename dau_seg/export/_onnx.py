@@ -51,7 +51,7 @@ class Graph(NamedTuple):
 
     def for_one_shape(self) -> "Graph":
         """The same graph for the examples alone, batch size included."""
-        inputs, outputs = ({name: {} for name in own} for own in (self.inputs, self.outputs))  # type: ignore[var-annotated]
+        inputs, outputs = ({name: {} for name in names} for names in (self.inputs, self.outputs))  # type: ignore[var-annotated]
         return self._replace(inputs=inputs, outputs=outputs, other_examples=())
 
 
@@ -177,7 +177,7 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
     options.log_severity_level = 4  # its errors are raised too
 
     def run(tensors: tuple[Tensor, ...]) -> Any:
-        used = {own.name for own in session.get_inputs()}
+        used = {graph_input.name for graph_input in session.get_inputs()}
         return session.run(
             None, {n: t.numpy() for n, t in zip(graph.inputs, tensors, strict=True) if n in used}
         )

@@ -44,12 +44,12 @@ def _attention(*args: Any, **kwargs: Any) -> Any:
     width, heads = given["embed_dim_to_check"], given["num_heads"]
 
     def by_head(name: str, index: int) -> Tensor:
-        own = F.linear(
+        projected = F.linear(
             given[name].transpose(0, 1),
             weights[index],
             None if bias is None else bias.chunk(3)[index],
         )
-        return own.reshape(own.shape[0], -1, heads, width // heads).transpose(1, 2)
+        return projected.reshape(projected.shape[0], -1, heads, width // heads).transpose(1, 2)
 
     query, key, value = (by_head(name, i) for i, name in enumerate(("query", "key", "value")))
     shares = (query * (width // heads) ** -0.5 @ key.transpose(2, 3)).softmax(-1)

@@ -53,16 +53,16 @@ class Job(NamedTuple):
 
 def _find(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
     """Each image, with its path as the results mirror it."""
-    own, found = {(out / name).resolve() for name in _SUBFOLDERS.values()}, {}
+    output_folders, found = {(out / name).resolve() for name in _SUBFOLDERS.values()}, {}
     for source in sources:
         if not source.exists():
             raise data_error("missing_file", source, "no such image or folder. Check the path.")
-        if not own.isdisjoint((source.resolve(), *source.resolve().parents)):
+        if not output_folders.isdisjoint((source.resolve(), *source.resolve().parents)):
             raise InputError(f"{out}: the results would replace the images. Choose another folder.")
         if not source.is_dir():
             found[source] = Path(source.name)
             continue
-        if not (paths := walk_images(source, own | {out.resolve()})):
+        if not (paths := walk_images(source, output_folders | {out.resolve()})):
             raise data_error("no_images", source, "holds no images, nor do its subfolders.")
         top = source.resolve().name if sum(map(Path.is_dir, sources)) > 1 else ""
         found |= {path: top / path.relative_to(source) for path in paths}
@@ -115,8 +115,10 @@ class _Run:
 
     def refuse_foreign_files(self, jobs: list[Job]) -> None:
         paths = [path for job in jobs for path in job.targets.values()]
-        paths += [self.out / "classes.txt"] * (not self.has_class_list())
-        paths += [self.out / "coco.json"] * ("coco" in self.kinds)
+        if not self.has_class_list():
+            paths.append(self.out / "classes.txt")
+        if "coco" in self.kinds:
+            paths.append(self.out / "coco.json")
         if suspects := [path for path in paths if self.journal.is_foreign(path)]:
             self.journal.read()  # another process may just have written them
         if foreign := [path for path in suspects if self.journal.is_foreign(path)]:
@@ -230,7 +232,11 @@ def predict_files(
     found = _find(list(map(Path, sources)), out)
     device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else None
     predictor = Predictor(checkpoint, config=config, device=device, scale=scale, tta=tta)
-    kinds = ["mask", "overlay", *["probabilities"] * probabilities, *filter(None, [polygons])]
+    kinds = ["mask", "overlay"]
+    if probabilities:
+        kinds.append("probabilities")
+    if polygons:
+        kinds.append(polygons)
     run = _Run(predictor, out, kinds, digest((predictor.identity(), scale, tta)))
     jobs = run.list_jobs(found)
     if not overwrite:
@@ -239,9 +245,9 @@ def predict_files(
         run.write_text(
             out / "classes.txt", class_list_text(predictor.classes, predictor.palette), run.settings
         )
-    own = jobs[run.rank :: run.ranks]
-    if len(pending := [job for job in own if not run.is_done(job)]) < len(own):
-        say(f"{len(own) - len(pending)} of {len(own)} images are done already.")
+    rank_jobs = jobs[run.rank :: run.ranks]
+    if len(pending := [job for job in rank_jobs if not run.is_done(job)]) < len(rank_jobs):
+        say(f"{len(rank_jobs) - len(pending)} of {len(rank_jobs)} images are done already.")
     for job in track(pending, "predict", len(pending)):
         try:
             run.predict(job)
@@ -255,7 +261,7 @@ def predict_files(
         raise InputError(
             f"{len(run.skipped)} of {len(found)} files were skipped; the rest are in {out}."
         )
-    return [job.targets["mask"] for job in own]
+    return [job.targets["mask"] for job in rank_jobs]
 
 
 def predict(checkpoint: str | Path, image: Any, *, config: str | None = None) -> Any:

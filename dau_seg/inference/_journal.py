@@ -28,7 +28,7 @@ class Journal:
     """
 
     def __init__(self, out: Path, rank: int) -> None:
-        self._out, self._own = out, out / FOLDER / f"{rank}.jsonl"
+        self._out, self._file = out, out / FOLDER / f"{rank}.jsonl"
         self._origins: dict[tuple[str, str], set[str]] = {}
         self.read()
 
@@ -56,7 +56,7 @@ class Journal:
             yield partial
             name, content = path.relative_to(self._out).as_posix(), _content(partial)
             entry = dict(format_version=JOURNAL_FORMAT, file=name, content=content, origin=origin)
-            self._own.parent.mkdir(exist_ok=True)
-            with self._own.open("a") as file:
+            self._file.parent.mkdir(exist_ok=True)
+            with self._file.open("a") as file:
                 file.write(f"\n{json.dumps(entry)}")
             self._origins.setdefault((name, content), set()).add(origin)

@@ -48,11 +48,11 @@ def labelme_content(labels: np.ndarray, classes: Sequence[str], image_path: str)
     (height, width), background, found = labels.shape, background_of(classes), []
     for label in np.unique(labels).tolist():
         # labelme fills the pixels that an outline passes through, so it runs through the last ones.
-        own = (labels == label).astype(np.uint8)
-        contours, tree = cv2.findContours(own, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+        mask = (labels == label).astype(np.uint8)
+        contours, tree = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
         found += [(label, contours[index]) for index in np.flatnonzero(tree[0, :, 3] < 0)]
     shapes: list[dict[str, Any]] = []
-    for label, contour in sorted(found, key=lambda own: -cv2.contourArea(own[1])):
+    for label, contour in sorted(found, key=lambda outline: -cv2.contourArea(outline[1])):
         is_enclosed = contour.min() > 0 and (contour.max(0) < (width - 1, height - 1)).all()
         if label != background or is_enclosed:
             points = cv2.approxPolyDP(contour, _TOLERANCE, closed=True)[:, 0]
@@ -85,7 +85,9 @@ def coco_objects(labels: np.ndarray, classes: Sequence[str]) -> list[dict[str, A
 def coco_content(images: Sequence[dict[str, Any]], classes: Sequence[str]) -> dict[str, Any]:
     """Each image has ``file_name``, ``height``, ``width`` and its ``objects``."""
     objects = [
-        own | dict(image_id=n) for n, image in enumerate(images, 1) for own in image["objects"]
+        annotation | dict(image_id=n)
+        for n, image in enumerate(images, 1)
+        for annotation in image["objects"]
     ]
     return dict(
         info=dict(description="Model-labelled by dau-seg predict"),
@@ -93,7 +95,7 @@ def coco_content(images: Sequence[dict[str, Any]], classes: Sequence[str]) -> di
             {k: v for k, v in image.items() if k != "objects"} | dict(id=n)
             for n, image in enumerate(images, 1)
         ],
-        annotations=[own | dict(id=n) for n, own in enumerate(objects, 1)],
+        annotations=[annotation | dict(id=n) for n, annotation in enumerate(objects, 1)],
         categories=[
             dict(id=label + 1, name=name)
             for label, name in enumerate(classes)

@@ -253,7 +253,7 @@ def class_list_text(names: Sequence[str], palette: Sequence[Sequence[int]]) -> s
     """As CSV under a header, which holds any name. The colours are left out if two are alike."""
     has_colours, text = len(set(map(tuple, palette))) == len(names), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", "id", *"rgb" * has_colours])
+    writer.writerow(["name", "id", *"rgb"] if has_colours else ["name", "id"])
     for label, name in enumerate(names):
         writer.writerow([name, label, *(palette[label] if has_colours else ())])
     return text.getvalue()

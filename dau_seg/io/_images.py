@@ -59,8 +59,8 @@ class ImageReader:
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "ImageReader":
         """From a dataset's config, once it is inferred."""
-        own = {key: options[key] for key in cls.__dataclass_fields__ if key in options}
-        return cls(**{key: value for key, value in own.items() if value != "auto"})
+        known = {key: options[key] for key in cls.__dataclass_fields__ if key in options}
+        return cls(**{key: value for key, value in known.items() if value != "auto"})
 
     @property
     def band_count(self) -> int:

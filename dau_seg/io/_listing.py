@@ -37,9 +37,9 @@ def walk_images(folder: Path, skipped: Collection[Path] = ()) -> list[Path]:
     """Those of all subfolders too, but for hidden ones and the ``skipped``, which are resolved."""
     seen, found, pending = {*skipped, folder.resolve()}, [], [folder]
     while pending:
-        own = pending.pop()
-        found += [path for path in list_images(own) if not path.is_dir()]
-        for inner in sorted(own.iterdir()):
+        current = pending.pop()
+        found += [path for path in list_images(current) if not path.is_dir()]
+        for inner in sorted(current.iterdir()):
             if inner.is_dir() and not is_litter(inner) and inner.resolve() not in seen:
                 seen.add(inner.resolve())
                 pending.append(inner)

@@ -92,7 +92,9 @@ def read_codes(path: Path, page: int = 0, *, may_be_lossy: bool = False) -> Code
 
 def _only(coded: Coded, kept: np.ndarray) -> Coded:
     """For reading these codes alone. Its ``codes`` no longer apply."""
-    values, colours = (None if own is None else own[kept] for own in (coded.values, coded.colours))
+    values, colours = (
+        None if codes is None else codes[kept] for codes in (coded.values, coded.colours)
+    )
     return coded._replace(values=values, colours=colours)
 
 
@@ -259,7 +261,7 @@ class MaskReader:
         shown = coded.values if coded.values is not None else map(tuple, coded.colours.tolist())  # type: ignore[union-attr]
         kind = "colour" if coded.values is None else "value"
         facts["void"] = [
-            f"the {kind} {own}" for own, label in zip(shown, table, strict=True) if label == VOID
+            f"the {kind} {code}" for code, label in zip(shown, table, strict=True) if label == VOID
         ]
         alpha = raster.pixels[..., -1]
         if raster.has_alpha and alpha.any() and (labels[alpha == 0] != VOID).any():

@@ -31,9 +31,9 @@ def input_bands(model: nn.Module) -> int:
 
 def choose_for(model: nn.Module) -> list[Choice]:
     """The verdict on each part of a segmenter or a classifier."""
-    own_size = getattr(getattr(model, "data_preprocessor", None), "size", None)
+    trained_size = getattr(getattr(model, "data_preprocessor", None), "size", None)
     device, failure = next(model.parameters()).device, None
-    for size in filter(None, (_PROBE_SIZE, own_size, *_OTHER_SIZES)):
+    for size in filter(None, (_PROBE_SIZE, trained_size, *_OTHER_SIZES)):
         image = torch.zeros(1, input_bands(model), *size, device=device)
         try:
             with in_eval_mode(model):

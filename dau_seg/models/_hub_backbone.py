@@ -138,7 +138,7 @@ class HubBackbone(BaseModule):
             return math.inf
         return _MOST_TOKENS * (self.patch_size / self.scale) ** 2
 
-    def in_own_names(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def in_current_names(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """transformers renames weights between its versions, and knows the files' names."""
         try:
             with _quiet():
@@ -174,7 +174,7 @@ class HubBackbone(BaseModule):
         else:
             state = torch.load(path, map_location="cpu", weights_only=True)
         # No conv is missing, but DAU layers that have taken a conv's place have more keys.
-        self.model.load_state_dict(self.in_own_names(state), strict=False)
+        self.model.load_state_dict(self.in_current_names(state), strict=False)
         self._is_init = True
 
     def train(self, mode: bool = True) -> "HubBackbone":

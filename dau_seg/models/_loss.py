@@ -65,7 +65,7 @@ class LabelledCrossEntropy(nn.Module):
         scores = logits.to(wide).log_softmax(1).flatten(2)
         labelled = (labels != ignore_index).flatten(1)
         index = labels.flatten(1).long() * labelled
-        own, counted = scores.gather(1, index.unsqueeze(1))[:, 0], labelled.to(wide)
+        true_scores, counted = scores.gather(1, index.unsqueeze(1))[:, 0], labelled.to(wide)
 
         index_rows = _in_rows(index).flatten(0, 1)
 
@@ -77,12 +77,12 @@ class LabelledCrossEntropy(nn.Module):
         class_weight = self._weights * (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
         shares = class_weight[index] * counted * (1 if weight is None else weight.flatten(1))
         total = (class_weight * counts).sum()
-        loss = -(own * shares).sum() / torch.where(total > 0, total, 1)
+        loss = -(true_scores * shares).sum() / torch.where(total > 0, total, 1)
         if self.overlap_weight:
             with without_autocast(logits):
                 rows = _in_rows(scores.exp()).transpose(1, 2).flatten(0, 1)
                 guesses = (rows @ _in_rows(counted).flatten(0, 1).unsqueeze(2)).sum((0, 2))
-            hits, present = by_class(own.exp() * counted), counts > 0
+            hits, present = by_class(true_scores.exp() * counted), counts > 0
             missed = (1 - hits / (guesses + counts - hits + 1)) * present
             loss = loss + self.overlap_weight * missed.sum() / present.sum().clamp(min=1)
         return self.loss_weight * loss

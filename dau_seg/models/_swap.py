@@ -102,9 +102,9 @@ def describe_swap(model: nn.Module) -> str:
     if not layers:
         return ""
     text = f"{len(layers)} of {len(layers) + len(dense)} spatial convs are DAU layers"
-    own, kept = ([n for n in names if n.startswith("backbone.")] for names in (layers, dense))
-    if len(own) + len(kept) < len(layers) + len(dense):
-        text += f", {len(own)} of {len(own) + len(kept)} in the backbone"
+    swapped, kept = ([n for n in names if n.startswith("backbone.")] for names in (layers, dense))
+    if len(swapped) + len(kept) < len(layers) + len(dense):
+        text += f", {len(swapped)} of {len(swapped) + len(kept)} in the backbone"
     for name, part in model.named_children():
         # Where a part was left alone, or is ours, its dense convs are meant.
         is_ours = isinstance(part, AlexNet | UNetEncoder | UNetHead | DAUContextHead)
@@ -113,6 +113,8 @@ def describe_swap(model: nn.Module) -> str:
                 f". The {name} kept {some([f'{name}.{conv}' for conv in left], 6)} dense; to swap "
                 f"them, add {swap_line([name])}"
             )
-    if tied := [n for n, own in layers.items() if own.groups == own.in_channels > len(own.offset)]:
+    if tied := [
+        n for n, layer in layers.items() if layer.groups == layer.in_channels > len(layer.offset)
+    ]:
         text += f". In the depthwise {some(tied, 3)}, channels share their offsets"
     return f"{text}. {describe_slower(layers)}".rstrip()

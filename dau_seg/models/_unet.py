@@ -179,7 +179,8 @@ class UNetHead(AlignedFCNHead):
             return losses
         labels = self._stack_batch_gt(samples)[..., :: self.direct_stride, :: self.direct_stride]
         return losses | {
-            f"{name}_direct": own / 2 for name, own in self.losses(direct, labels).items()
+            f"{name}_direct": direct_loss / 2
+            for name, direct_loss in self.losses(direct, labels).items()
         }
 
     def decode(self, inputs: Sequence[Tensor], context: Tensor | None = None) -> Tensor:

@@ -97,7 +97,9 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if _is_plain(*tensors) and not torch.is_grad_enabled():
             results = _library.run_backward(*tensors, wanted, *settings[1:])
         else:
-            results = _Gradients.apply(*tensors, lambda *own: operator(*own, wanted, *settings[1:]))
+            results = _Gradients.apply(
+                *tensors, lambda *arguments: operator(*arguments, wanted, *settings[1:])
+            )
         grads[:3] = [result if needs[i] else None for i, result in enumerate(results)]
     if ctx.bias_dtype is not None and needs[3]:
         grads[3] = grad.sum((0, 2, 3), dtype=ctx.bias_dtype)

@@ -93,9 +93,9 @@ def _boxes_around(taps: Taps, g: Geometry) -> list[Box]:
     """The tightest box in each cell of a grid. They reach the host in one transfer."""
     seen, cell, cells = torch.ones_like(taps.y, dtype=torch.bool), torch.zeros_like(taps.y), 1
     for places, (low, high) in zip((taps.y, taps.x), _visible(g), strict=True):
-        first, last, own = _cell_of(low), _cell_of(high), _cell_of(places)
+        first, last, along = _cell_of(low), _cell_of(high), _cell_of(places)
         seen &= (places >= low) & (places <= high)
-        cell, cells = cell * (last - first + 1) + own - first, cells * (last - first + 1)
+        cell, cells = cell * (last - first + 1) + along - first, cells * (last - first + 1)
     index, empty = torch.where(seen, cell, cells).view(1, -1).expand(4, -1), 1 << 40
     edges = torch.stack([taps.y, taps.x, -taps.y, -taps.x]).flatten(1)
     least = edges.new_full((4, cells + 1), empty).scatter_reduce(1, index, edges, "amin")

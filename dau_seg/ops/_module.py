@@ -242,7 +242,7 @@ class DAUConv2d(nn.Module):
         for name in ("kernel_size", "stride", "units", "sigma", *defaults):
             if getattr(self, name) != defaults.get(name):
                 shown.append(f"{name}={getattr(self, name)!r}")
-        return ", ".join(shown + ["bias=False"] * (self.bias is None))
+        return ", ".join([*shown, "bias=False"] if self.bias is None else shown)
 
 
 def offset_tensors(layer: DAUConv2d) -> dict[str, nn.Parameter]:

@@ -104,7 +104,10 @@ def _check_rate(optimizer: torch.optim.Optimizer, group: dict[str, Any]) -> None
             f"does not suit {kind.__name__}. Give parameter_groups optimizer={kind.__name__}.",
             stacklevel=1,
         )
-    peaks = [own.get("max_lr", own.get("initial_lr")) for own in (group, optimizer.param_groups[0])]
+    peaks = [
+        compared.get("max_lr", compared.get("initial_lr"))
+        for compared in (group, optimizer.param_groups[0])
+    ]
     if peaks[0] not in (None, rate) and peaks[0] == peaks[1]:
         warnings.warn(
             f"The scheduler has replaced the offsets' rate of {rate:g} with the weights' "

@@ -31,7 +31,7 @@ def _settings(layer: Any) -> dict[str, tuple[float, ...]]:
 
 
 def pack_settings(layer: Any) -> Tensor:
-    values = [_FORMAT, *(value for own in _settings(layer).values() for value in own)]
+    values = [_FORMAT, *(value for setting in _settings(layer).values() for value in setting)]
     return torch.tensor(values, dtype=torch.float32, device="cpu")
 
 
@@ -43,10 +43,10 @@ def differing_settings(layer: Any, stored: Tensor, prefix: str) -> dict[str, lis
     if round(version) > _FORMAT:
         raise InputError(f"{prefix}{SETTINGS_KEY}: is from a newer dau-seg. Upgrade to read it.")
     differing = {}
-    for name, own in _settings(layer).items():
-        theirs, values = values[: len(own)], values[len(own) :]
+    for name, ours in _settings(layer).items():
+        theirs, values = values[: len(ours)], values[len(ours) :]
         if not all(
-            math.isclose(a, b, rel_tol=_ROUNDING) for a, b in zip(own, theirs, strict=False)
+            math.isclose(a, b, rel_tol=_ROUNDING) for a, b in zip(ours, theirs, strict=False)
         ):
             differing[name] = theirs
     return differing

@@ -41,7 +41,9 @@ def recognise(root: Path, hints: Hints, *, may_use_lists: bool = True) -> Layout
     tree, found = Tree(root), dict[str, Layout]()
     for names in _candidates(root, hints):
         found = found or {
-            name: own for name in names if (own := _LAYOUTS[name].recognise(tree, hints))
+            name: recognised
+            for name in names
+            if (recognised := _LAYOUTS[name].recognise(tree, hints))
         }
     if len(found) > 1:
         readings = " and as ".join(layout.description for layout in found.values())

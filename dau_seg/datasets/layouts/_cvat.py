@@ -76,7 +76,7 @@ class CvatShapes(NamedTuple):
         with malformed(path):
             size = checked_size(self.size, size)
             labels = np.full(size, background_of(classes.names), np.uint8)
-            for kind, shape in sorted(self.shapes, key=lambda own: int(own[1].get("z_order", 0))):
+            for kind, shape in sorted(self.shapes, key=lambda item: int(item[1].get("z_order", 0))):
                 covered = (
                     _brushed(shape, size)
                     if kind == "mask"

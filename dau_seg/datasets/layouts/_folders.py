@@ -62,8 +62,8 @@ def _place(root: Path, parts: tuple[str, ...], hints: Hints) -> _Place:
                 rest = (match.string[: match.start()] + "/" + match.string[match.end() :]).split(
                     "/"
                 )
-                own = split or split_in(parts)
-                return _Place(role, folder, own, tuple(p for p in rest if p in kept))
+                named_split = split or split_in(parts)
+                return _Place(role, folder, named_split, tuple(p for p in rest if p in kept))
     roles = [(index, found) for index, part in enumerate(kept) if (found := _role_of(part))]
     if not roles:
         return _Place(None, "", split, tuple(kept))
@@ -111,9 +111,13 @@ def _merged(files: dict[str, tuple[Files, Files]], hints: Hints, layout: Layout)
     """Pair each image with several masks, if that is what they have."""
     if hints.mask_suffix is not None:
         return False
-    groups = {split: group_masks(*own, hints.several_masks) for split, own in files.items()}
+    groups = {
+        split: group_masks(*of_split, hints.several_masks) for split, of_split in files.items()
+    }
     named = {
-        f"{split}/{n}": own for split, (found, _) in groups.items() for n, own in found.items()
+        f"{split}/{n}": image_masks
+        for split, (found, _) in groups.items()
+        for n, image_masks in found.items()
     }
     spare = sum(len(rest) for _, rest in groups.values())
     if hints.several_masks == "auto" and (
@@ -121,13 +125,13 @@ def _merged(files: dict[str, tuple[Files, Files]], hints: Hints, layout: Layout)
     ):
         return False
     for split, (found, rest) in groups.items():
-        first = {name: own[0][1] for name, own in found.items()} | {
+        first = {name: image_masks[0][1] for name, image_masks in found.items()} | {
             f"/{path}": path for path in rest
         }
         for pair in pair_up(files[split][0], first, layout.faults[split]):
             shapes = SeveralMasks(tuple(found[pair.name]), str(hints.mask_threshold or ""))
             layout.splits[split].append(pair._replace(shapes=shapes))
-    names = {name for own in named.values() for name, _ in own}
+    names = {name for image_masks in named.values() for name, _ in image_masks}
     ordered = sorted(names, key=lambda name: (background_of([name]) is None, name))
     layout.classes, layout.has_shapes = with_background(Classes(tuple(ordered))), True
     layout.notes.append("An image's masks are merged, with small ones on top.")
@@ -157,11 +161,11 @@ def _deal_out(places: dict[Path, _Place], layout: Layout) -> None:
     for pair in layout.splits.pop(UNSPLIT, ()):
         layout.splits[places[pair.image].split or places[pair.mask].split].append(pair)
     for fault in faults:
-        own = places[Path(fault.path or "")].split or (
+        fault_split = places[Path(fault.path or "")].split or (
             "train" if "train" in layout.splits else min(layout.splits, default=UNSPLIT)
         )
-        layout.splits.setdefault(own, [])
-        layout.faults[own].append(fault)
+        layout.splits.setdefault(fault_split, [])
+        layout.faults[fault_split].append(fault)
 
 
 def recognise(tree: Tree, hints: Hints) -> Layout | None:
@@ -212,7 +216,9 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             layout.splits.setdefault(split, [])
     image_folder, mask_folder = (found.pop() for found in (names["images"], names["masks"]))
     where = f"with masks in {mask_folder!r}" if mask_folder else "with their masks beside them"
-    layout.description = "images" + f" in {image_folder!r}" * bool(image_folder) + f" {where}"
+    layout.description = (
+        f"images in {image_folder!r} {where}" if image_folder else f"images {where}"
+    )
     layout.description += "".join(f", named NAME{end}" for end in sorted(ends) if end)
     if len(layout.splits) > 1 and not layout.splits.get(UNSPLIT, True):
         del layout.splits[UNSPLIT]

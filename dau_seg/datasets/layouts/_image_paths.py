@@ -28,7 +28,8 @@ class ImageFinder:
             self._by_name[posixpath.basename(name)].append(name)
         # If the folders in some paths are there, then one that is not there is missing.
         self._has_true_folders = any(
-            "/" in _tail(own) and self._ending_in(_tail(own)) for own in written
+            "/" in _tail(image_path) and self._ending_in(_tail(image_path))
+            for image_path in written
         )
 
     def _ending_in(self, tail: str) -> list[str]:
@@ -53,8 +54,8 @@ class ImageFinder:
         names = self._namesakes(tail := _tail(written))
         split = split_in(tuple(tail.split("/")[:-1])) or self._split
         splits = {name: split_in(tuple(name.split("/")[:-1])) for name in names}
-        own = [name for name in names if splits[name] == split]
-        names = own or [
+        in_split = [name for name in names if splits[name] == split]
+        names = in_split or [
             name
             for name in names
             if not (split and splits[name]) or self._is_only_split(splits[name])

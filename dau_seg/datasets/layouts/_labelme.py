@@ -85,15 +85,17 @@ def _image_of(tree: Tree, path: Path, facts: Facts, by_stem: dict[Path, Path]) -
         raise data_error(
             "no_image", path, f"its image {written!r} is missing. Put it beside this file."
         )
-    own = by_stem.get(path.with_suffix(""))
-    if composed(found.stem) != composed(path.stem) or (own and own.parent != found.parent):
+    namesake = by_stem.get(path.with_suffix(""))
+    if composed(found.stem) != composed(path.stem) or (
+        namesake and namesake.parent != found.parent
+    ):
         if facts["is_embedded"]:  # which labelme shows, whatever the path says
             return path
-        if own:
+        if namesake:
             raise data_error(
                 "no_image",
                 path,
-                f"names the image {written!r}, but {own.name} lies beside it. Correct imagePath.",
+                f"names the image {written!r}, but {namesake.name} lies beside it. Correct imagePath.",
             )
     return found
 

@@ -38,8 +38,8 @@ def _without_ends(files: Files) -> Files:
     common = _common_start([name[len(start) :][::-1] for name in stems])[::-1]
     end = match[0] if (match := re.search(r"[_\-. ].*", common)) else ""
     return {
-        name[: len(name) - len(own)] + own.removeprefix(start).removesuffix(end): path
-        for (name, path), own in zip(files.items(), stems, strict=True)
+        name[: len(name) - len(stem)] + stem.removeprefix(start).removesuffix(end): path
+        for (name, path), stem in zip(files.items(), stems, strict=True)
     }
 
 
@@ -69,12 +69,12 @@ def match_names(images: Files, masks: Files, suffix: str | None) -> tuple[Files,
             )
         end = suffix if suffix is not None else usual[0] if usual else None
         if end is not None and counts[end]:
-            own = {n: p for n, p in masks.items() if suffix is None or n.endswith(end)}
+            suffixed = {n: p for n, p in masks.items() if suffix is None or n.endswith(end)}
             if suffix == "":
-                own = {name: path for name, path in own.items() if name in renamed}
-            return renamed, {n.removesuffix(end): path for n, path in own.items()}, end
+                suffixed = {name: path for name, path in suffixed.items() if name in renamed}
+            return renamed, {n.removesuffix(end): path for n, path in suffixed.items()}, end
     flat = [
-        {name.rpartition("/")[2]: path for name, path in own.items()} for own in (images, masks)
+        {name.rpartition("/")[2]: path for name, path in files.items()} for files in (images, masks)
     ]
     if (len(flat[0]), len(flat[1])) == (len(images), len(masks)) and flat != [images, masks]:
         return match_names(flat[0], flat[1], suffix)  # only the subfolders differ

@@ -91,16 +91,18 @@ def group_masks(
 
 def look_like_parts(named: Named, threshold: float | None) -> bool:
     """Black and white, and hardly overlapping. Two people's outlines of one thing would overlap."""
-    several = [own for own in named.values() if len(own) > 1]
+    several = [image_masks for image_masks in named.values() if len(image_masks) > 1]
     if not several:
         return False
     if (
         len(several) == len(named) > 3
-        and all(len(own) == len(several[0]) for own in several)
-        and {name for own in several for name, _ in own} == {OBJECT}
+        and all(len(image_masks) == len(several[0]) for image_masks in several)
+        and {name for image_masks in several for name, _ in image_masks} == {OBJECT}
     ):
         return False  # always as many numbers: they may be classes
-    stems = {name: name.rpartition("/")[2] for name, own in named.items() if len(own) > 1}
+    stems = {
+        name: name.rpartition("/")[2] for name, image_masks in named.items() if len(image_masks) > 1
+    }
     if 2 * len(several) < len(named) and any(
         stem(path) == stems[name] and label == OBJECT
         for name in stems
@@ -108,11 +110,13 @@ def look_like_parts(named: Named, threshold: float | None) -> bool:
     ):
         return False  # beside NAME's own mask, NAME_1 is more likely that of a missing image
     shared = smaller = 0
-    for own in evenly(several, _SAMPLED):
+    for image_masks in evenly(several, _SAMPLED):
         try:
             layers = [
                 covered
-                for _, covered in SeveralMasks(tuple(own[:_SAMPLED]), str(threshold or "")).layers()
+                for _, covered in SeveralMasks(
+                    tuple(image_masks[:_SAMPLED]), str(threshold or "")
+                ).layers()
             ]
         except InputError:
             return False

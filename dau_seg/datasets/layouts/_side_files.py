@@ -44,17 +44,17 @@ def _listed(tree: Tree, path: Path, pairs: list[Pair]) -> list[int] | None:
         return set()
 
     found = [(line, named(line)) for _, line in read_lines(path)]
-    missing = [line for line, own in found[1:] if not own]  # the first may be a header
-    if sum(bool(own) for _, own in found) <= len(missing):
+    missing = [line for line, matches in found[1:] if not matches]  # the first may be a header
+    if sum(bool(matches) for _, matches in found) <= len(missing):
         return None
-    missing += [line for line, own in found[:1] if not own and re.search(r"\d", line)]
+    missing += [line for line, matches in found[:1] if not matches and re.search(r"\d", line)]
     if missing:
         raise data_error(
             "no_image",
             path,
             f"lists {some(missing, 3)}, which are not there, or not once. Correct it.",
         )
-    return sorted({index for _, own in found for index in own})
+    return sorted({index for _, matches in found for index in matches})
 
 
 def use_split_lists(tree: Tree, layout: Layout) -> None:
@@ -68,8 +68,10 @@ def use_split_lists(tree: Tree, layout: Layout) -> None:
         return
     pairs, faults, chosen = layout.splits[whole[0]], layout.faults[whole[0]], {}
     for split, (path,) in lists.items():
-        if split not in layout.splits.keys() - set(whole) and (own := _listed(tree, path, pairs)):
-            chosen[split] = own
+        if split not in layout.splits.keys() - set(whole) and (
+            listed := _listed(tree, path, pairs)
+        ):
+            chosen[split] = listed
             layout.read_files.add(path)
     if not chosen:
         return
@@ -81,10 +83,8 @@ def use_split_lists(tree: Tree, layout: Layout) -> None:
     for split, indices in chosen.items():
         layout.splits[split], layout.faults[split] = [pairs[index] for index in indices], faults
     used = some(tree.name(lists[split][0]) for split in chosen if lists[split])
-    layout.notes.append(
-        f"The splits follow {used}."
-        + f" {len(rest)} images are in none, and are left out." * bool(rest)
-    )
+    left_out = f" {len(rest)} images are in none, and are left out." if rest else ""
+    layout.notes.append(f"The splits follow {used}.{left_out}")
 
 
 def unused_side_files(tree: Tree, layout: Layout) -> list[str]:

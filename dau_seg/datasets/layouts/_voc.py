@@ -39,11 +39,11 @@ def _read(tree: Tree, base: str, layout: Layout) -> None:
         if name.startswith(f"{base}ImageSets/Segmentation/") and path.suffix == ".txt"
     }
     layout.read_files.update(lists.values())
-    own = split_in(tuple(base.split("/")))
+    base_split = split_in(tuple(base.split("/")))
     if "train" not in lists and (whole := lists.keys() & {"default", "trainval"}):
-        lists[own] = lists.pop(whole.pop())
+        lists[base_split] = lists.pop(whole.pop())
     if not lists:
-        layout.splits[own] += pair_up(images, masks, layout.faults[own])
+        layout.splits[base_split] += pair_up(images, masks, layout.faults[base_split])
     for split, path in lists.items():
         # A listed file that is absent keeps its usual path, for the data check to report.
         layout.splits[split] += [

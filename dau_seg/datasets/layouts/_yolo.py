@@ -116,9 +116,9 @@ def _splits(
     for key, entry in settings.items():
         if (split := split_named(key)) and entry not in ("", "null", "~"):
             entries = entry if isinstance(entry, list) else [entry]
-            lists = [_listed_images(tree, source, own.strip(), layout) for own in entries]
+            lists = [_listed_images(tree, source, entry.strip(), layout) for entry in entries]
             if all(lists):
-                splits[split] = sorted({name for own in lists for name in own})
+                splits[split] = sorted({name for listed in lists for name in listed})
             elif split != "test":  # Roboflow names one whether or not it is there
                 text = f"its {key} is {entry!r}, where there are no images. Correct or remove it."
                 layout.splits.setdefault(split, [])
@@ -137,7 +137,9 @@ def _settings(tree: Tree) -> dict[Path, dict[str, Any]]:
         found |= {path: content} if isinstance(content, dict) and "names" in content else {}
     if faults and not found:
         raise faults[0]
-    if len(found) > 1 and any(own != next(iter(found.values())) for own in found.values()):
+    if len(found) > 1 and any(
+        class_names != next(iter(found.values())) for class_names in found.values()
+    ):
         raise data_error(
             "ambiguous_layout", tree.root, f"holds {some(map(tree.name, found))}. Keep one."
         )

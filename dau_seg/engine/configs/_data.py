@@ -180,11 +180,11 @@ def set_num_classes(cfg: Config, count: int, *, strict: bool) -> None:
     fill_num_classes(cfg, count)
     main = [cfg.model, *as_list(cfg.model.get("decode_head"))[-1:]]
     for name, head in zip(("model", "model.decode_head"), main, strict=False):
-        own = head.get("num_classes", count)
-        text = f"{name}.num_classes is {own}, but there are {count} classes."
-        if own != count and (strict or 1 < own < count):
+        stated = head.get("num_classes", count)
+        text = f"{name}.num_classes is {stated}, but there are {count} classes."
+        if stated != count and (strict or 1 < stated < count):
             raise InputError(f"{text} Set it to None to follow the data.")
-        if own != count:
+        if stated != count:
             warn(text)
     for head in as_list(cfg.model.get("auxiliary_head")) if strict else ():
         if head.get("num_classes", count) != count and type_name(head) != "STDCHead":

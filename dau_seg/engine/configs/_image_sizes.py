@@ -29,5 +29,5 @@ def image_sizes(data: CheckedData) -> dict[str, Any] | None:
                     sizes[name].append([image.height, image.width])
     if not (trained_on := sorted(sizes["train_dataloader"], key=np.prod)):
         return None
-    most = max(height * width for own in sizes.values() for height, width in own)
+    most = max(height * width for of_split in sizes.values() for height, width in of_split)
     return dict(typical=trained_on[len(trained_on) // 2], most_pixels=most)

@@ -64,7 +64,9 @@ def _top_level_keys() -> set[str]:
 def _accepted_keys(entry: Any) -> set[str]:
     """The arguments of whatever is registered under the entry's ``type``."""
     registries = [r for r in vars(mmseg.registry).values() if isinstance(r, mmengine.Registry)]
-    kinds = (own.module_dict.get(type_name(entry)) for r in registries for own in (r, r.root))
+    kinds = (
+        registry.module_dict.get(type_name(entry)) for r in registries for registry in (r, r.root)
+    )
     return {name for kind in kinds if kind for name in _parameters(kind)}
 
 

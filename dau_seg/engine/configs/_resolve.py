@@ -25,6 +25,7 @@ from ._data import (
 from ._flags import Flags
 from ._hub import fill_architectures
 from ._image_sizes import image_sizes
+from ._loaders import LOADERS
 from ._optimizer import OFFSET_CONSTRUCTOR, use_amp
 from ._reading import ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, recipe_digest
@@ -87,9 +88,8 @@ def resolve_training(cfg: Config) -> Resolved:
     if resumed:
         apply_inferred(cfg, resumed.inferred)
         fill_architectures(cfg, resumed)
-    data = check_data(
-        cfg, "train_dataloader", *["val_dataloader"] * bool(cfg.get("val_dataloader"))
-    )
+    loaders = LOADERS[:2] if cfg.get("val_dataloader") else LOADERS[:1]
+    data = check_data(cfg, *loaders)
     data.report.raise_faults()
     start = resumed or open_starting_weights(cfg)
 

@@ -46,6 +46,8 @@ def rescale_schedule(cfg: Config, iters: int) -> None:
         cfg.train_cfg.dynamic_intervals = [tuple(map(scaled, pair)) for pair in intervals]
     given = cfg.get("param_scheduler")
     if isinstance(given, Mapping) and given and "type" not in given:  # by optimiser
-        cfg.param_scheduler = {name: _rescaled(own, scaled, iters) for name, own in given.items()}
+        cfg.param_scheduler = {
+            name: _rescaled(schedulers, scaled, iters) for name, schedulers in given.items()
+        }
     else:
         cfg.param_scheduler = _rescaled(given, scaled, iters) or None

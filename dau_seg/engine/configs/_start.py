@@ -110,10 +110,10 @@ def open_starting_weights(cfg: Config) -> StartingWeights:
     if cfg.get("load_from") and cfg.get("pretrained"):
         raise InputError("Both load_from and --pretrained name starting weights. Keep one.")
     pretrained = Checkpoint.open(cfg.pretrained) if cfg.get("pretrained") else None
-    has_own = cfg.get("load_from") and any(
+    has_hub_backbone = cfg.get("load_from") and any(
         type_name(e) == "HubBackbone" for _, e in nested(cfg.model)
     )
-    fill_architectures(cfg, Checkpoint.open(cfg.load_from) if has_own else pretrained)
+    fill_architectures(cfg, Checkpoint.open(cfg.load_from) if has_hub_backbone else pretrained)
     if pretrained:
         _replace_named_backbone(cfg, pretrained)
     start = StartingWeights(cfg, pretrained if cfg.get("pretrained") else None)

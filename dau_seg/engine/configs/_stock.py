@@ -31,7 +31,9 @@ def _changed(text: str) -> None:
 
 
 def has_our_datasets(cfg: Config) -> bool:
-    kinds = (DATASETS.module_dict.get(type_name(own), object) for own in all_dataset_configs(cfg))
+    kinds = (
+        DATASETS.module_dict.get(type_name(dataset), object) for dataset in all_dataset_configs(cfg)
+    )
     return any(issubclass(kind, PairDataset | ClassFolderDataset) for kind in kinds)
 
 
@@ -43,8 +45,8 @@ def _is_there(dataset: Mapping[str, Any], scope: str) -> bool:
     except (OSError, AssertionError, ValueError, IndexError):
         return False
     except (TypeError, KeyError, AttributeError):  # an option of ours, or a dataset of another kind
-        own = {key: value for key, value in dataset.items() if key not in _FOLDER_KEYS}
-        rooted = dict(own, data_root=dataset.get("data_root"))
+        stock_options = {key: value for key, value in dataset.items() if key not in _FOLDER_KEYS}
+        rooted = dict(stock_options, data_root=dataset.get("data_root"))
         return len(rooted) >= len(dataset) or _is_there(rooted, scope)
     paths = (first.get(key) for key in ("img_path", "seg_map_path"))
     return all(Path(path).is_file() for path in paths if isinstance(path, str))
@@ -53,7 +55,7 @@ def _is_there(dataset: Mapping[str, Any], scope: str) -> bool:
 def lacks_own_dataset(cfg: Config) -> bool:
     datasets = list(all_dataset_configs(cfg))
     is_stock = bool(datasets) and "decode_head" in cfg.model and not has_our_datasets(cfg)
-    return is_stock and not any(_is_there(own, cfg.default_scope) for own in datasets)
+    return is_stock and not any(_is_there(dataset, cfg.default_scope) for dataset in datasets)
 
 
 def _steps(cfg: Config) -> Iterator[Any]:
@@ -144,7 +146,7 @@ def _fit_small_images(cfg: Config, size: Sequence[int]) -> None:
     sized = [(step, "crop_size", "The crop") for step in steps if type_name(step) == "RandomCrop"]
     sized += [(step, "size", "Pad's size") for step in steps if type_name(step) == "Pad"]
     sized += [(scaling, "size", "The padded size"), (window, "crop_size", "The sliding window")]
-    for entry, key, name in (own for own in sized if own[0].get(own[1])):
+    for entry, key, name in (place for place in sized if place[0].get(place[1])):
         old = _pair(entry[key])
         new = tuple(map(min, old, limit[::-1] if type_name(entry) == "Pad" else limit))
         if new != old:

@@ -14,7 +14,7 @@ from ..._console import say, warn
 from ...convert.internal import Fitted, Form, call_order, convert_layers, eval_copy
 from ...errors import some
 from ...ops.internal import conv_arguments, replace_module
-from ..weights import Checkpoint, LoadTracker, own_meta
+from ..weights import Checkpoint, LoadTracker, added_meta
 
 CALIBRATION_IMAGES, _IMAGES_FOR_QUICK_FIT = 48, 200
 _LARGEST_SIDE = 384
@@ -87,8 +87,8 @@ def convert_loaded(
     forms = {name: _form(layer) for name, layer in layers.items() if name in running}
     converted = convert_layers(twin, forms, images, hidden_prefix="model.", **settings)
     state = converted.get_submodule("model").state_dict()
-    own = model.state_dict()
-    return {k: v.cpu() for k, v in state.items() if k in loaded and v.shape == own[k].shape}
+    built = model.state_dict()
+    return {k: v.cpu() for k, v in state.items() if k in loaded and v.shape == built[k].shape}
 
 
 def _cropped(model: nn.Module, images: Iterator[Tensor]) -> list[Tensor]:
@@ -120,10 +120,10 @@ def convert_at_start(
     say(f"Converting dense weights for {len(loading.dense)} DAU layers, on training images.")
     if layers:
         say(f"{len(layers)} of them are done, and taken from {kept_in}.")
-    begun = dict(state_dict={}, layers=layers, meta=own_meta(model, begun_for=recipe))
+    begun = dict(state_dict={}, layers=layers, meta=added_meta(model, begun_for=recipe))
     images = _cropped(model, draw_images(images_needed(loading)))
     state = convert_loaded(
         model, loading, images, fitted=Fitted(layers, Checkpoint(kept_in, begun).save)
     )
     model.load_state_dict(state, strict=False)
-    Checkpoint(kept_in, dict(state_dict=state, meta=own_meta(model, converted_for=recipe))).save()
+    Checkpoint(kept_in, dict(state_dict=state, meta=added_meta(model, converted_for=recipe))).save()

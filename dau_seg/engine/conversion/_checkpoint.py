@@ -23,7 +23,7 @@ from ...models.internal import (
 from ...ops.internal import dau_layers, swap
 from ..configs import CONVERTED_MARK, find_config
 from ..network import Network
-from ..weights import Checkpoint, LoadTracker, load_into_parts, own_meta, plain
+from ..weights import Checkpoint, LoadTracker, added_meta, load_into_parts, plain
 from ._at_start import CALIBRATION_IMAGES, central_crop, convert_loaded, dense_twin, images_needed
 
 _TIMED_SIZE = 256, 256
@@ -105,7 +105,7 @@ def _write(
         set_swap_type(config["model"])
         changes = {key: config["model"][key] for key in ("type", "base_type", "dau_swap")}
     kept = {key: source.meta.get(key) for key in ("dataset_meta", "train_data")}
-    meta = own_meta(model, config, **kept, settled=source.inferred)
+    meta = added_meta(model, config, **kept, settled=source.inferred)
     # Layers that were DAU already stay pruned.
     content = dict(
         meta=meta, state_dict=model.state_dict(), pruned=source.content.get("pruned", {})

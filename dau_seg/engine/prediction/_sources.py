@@ -76,9 +76,13 @@ def pictures(reader: ImageReader, source: Any) -> Iterator[Picture]:
         raster = Raster(np.atleast_3d(np.asarray(upright if is_deep else upright.convert("RGB"))))
         yield Picture(reader.convert(raster, "image"), raster.missing())
     elif isinstance(source, np.ndarray):
-        yield from (_from_array(reader, own) for own in (source if is_batch(source) else [source]))
+        yield from (
+            _from_array(reader, image) for image in (source if is_batch(source) else [source])
+        )
     elif isinstance(source, torch.Tensor):
-        yield from (_from_tensor(reader, own) for own in (source if is_batch(source) else [source]))
+        yield from (
+            _from_tensor(reader, image) for image in (source if is_batch(source) else [source])
+        )
     else:
         raise InputError(
             f"image is a {type(source).__name__}. Give a path, an array, a PIL image, a tensor, "

@@ -154,7 +154,7 @@ class PictureHook(Hook):
             file = f"{name.replace('../', '').lstrip('/')}.png"
             if self._out:
                 labels = sample.pred_sem_seg.data[0].long().cpu().numpy() + shift
-                palette = [[0, 0, 0]] * shift + list(self._palette)
+                palette = [[0, 0, 0], *self._palette] if shift else self._palette
                 save_picture(colour_labels(labels, palette), self._out / file)
             if self._show_dir:
                 (self._show_dir / file).parent.mkdir(parents=True, exist_ok=True)

@@ -17,7 +17,7 @@ from ..._console import warn
 from ...errors import some
 from ...io import atomic_path, write_text
 from ..configs import config_name
-from ..weights import own_meta, plain, storable
+from ..weights import added_meta, plain, storable
 from ._optimizer import share_sharded_state
 from ._progress import ProgressHook
 from ._resuming import rank_state
@@ -67,7 +67,7 @@ class SavingHook(Hook):
         state, record = self._state, asdict(self._state.record)
         more = dict(state.provenance.as_meta(), history=record.pop("history"), reach=state.reach)
         more["config_name"] = config_name(state.config)
-        checkpoint["meta"].update(own_meta(state.network, state.config, **more))
+        checkpoint["meta"].update(added_meta(state.network, state.config, **more))
         checkpoint.update(initial_offsets=state.initial_offsets, pruned=state.pruned)
         if "optimizer" in checkpoint:
             checkpoint.update(record=record, ranks=self._ranks)

@@ -1,6 +1,6 @@
 """Checkpoints, and the weights that a run starts from. Internal."""
 
-from ._checkpoint import Checkpoint, DamagedCheckpoint, match_starting_units, own_meta
+from ._checkpoint import Checkpoint, DamagedCheckpoint, added_meta, match_starting_units
 from ._loading import LoadTracker, load_into_parts
 from ._plain import plain, storable
 from ._starting import StartingWeights, is_in_backbone, named_weights, without_named_weights
@@ -18,12 +18,12 @@ __all__ = [
     "DamagedCheckpoint",
     "LoadTracker",
     "StartingWeights",
+    "added_meta",
     "image_steps",
     "is_in_backbone",
     "load_into_parts",
     "match_starting_units",
     "named_weights",
-    "own_meta",
     "plain",
     "safe_image_steps",
     "safe_model_config",

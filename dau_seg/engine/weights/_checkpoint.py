@@ -65,7 +65,7 @@ def conv_settings(model: nn.Module) -> dict[str, dict[str, Any]]:
     }
 
 
-def own_meta(model: nn.Module, config: Any = None, **more: Any) -> dict[str, Any]:
+def added_meta(model: nn.Module, config: Any = None, **more: Any) -> dict[str, Any]:
     """What dau-seg adds to a checkpoint's ``meta``. mmseg's tools read the config as text."""
     meta: dict[str, Any] = dict(more, dau_seg_format=CHECKPOINT_FORMAT, convs=conv_settings(model))
     if config is not None:
@@ -237,7 +237,7 @@ def match_starting_units(model: nn.Module, state: Mapping[str, Tensor]) -> None:
         if isinstance(module, HubBackbone) and dau_layers(module):
             given = {k.removeprefix(f"{name}."): v for k, v in state.items() if k.startswith(name)}
             if given and not any(key.startswith("model.") for key in given):
-                match_units(module.model, module.in_own_names(given))
+                match_units(module.model, module.in_current_names(given))
 
 
 def _in_transformers_names(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -249,10 +249,13 @@ def _in_transformers_names(model: nn.Module, state: Mapping[str, Tensor]) -> dic
             isinstance(module, HubBackbone)
             and module.model.state_dict(prefix=prefix).keys() - state.keys()
         ):
-            own = {
+            of_backbone = {
                 k.removeprefix(prefix): state.pop(k) for k in list(state) if k.startswith(prefix)
             }
-            state |= {prefix + k: v for k, v in (module.in_own_names(own) if own else {}).items()}
+            state |= {
+                prefix + k: v
+                for k, v in (module.in_current_names(of_backbone) if of_backbone else {}).items()
+            }
     return state
 
 
@@ -261,8 +264,9 @@ def key_mismatches(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) ->
     optional = ("num_batches_tracked", "output_stride", f".{SETTINGS_KEY}")
     missing = [key for key in wanted if key not in saved and not key.endswith(optional)]
     # Neither changes the prediction: the first is for training, and the second starts at zero.
-    later = "auxiliary_head.", *["decode_head.direct."] * (not any(".direct." in k for k in saved))
-    missing = [key for key in missing if not key.startswith(later)]
+    missing = [key for key in missing if not key.startswith("auxiliary_head.")]
+    if not any(".direct." in key for key in saved):
+        missing = [key for key in missing if not key.startswith("decode_head.direct.")]
     unused = [key for key in saved if key not in wanted]
     other_shape = [key for key in wanted if key in saved and saved[key].shape != wanted[key].shape]
     shapes = [f"{k} is {list(saved[k].shape)}, not {list(wanted[k].shape)}" for k in other_shape]

@@ -61,11 +61,13 @@ class LoadTracker:
             )
             if gain is not None and prefix + "offset" in state:
                 state[prefix + "offset"] = scale_offset(state[prefix + "offset"], gain)
-        for key, own in chain(module.named_parameters("", False), module.named_buffers("", False)):
+        for key, built in chain(
+            module.named_parameters("", False), module.named_buffers("", False)
+        ):
             value, full = state.get(prefix + key), f"{name}.{key}".lstrip(".")
             if value is None:
                 continue
-            if value.shape == own.shape or (own.dim() == 0 and value.numel() == 1):
+            if value.shape == built.shape or (built.dim() == 0 and value.numel() == 1):
                 self.loaded.add(full)
                 if key == "weight":
                     self.dense.pop(name, None)
@@ -73,7 +75,7 @@ class LoadTracker:
                 self.dense[name] = state.pop(prefix + key)
                 self.loaded |= {full, f"{name}.offset"}
             else:
-                self._wrong_shapes[full] = f"{full} is {list(value.shape)}, not {list(own.shape)}"
+                self._wrong_shapes[full] = f"{full} is {list(value.shape)}, not {list(built.shape)}"
                 del state[prefix + key]
 
     def close(self) -> None:

@@ -108,10 +108,10 @@ class StartingWeights:
             for name, value in in_our_names(self._named[entry[key]])[0].items():
                 state[f"{owner}.{name.removeprefix(prefix)}" if owner else name] = value
         for checkpoint in filter(None, (self.pretrained, self.load_from)):
-            own = in_our_names(checkpoint)[0]
-            prefix = "" if has_backbone_prefix(own) else "backbone."
+            renamed = in_our_names(checkpoint)[0]
+            prefix = "" if has_backbone_prefix(renamed) else "backbone."
             parts = self._cfg.get("pretrained_parts") if checkpoint is self.pretrained else None
-            for name, value in own.items():
+            for name, value in renamed.items():
                 if not parts or (prefix + name).split(".")[0] in parts:
                     state[prefix + name] = value
         return state
@@ -160,8 +160,8 @@ class StartingWeights:
         )
         call_hook("after_load_checkpoint", checkpoint=content)
         state = content["state_dict"] | dense
-        own = {key.split(".")[0] for key in model.state_dict()}
-        if not any(key.split(".")[0] in own for key in state):  # a bare backbone
+        parts = {key.split(".")[0] for key in model.state_dict()}
+        if not any(key.split(".")[0] in parts for key in state):  # a bare backbone
             state = {f"backbone.{key}": value for key, value in state.items()}
         model.load_state_dict(state, strict=False)
 

@@ -160,8 +160,8 @@ def stored_dataset(checkpoint: Checkpoint, data_root: str, split: str) -> PairDa
     kind = DATASETS.module_dict.get(str(settings.pop("type", None)), object)
     if not issubclass(kind, PairDataset):
         raise InputError(f"{checkpoint.path}: was not trained on one of dau-seg's datasets.")
-    own = checkpoint.inferred.get("dataset", {}) if kind.__name__ == "FolderDataset" else {}
-    return kind(**own | settings)
+    inferred = checkpoint.inferred.get("dataset", {}) if kind.__name__ == "FolderDataset" else {}
+    return kind(**inferred | settings)
 
 
 def tta_steps(config: Mapping[str, Any], checkpoint: Checkpoint | None) -> list[Any]:
@@ -170,9 +170,13 @@ def tta_steps(config: Mapping[str, Any], checkpoint: Checkpoint | None) -> list[
     def on_the_image(steps: Any) -> Any:
         if type_name(steps) == "TestTimeAug":
             choices = [
-                [s for s in own if type_name(s) not in _PLAIN_STEPS] for own in steps["transforms"]
+                [s for s in alternatives if type_name(s) not in _PLAIN_STEPS]
+                for alternatives in steps["transforms"]
             ]
-            return dict(type="TestTimeAug", transforms=[own for own in choices if own])
+            return dict(
+                type="TestTimeAug",
+                transforms=[alternatives for alternatives in choices if alternatives],
+            )
         return steps
 
     pipeline = config.get("tta_pipeline") or []
