@@ -23,7 +23,8 @@ from tables import add_record_flag, markdown, report_timing
 from torch import nn
 
 from dau_seg._console import track
-from dau_seg.ops import DAUConv2d, _native_cpu
+from dau_seg.ops import DAUConv2d
+from dau_seg.ops.backends import _native_cpu
 
 CONTENDERS = ("dau", "dense", "dense_channels_last", "dau_channels_last")
 SLOW_CONTENDERS = ("portable", "dcls") if find_spec("DCLS") else ("portable",)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import some
-from ._drop_in import DAU, Size, Units, is_stem, units_for
+from ._conv_type import DAU, Size, Units, is_stem, units_for
 from ._functional import pair
 from ._reach import MAX_LEARNED_OFFSET
 

@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from . import _library
-from ._drawn import private_copy
-from ._geometry import offset_blocks
+from .backends import offset_blocks, private_copy
 
 
 class Settings(NamedTuple):

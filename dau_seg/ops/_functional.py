@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._autograd import Settings, convolve
-from ._backends import BACKENDS
+from .backends import BACKENDS
 
 HALF_DTYPES = (torch.float16, torch.bfloat16)
 _DTYPES = (torch.float32, torch.float64, *HALF_DTYPES)

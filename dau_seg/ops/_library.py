@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.flop_counter import register_flop_formula
 
-from ._backends import kernels_for
-from ._geometry import Call, Geometry, is_channels_last, offset_blocks, without_autocast
+from .backends import Call, Geometry, is_channels_last, kernels_for, offset_blocks, without_autocast
 
 _NUDGE = 2**-10
 

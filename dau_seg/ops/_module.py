@@ -12,10 +12,10 @@ from torch import Tensor, fx, nn
 from ..errors import InputError
 from ._autograd import clamp_offset
 from ._functional import HALF_DTYPES, check_settings, pair, run
-from ._geometry import blur_taps
 from ._placement import PADDING_MODES, Placement, extend
 from ._reach import MAX_LEARNED_OFFSET, REACHES, scale_offset, start_within_a_pixel
 from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings
+from .backends import blur_taps
 
 # So that an optimiser can tell offsets from other parameters of their shape.
 _live_layers: "WeakSet[DAUConv2d]" = WeakSet()

@@ -9,7 +9,7 @@ from torch import nn
 
 from ..errors import InputError, some
 from ._auto import AutoDAU
-from ._drop_in import DAU
+from ._conv_type import DAU
 from ._module import DAUConv2d
 from ._trained import looks_trained
 

@@ -1,12 +1,8 @@
 """What dau-seg's other packages may use of this one, beside its public names."""
 
 from ._auto import AutoDAU, default_units, describe_slower, match_units
-from ._backends import describe
-from ._blur import blur
-from ._drawn import Box, Taps
-from ._drop_in import DAU, Units, is_stem, tap_offsets, units_for
+from ._conv_type import DAU, Units, is_stem, tap_offsets, units_for
 from ._functional import OFFSET_MARK
-from ._geometry import blur_taps, without_autocast
 from ._library import OPERATOR_NAMES, multiply_adds
 from ._module import dau_layers, sampling_offset, scaled_offset
 from ._placement import Placement
@@ -24,6 +20,7 @@ from ._swap import (
     unswappable_convs,
 )
 from ._whole_pixels import round_offsets
+from .backends import Box, Taps, blur, blur_taps, describe, without_autocast
 
 __all__ = [
     "CONV_TYPES",

@@ -13,9 +13,10 @@ from mmseg.registry import OPTIM_WRAPPERS
 
 from dau_seg.engine.configs import load_config, loader_for_machine
 from dau_seg.models import LabelledCrossEntropy
-from dau_seg.ops import DAUConv2d, _drawn, _portable, _race
-from dau_seg.ops._geometry import Call, Geometry
-from dau_seg.ops._self_check import self_check
+from dau_seg.ops import DAUConv2d
+from dau_seg.ops.backends import _cuda_autotune, _dense_kernel, _portable
+from dau_seg.ops.backends._geometry import Call, Geometry
+from dau_seg.ops.backends._self_check import self_check
 
 from ..helpers import REPOSITORY, metrics, train
 
@@ -118,17 +119,17 @@ def test_only_an_operator_that_may_wait_is_kept_out_of_cuda_graphs(settings, may
 
 def test_the_race_is_run_once_a_shape_and_again_when_offsets_spread(monkeypatch):
     ran, times = [], iter([1, 2, 3, 2])  # drawn against native, twice
-    native = SimpleNamespace(forward=lambda *a: ran.append("native") or _drawn.forward(*a))
-    monkeypatch.setattr(_race, "_native_cuda", native)
-    monkeypatch.setattr(_race, "_seconds", lambda *_: next(times))
+    native = SimpleNamespace(forward=lambda *a: ran.append("native") or _dense_kernel.forward(*a))
+    monkeypatch.setattr(_cuda_autotune, "_native_cuda", native)
+    monkeypatch.setattr(_cuda_autotune, "_seconds", lambda *_: next(times))
     call = Call(Geometry(1, 2, 9, 9, 4, 9, 9, 2, 1, 1, 1), 4, 0.5)
     input, weight, offset = torch.randn(1, 2, 9, 9), torch.randn(4, 2, 2), torch.rand(4, 2, 2, 2)
     for scale, natives in (1, 0), (1, 0), (3, 1), (1, 2):
-        output = _race.forward(call, input, weight, offset.mul_(scale), None)
+        output = _cuda_autotune.forward(call, input, weight, offset.mul_(scale), None)
         torch.testing.assert_close(output, _portable.forward(call, input, weight, offset, None))
         assert len(ran) == natives
     monkeypatch.setattr(torch.backends.cudnn, "deterministic", True)
-    assert not _race.is_allowed()
+    assert not _cuda_autotune.is_allowed()
 
 
 @pytest.mark.parametrize("has_gpu", [False, True])
@@ -162,10 +163,13 @@ def test_a_failed_rank_does_not_wait_for_the_group(tmp_path):
 def test_backends_are_timed_apart_for_each_fp32_precision(monkeypatch):
     if not hasattr(torch.backends.cudnn, "conv"):
         pytest.skip("needs torch 2.9")
-    monkeypatch.setattr(_race, "_winning_taps", {})
+    monkeypatch.setattr(_cuda_autotune, "_winning_taps", {})
     call = Call(Geometry(1, 1, 50, 50, 1, 50, 50, 2, 1, 1, 1), 1, 0.5)
     wide = torch.tensor([[[[-8.0, -8], [8, 8]]]])
     for precision in "ieee", "tf32":  # the next test's fixture sets it back
         torch.backends.cudnn.conv.fp32_precision = precision
-        assert _race._run_faster("forward", call, wide, wide, lambda: "native", None) == "native"
-    assert len(_race._winning_taps) == 2
+        assert (
+            _cuda_autotune._run_faster("forward", call, wide, wide, lambda: "native", None)
+            == "native"
+        )
+    assert len(_cuda_autotune._winning_taps) == 2

@@ -9,8 +9,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 
-from dau_seg.ops import _backends, _native_cpu, _native_cuda, _portable
-from dau_seg.ops._self_check import self_check
+from dau_seg.ops.backends import _native_cpu, _native_cuda, _portable, _selection
+from dau_seg.ops.backends._self_check import self_check
 
 from ..helpers import REPOSITORY
 from ..ops import test_functional as usual
@@ -33,12 +33,12 @@ def _sanitized():
     library = module_from_spec(spec)
     spec.loader.exec_module(library)
     with pytest.MonkeyPatch.context() as patch:
-        if path.stem == "_cpu":
+        if path.stem == "_native_cpu":
             patch.setattr(_native_cpu, "library", library)
         else:
             patch.setattr(_native_cuda, "library", library)
             patch.setattr(_native_cuda, "_current_stream", lambda device: nullcontext((0, 0)))
-            patch.setitem(_backends._NATIVE, "cpu", _native_cuda)
+            patch.setitem(_selection._NATIVE, "cpu", _native_cuda)
         yield
 
 
@@ -132,10 +132,10 @@ def test_cuda_needs_every_barrier(barrier, monkeypatch):
 def test_cuda_is_checked_once_and_dropped_if_wrong(monkeypatch):
     self_check.cache_clear()
     for _ in range(2):
-        assert _backends.choose("auto", CPU, torch.float32) is _native_cuda
+        assert _selection.choose("auto", CPU, torch.float32) is _native_cuda
     assert self_check.cache_info().misses == 1
     self_check.cache_clear()
     monkeypatch.setenv("DAU_DROP_BARRIER", BARRIERS[-1])
     with pytest.warns(RuntimeWarning, match="failed their check"):
-        assert _backends.choose("auto", CPU, torch.float32) is _portable
-    assert _backends.choose("native", CPU, torch.float32) is _native_cuda
+        assert _selection.choose("auto", CPU, torch.float32) is _portable
+    assert _selection.choose("native", CPU, torch.float32) is _native_cuda

@@ -11,16 +11,14 @@ from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
 from dau_seg.ops import (
-    _backends,
     _functional,
     _library,
     _module,
-    _native_cpu,
     _rates,
-    _sampled,
     available_backends,
     dau_conv2d,
 )
+from dau_seg.ops.backends import _native_cpu, _portable, _sampling, _selection
 
 from .reference import Case, assert_all_close, cases, reference
 
@@ -95,8 +93,20 @@ def test_many_tiles_and_channel_ranges_agree_with_float64(case, dtype, device, b
 
 
 def test_the_portable_backend_samples_a_few_images_at_a_time(monkeypatch):
-    monkeypatch.setattr(_sampled, "_MAX_SAMPLES", 1500)
-    check(Case(batch=5, offset_groups=1), backend="portable")
+    case, batches = Case(batch=5, offset_groups=1), []
+    input, _, offset, _, grad = case.tensors()
+    each = offset.numel() // 2 * grad[0, 0].numel()
+    monkeypatch.setattr(_sampling, "_MAX_SAMPLES", 2 * each)
+    (sampler,) = (kind for kind in vars(_portable).values() if hasattr(kind, "correlate"))
+
+    def sample(self, planes, dtype, usual=sampler.sample):
+        batches.append(len(planes))
+        return usual(self, planes, dtype)
+
+    monkeypatch.setattr(sampler, "sample", sample)
+    check(case, backend="portable")
+    assert batches[:3] == [2, 2, 1]
+    assert max(batches) < len(input)
 
 
 @given(case=cases())
@@ -307,7 +317,7 @@ def test_errors_name_the_argument(name, value):
 
 def test_without_the_native_kernels_auto_warns_once_and_native_refuses(monkeypatch):
     monkeypatch.setattr(_native_cpu, "library", None)
-    _backends._warn_once.cache_clear()
+    _selection._warn_once.cache_clear()
     assert available_backends() == ["portable"]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -95,7 +95,8 @@ def _image_of(tree: Tree, path: Path, facts: Facts, by_stem: dict[Path, Path]) -
             raise data_error(
                 "no_image",
                 path,
-                f"names the image {written!r}, but {namesake.name} lies beside it. Correct imagePath.",
+                f"names the image {written!r}, but {namesake.name} lies beside it. "
+                "Correct imagePath.",
             )
     return found
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from . import _drawn, _sampled
+from . import _dense_kernel, _sampling
 from ._blur import blur
 from ._geometry import Call, Gradients, split_offset
 
@@ -73,11 +73,11 @@ def forward(
     call: Call, input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None
 ) -> Tensor:
     if call.is_sampled:
-        return _sampled.forward(_Gather(call, offset), call, input, weight, offset, bias)
-    return _drawn.forward(call, input, weight, offset, bias)
+        return _sampling.forward(_Gather(call, offset), call, input, weight, offset, bias)
+    return _dense_kernel.forward(call, input, weight, offset, bias)
 
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
     if call.is_sampled:
-        return _sampled.backward(_Gather(call, offset), call, input, grad, weight, offset)
-    return _drawn.backward(call, input, grad, weight, offset)
+        return _sampling.backward(_Gather(call, offset), call, input, grad, weight, offset)
+    return _dense_kernel.backward(call, input, grad, weight, offset)

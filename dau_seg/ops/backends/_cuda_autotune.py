@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _drawn, _native_cuda
+from . import _dense_kernel, _native_cuda
 from ._geometry import Call, Gradients
 
 _MAX_DRAWN_TAPS = 100  # beyond this the drawn kernel is not worth a trial
@@ -45,7 +45,7 @@ def _run_faster(
     key = name, call, input.dtype, input.device, _conv_precision()
     if _winning_taps.get(key) == 0:
         return native()
-    boxes = _drawn.boxes(call, offset)
+    boxes = _dense_kernel.boxes(call, offset)
     taps = sum(box.height * box.width for box in boxes)
     if taps > _winning_taps.get(key, -1):
         wins = taps <= _MAX_DRAWN_TAPS and (
@@ -65,7 +65,7 @@ def forward(
         input,
         offset,
         lambda: _native_cuda.forward(*arguments),
-        lambda boxes: _drawn.forward(*arguments, boxes),
+        lambda boxes: _dense_kernel.forward(*arguments, boxes),
     )
 
 
@@ -77,5 +77,5 @@ def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Te
         input,
         offset,
         lambda: _native_cuda.backward(*arguments),
-        lambda boxes: _drawn.backward(*arguments),
+        lambda boxes: _dense_kernel.backward(*arguments),
     )

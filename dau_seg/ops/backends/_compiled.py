@@ -9,6 +9,6 @@ import torch  # noqa: F401  (first, so that the CPU kernels share its OpenMP thr
 def load_compiled(name: str) -> tuple[Any, str]:
     """The module, or None and the reason."""
     try:
-        return import_module(f"{__package__}.{name}"), ""
+        return import_module(f"dau_seg.ops.{name}"), ""
     except ImportError as error:
         return None, str(error)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _sampled
+from . import _sampling
 from ._compiled import load_compiled
 from ._geometry import Call, Geometry, Gradients, blur_taps
 
@@ -143,7 +143,7 @@ def forward(
     with _current_stream(input.device) as stream:
         if call.is_sampled:
             sampler = _Sampler(call, offset, stream)
-            return _sampled.forward(sampler, call, input, weight, offset, bias)
+            return _sampling.forward(sampler, call, input, weight, offset, bias)
         layer = _PerFilter(call, weight, offset, stream)
         blurred = layer.blur(input.contiguous(), layer.phases())
         bias = None if bias is None else bias.float().contiguous()
@@ -155,7 +155,7 @@ def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Te
     with _current_stream(input.device) as stream:
         if call.is_sampled:
             sampler = _Sampler(call, offset, stream)
-            return _sampled.backward(sampler, call, input, grad, weight, offset)
+            return _sampling.backward(sampler, call, input, grad, weight, offset)
         layer, grad = _PerFilter(call, weight, offset, stream), grad.contiguous()
         grad_input = grad_weight = grad_offset = None
         if call.wants_parameters:

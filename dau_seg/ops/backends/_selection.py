@@ -6,7 +6,7 @@ from types import ModuleType
 
 import torch
 
-from . import _native_cpu, _native_cuda, _portable, _race
+from . import _cuda_autotune, _native_cpu, _native_cuda, _portable
 from ._geometry import Call
 from ._self_check import self_check
 
@@ -58,7 +58,9 @@ def choose(backend: str, device: torch.device, dtype: torch.dtype) -> ModuleType
 def kernels_for(backend: str, input: torch.Tensor, call: Call) -> ModuleType:
     kernels = choose(backend, input.device, input.dtype)
     has_rival = backend == "auto" and kernels is _native_cuda and not call.is_sampled
-    return _race if has_rival and input.is_cuda and _race.is_allowed() else kernels
+    return (
+        _cuda_autotune if has_rival and input.is_cuda and _cuda_autotune.is_allowed() else kernels
+    )
 
 
 def describe() -> str:
