@@ -1,2 +1,7 @@
-_base_ = "alexnet_dilated.py"
-model = dict(backbone=dict(conv_cfg=dict(type="DAU", units={"5x5": 4, "3x3": 2, "6x6": 6})))
+_base_ = "../custom/alexnet_dau.py"
+camvid = dict(type="CamVidDataset", data_root="data/CamVid")
+train_dataloader = dict(dataset=camvid)
+val_dataloader = dict(dataset=camvid)
+test_dataloader = dict(dataset=camvid)
+model = dict(decode_head=dict(num_classes=11))
+default_num_classes = 11

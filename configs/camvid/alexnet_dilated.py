@@ -1,14 +1,7 @@
-_base_ = [
-    "../_base_/models/alexnet_narrow.py",
-    "../_base_/datasets/camvid.py",
-    "../_base_/schedules/short.py",
-    "../_base_/runtime.py",
-]
-model = dict(
-    backbone=dict(
-        conv_layers=("conv2", "conv3", "conv4", "conv5", "fc6"),
-        # The baseline's best. For DAU these only set where the offsets start.
-        dilations=dict(conv3=1, conv4=2, conv5=3, fc6=2),
-    ),
-    decode_head=dict(num_classes=11),
-)
+_base_ = "../custom/alexnet_dilated.py"
+camvid = dict(type="CamVidDataset", data_root="data/CamVid")
+train_dataloader = dict(dataset=camvid)
+val_dataloader = dict(dataset=camvid)
+test_dataloader = dict(dataset=camvid)
+model = dict(decode_head=dict(num_classes=11))
+default_num_classes = 11

@@ -1,3 +1,7 @@
-_base_ = "dinov2_dilated.py"
-dau = dict(type="AutoDAU")
-model = dict(detail=dict(conv_cfg=dau), decode_head=dict(conv_cfg=dau))
+_base_ = "../custom/dinov2_dau.py"
+camvid = dict(type="CamVidDataset", data_root="data/CamVid")
+train_dataloader = dict(dataset=camvid)
+val_dataloader = dict(dataset=camvid)
+test_dataloader = dict(dataset=camvid)
+model = dict(decode_head=dict(num_classes=11))
+default_num_classes = 11

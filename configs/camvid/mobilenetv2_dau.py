@@ -1,3 +1,7 @@
-# The pretrained convs stay as they are. DAU learns the reach of the decoder's context.
-_base_ = "mobilenetv2_dilated.py"
-model = dict(decode_head=dict(conv_cfg=dict(type="DAU", units=6, offset_groups=1)))
+_base_ = "../custom/mobilenetv2_dau.py"
+camvid = dict(type="CamVidDataset", data_root="data/CamVid")
+train_dataloader = dict(dataset=camvid)
+val_dataloader = dict(dataset=camvid)
+test_dataloader = dict(dataset=camvid)
+model = dict(decode_head=dict(num_classes=11))
+default_num_classes = 11

@@ -1,3 +1,7 @@
-_base_ = "unet_dilated.py"
-dau = dict(type="DAU", units=4, offset_groups=1)
-model = dict(backbone=dict(conv_cfg=dau), decode_head=dict(conv_cfg=dau))
+_base_ = "../custom/unet_dau.py"
+camvid = dict(type="CamVidDataset", data_root="data/CamVid")
+train_dataloader = dict(dataset=camvid)
+val_dataloader = dict(dataset=camvid)
+test_dataloader = dict(dataset=camvid)
+model = dict(decode_head=dict(num_classes=11))
+default_num_classes = 11

@@ -1,7 +1,2 @@
-_base_ = "../camvid/alexnet_dau.py"
-folder = dict(type="FolderDataset", data_root="data/custom")
-train_dataloader = dict(dataset=folder)
-val_dataloader = dict(dataset=folder)
-test_dataloader = dict(dataset=folder)
-model = dict(decode_head=dict(num_classes=None))
-default_num_classes = None
+_base_ = "alexnet_dilated.py"
+model = dict(backbone=dict(conv_cfg=dict(type="DAU", units={"5x5": 4, "3x3": 2, "6x6": 6})))

@@ -1,7 +1,13 @@
-_base_ = "../camvid/alexnet_dilated.py"
-folder = dict(type="FolderDataset", data_root="data/custom")
-train_dataloader = dict(dataset=folder)
-val_dataloader = dict(dataset=folder)
-test_dataloader = dict(dataset=folder)
-model = dict(decode_head=dict(num_classes=None))
-default_num_classes = None
+_base_ = [
+    "../_base_/models/alexnet_narrow.py",
+    "../_base_/datasets/folder.py",
+    "../_base_/schedules/short.py",
+    "../_base_/runtime.py",
+]
+model = dict(
+    backbone=dict(
+        conv_layers=("conv2", "conv3", "conv4", "conv5", "fc6"),
+        # The baseline's best. For DAU these only set where the offsets start.
+        dilations=dict(conv3=1, conv4=2, conv5=3, fc6=2),
+    ),
+)

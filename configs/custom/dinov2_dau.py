@@ -1,7 +1,3 @@
-_base_ = "../camvid/dinov2_dau.py"
-folder = dict(type="FolderDataset", data_root="data/custom")
-train_dataloader = dict(dataset=folder)
-val_dataloader = dict(dataset=folder)
-test_dataloader = dict(dataset=folder)
-model = dict(decode_head=dict(num_classes=None))
-default_num_classes = None
+_base_ = "dinov2_dilated.py"
+dau = dict(type="AutoDAU")
+model = dict(detail=dict(conv_cfg=dau), decode_head=dict(conv_cfg=dau))

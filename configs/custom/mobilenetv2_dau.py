@@ -1,7 +1,3 @@
-_base_ = "../camvid/mobilenetv2_dau.py"
-folder = dict(type="FolderDataset", data_root="data/custom")
-train_dataloader = dict(dataset=folder)
-val_dataloader = dict(dataset=folder)
-test_dataloader = dict(dataset=folder)
-model = dict(decode_head=dict(num_classes=None))
-default_num_classes = None
+# The pretrained convs stay as they are. DAU learns the reach of the decoder's context.
+_base_ = "mobilenetv2_dilated.py"
+model = dict(decode_head=dict(conv_cfg=dict(type="DAU", units=6, offset_groups=1)))

@@ -1,7 +1,3 @@
-_base_ = "../camvid/unet_dau.py"
-folder = dict(type="FolderDataset", data_root="data/custom")
-train_dataloader = dict(dataset=folder)
-val_dataloader = dict(dataset=folder)
-test_dataloader = dict(dataset=folder)
-model = dict(decode_head=dict(num_classes=None))
-default_num_classes = None
+_base_ = "unet_dilated.py"
+dau = dict(type="DAU", units=4, offset_groups=1)
+model = dict(backbone=dict(conv_cfg=dau), decode_head=dict(conv_cfg=dau))

@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     from .._entries import dataset_configs
     from ..analysis import overlay_sheet
     from ..datasets import PairDataset
-    from ..engine.configs import LOADERS, check_data, load_config, plan_from_data
+    from ..engine.configs import LOADERS, load_config, plan_from_data, read_data
     from ..errors import InputError
 
     cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)
@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name in (name for name in LOADERS if cfg.get(name)):
         usual = "train" if name == LOADERS[0] else "val"
         loaders.setdefault(next(dataset_configs(cfg[name])).get("split", usual), name)
-    data = check_data(cfg, *loaders.values())
+    data = read_data(cfg, *loaders.values())
     datasets, report = data.ours, data.report
     if not report.splits:
         raise InputError(

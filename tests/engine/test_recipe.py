@@ -30,6 +30,7 @@ SAME_RUN = {
     "train_dataloader.dataset.cache_megabytes": 1,
     "val_dataloader.batch_size": 2,
     "log_level": "DEBUG",
+    "spare_norm": dict(type="GN"),
     "visualizer.alpha": 0.1,
 }
 

@@ -3,12 +3,12 @@
 Only this package changes a config; `_resolve.py` has the order of the steps.
 """
 
-from ._data import CheckedData, check_data, plan_from_data
+from ._data import CheckedData
 from ._flags import Flags
 from ._loaders import LOADERS, loader_for_machine
 from ._optimizer import OFFSET_CONSTRUCTOR, use_amp, with_offset_defaults
+from ._plan import plan_from_data
 from ._reading import (
-    CONVERTED_MARK,
     ConfigSource,
     as_config_error,
     config_name,
@@ -20,6 +20,7 @@ from ._recipe import whole_digest
 from ._resolve import (
     Provenance,
     Resolved,
+    read_data,
     resolve_inference,
     resolve_testing,
     resolve_training,
@@ -30,7 +31,6 @@ from ._schedule import rescale_schedule
 from ._without_data import resolve_without_data
 
 __all__ = [
-    "CONVERTED_MARK",
     "LOADERS",
     "OFFSET_CONSTRUCTOR",
     "CheckedData",
@@ -39,12 +39,12 @@ __all__ = [
     "Provenance",
     "Resolved",
     "as_config_error",
-    "check_data",
     "config_name",
     "find_config",
     "load_config",
     "loader_for_machine",
     "plan_from_data",
+    "read_data",
     "rescale_schedule",
     "resolve_inference",
     "resolve_testing",

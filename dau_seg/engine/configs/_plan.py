@@ -1,12 +1,16 @@
-"""Writes a plan into a config."""
+"""Makes a plan from the data, and writes it into a config."""
 
 from typing import Any
 
 from mmengine.config import Config
 
+from ..._console import say
 from ..._entries import nested, type_name
-from ...planning import Plan
+from ...datasets import PairDataset
+from ...errors import InputError
+from ...planning import Plan, check_plan_keys, describe_plan, make_plan, measure_dataset
 from ._loaders import all_dataset_configs
+from ._reading import as_config_error
 
 
 def apply_plan(cfg: Config, plan: Plan) -> Plan:
@@ -45,3 +49,19 @@ def apply_plan(cfg: Config, plan: Plan) -> Plan:
         cfg.model.test_cfg.update(mode="slide", crop_size=(tile, tile), stride=overlapping)
     cfg.fit_to_data = None
     return actual
+
+
+def plan_from_data(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:
+    """Choose the crop, batch size and so on from the training data, if the config asks for it."""
+    given = cfg.get("fit_to_data")
+    if given is None:
+        return None
+    if not ours or not isinstance(ours[0], PairDataset):
+        raise InputError(
+            "fit_to_data needs one of dau-seg's segmentation datasets. Set it to None."
+        )
+    check_plan_keys(given)
+    with as_config_error(f"{cfg.filename}: fit_to_data"):
+        plan = apply_plan(cfg, make_plan(measure_dataset(ours[0]), given))
+    say(describe_plan(plan))
+    return plan

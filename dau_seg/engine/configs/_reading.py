@@ -15,6 +15,7 @@ from mmengine.config import Config
 from ..._console import warn
 from ..._entries import nested, share_preprocessor
 from ...errors import InputError, some
+from ..weights import Checkpoint
 from ._loaders import all_dataset_configs
 from ._options import set_options
 
@@ -23,7 +24,6 @@ ConfigSource: TypeAlias = str | Path | Config | dict[str, Any]  # a str may be a
 CONFIG_FORMAT = 1
 _UNNAMED = "python/config.py"  # stands for the file of a config that has none
 ROOT_IS_GIVEN = "data_root_is_given"  # a key from the flags, until the data is checked
-CONVERTED_MARK = "# Written by `dau-seg convert`."
 
 
 def _shipped_folder() -> Path:
@@ -149,20 +149,26 @@ def _read(path: Path) -> Config:
             return Config.fromfile(str(path), lazy_import=False)
 
 
+def _is_our_checkpoint(name: Any) -> bool:
+    is_file = isinstance(name, str) and Path(name).expanduser().is_file()
+    return is_file and "dau_seg_format" in Checkpoint.open(name).meta
+
+
 def _drop_pretrained_variable(cfg: Config) -> None:
-    """A top-level ``pretrained`` is our key in our files, and a mere variable in mmseg's."""
+    """A top-level ``pretrained`` is a mere variable, but in our files or for our checkpoints."""
     name = cfg.get("pretrained")
-    if name is None or CONVERTED_MARK in cfg.text:
+    if name is None:
         return
     named = [
         entry.get(key) for _, entry in nested(cfg.model) for key in ("pretrained", "checkpoint")
     ]
-    if any(named) or "dau_seg_format" not in cfg:
-        if name not in named:
-            warn(
-                f"{cfg.filename}: the variable pretrained={name!r} is not used by the model. "
-                "To start from it, give --pretrained."
-            )
+    if name in named:
+        cfg.pretrained = None
+    elif (any(named) or "dau_seg_format" not in cfg) and not _is_our_checkpoint(name):
+        warn(
+            f"{cfg.filename}: the variable pretrained={name!r} is not used by the model. "
+            "To start from it, give --pretrained."
+        )
         cfg.pretrained = None
 
 

@@ -5,12 +5,14 @@ their checkpoints.
 """
 
 from collections.abc import Collection, Iterator, Mapping
+from inspect import signature
 from pathlib import Path
 from pprint import pformat
 from typing import Any
 
 from mmengine.config import Config
 from mmengine.dist import get_world_size
+from mmengine.runner import Runner
 
 from ..._entries import as_list, dataset_configs, nested, type_name
 from ...datasets.internal import STOCK_STEPS
@@ -20,7 +22,7 @@ from ...models.internal import set_swap_type
 from ..weights import Checkpoint, StartingWeights, plain, without_named_weights
 from ._optimizer import without_offset_defaults
 
-# How the top-level keys that do not matter begin. Nor do the paths and names at the top level.
+# How the top-level keys that do not matter begin.
 _IGNORED_SECTIONS = (
     *("val_", "test_", "tta", "log_", "vis", "env_cfg", "loader_defaults", "resume"),
     *("custom_imports", "dau_seg_format", "compile", "find_unused_parameters"),
@@ -55,12 +57,20 @@ def _acts(hook: Any) -> bool:
     return not type_name(hook).endswith(_WATCHING_HOOKS)
 
 
+def _is_variable(key: str, value: Any) -> bool:
+    """A path, a name or a part that the file defines for use elsewhere, where it counts."""
+    if key in ("runner_type", "model_wrapper_cfg", "sync_bn"):
+        return False
+    parts = value if isinstance(value, list | tuple) else [value]
+    is_part = key not in signature(Runner).parameters and any(map(type_name, parts))
+    return is_part or isinstance(value, str)
+
+
 def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
     recipe = {
         key: value
         for key, value in plain(dict(config)).items()
-        if not key.startswith(_IGNORED_SECTIONS)
-        and (key == "runner_type" or not isinstance(value, str))
+        if not key.startswith(_IGNORED_SECTIONS) and not _is_variable(key, value)
     }
     recipe["model"] = without_named_weights(config["model"])
     set_swap_type(recipe["model"])

@@ -1,10 +1,12 @@
-"""Resolves a run's config once, from top to bottom: flags, data, plan.
+"""Resolves a run's config once, from top to bottom: flags, data, start, plan, classes, swaps.
 
-Between the flags and the data, the caller starts the process group that the flags ask for.
+Each step has its file. Between the flags and the data, the caller starts the process group that
+the flags ask for.
 """
 
+from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mmengine.config import Config
@@ -13,25 +15,22 @@ from ..._console import say
 from ..._entries import dataset_configs
 from ...errors import InputError
 from ...models.internal import set_swap_type
+from ...planning import check_plan_keys, measure_dataset
 from ..weights import Checkpoint, StartingWeights, safe_test_config, without_named_weights
-from ._data import (
-    CheckedData,
-    apply_inferred,
-    check_data,
-    fill_num_classes,
-    plan_from_data,
-    set_num_classes,
-)
+from ._classes import fill_num_classes, set_num_classes
+from ._data import CheckedData, check_data, open_first_dataset
+from ._dataset_options import fill_dataset_options, use_stock_step_names
 from ._flags import Flags
 from ._hub import fill_architectures
 from ._image_sizes import image_sizes
 from ._loaders import LOADERS
 from ._optimizer import OFFSET_CONSTRUCTOR, use_amp
-from ._reading import ConfigSource, config_name, load_config, with_options
+from ._plan import apply_plan, plan_from_data
+from ._reading import ROOT_IS_GIVEN, ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, recipe_digest
 from ._schedule import rescale_schedule
 from ._start import checkpoint_to_resume, open_starting_weights
-from ._stock import lacks_own_dataset
+from ._stock import fit_to_folder, has_our_datasets, lacks_own_dataset, read_a_folder
 from ._swaps import fill_auto_swap
 
 
@@ -77,46 +76,77 @@ def training_flags(source: ConfigSource, flags: Flags) -> Config:
     return cfg
 
 
+def read_data(cfg: Config, *loaders: str) -> CheckedData:
+    """Build and check these loaders' datasets, and complete the config from them."""
+    is_adapted = ROOT_IS_GIVEN in cfg and lacks_own_dataset(cfg)
+    cfg.pop(ROOT_IS_GIVEN, None)
+    if is_adapted:
+        read_a_folder(cfg)
+    use_stock_step_names(cfg)
+    if (first := open_first_dataset(cfg, loaders)) is not None:
+        fill_dataset_options(cfg, getattr(first, "inferred", {}))
+    data = check_data(cfg, loaders, first)
+    if not is_adapted or data.report.faults:
+        return data
+    folder: Any = dict(classes=len(first.metainfo["classes"]), size=measure_dataset(first).size)
+    fit_to_folder(cfg, **folder)
+    return replace(data, folder=folder)
+
+
+def _repeat_choices(cfg: Config, checkpoint: Checkpoint) -> None:
+    """Complete a config with what a checkpoint's run worked out."""
+    inferred = checkpoint.inferred
+    if (folder := inferred.get("folder")) and not has_our_datasets(cfg):
+        read_a_folder(cfg)
+        fit_to_folder(cfg, **folder)
+    fill_dataset_options(cfg, inferred.get("dataset", {}))
+    if cfg.get("fit_to_data") is not None and inferred.get("plan"):
+        check_plan_keys(cfg.fit_to_data)
+        apply_plan(cfg, inferred["plan"])
+    fill_architectures(cfg, checkpoint)
+
+
+def _new_run(
+    cfg: Config, data: CheckedData, start: StartingWeights, choices: Mapping[str, Any]
+) -> Resolved:
+    model = start.model_config()
+    inferred = dict(choices, dataset=data.options, folder=data.folder, images=image_sizes(data))
+    provenance = Provenance(recipe_digest(cfg, start), data.fingerprint, inferred)
+    return Resolved(cfg, data, model, start, provenance, sets_offset_rates=True)
+
+
+def _resumed_run(cfg: Config, data: CheckedData, checkpoint: Checkpoint) -> Resolved:
+    meta = checkpoint.meta
+    check_same_run(cfg, checkpoint, data.fingerprint, data.options)
+    checkpoint.check_classes(data.classes)
+    cfg.randomness.seed = meta.get("seed", cfg.randomness.seed)
+    provenance = Provenance(meta.get("recipe"), data.fingerprint, checkpoint.inferred)
+    # The optimiser's groups must be those that were saved. mmseg's tools add no constructor.
+    optim_wrapper = meta.get("plain_config", {}).get("optim_wrapper") or {}
+    had_offset_rates = optim_wrapper.get("constructor") == OFFSET_CONSTRUCTOR
+    say(f"Resuming from {checkpoint.path}.")
+    model = without_named_weights(cfg.model)
+    return Resolved(cfg, data, model, checkpoint, provenance, had_offset_rates)
+
+
 def resolve_training(cfg: Config) -> Resolved:
     cfg = deepcopy(cfg)
     if not cfg.get("train_cfg"):
         raise InputError(f"{cfg.filename}: has no train_cfg. Give a whole config.")
     cfg.randomness = dict(seed=None) | dict(cfg.get("randomness") or {})
-    resumed = checkpoint_to_resume(cfg)
-
-    # The data. A resumed run reads it as it did before, and keeps its plan.
-    if resumed:
-        apply_inferred(cfg, resumed.inferred)
-        fill_architectures(cfg, resumed)
-    loaders = LOADERS[:2] if cfg.get("val_dataloader") else LOADERS[:1]
-    data = check_data(cfg, *loaders)
+    if resumed := checkpoint_to_resume(cfg):
+        _repeat_choices(cfg, resumed)
+    data = read_data(cfg, *(LOADERS[:2] if cfg.get("val_dataloader") else LOADERS[:1]))
     data.report.raise_faults()
     start = resumed or open_starting_weights(cfg)
-
-    # The plan, and the rest that follows from the data.
     plan = plan_from_data(cfg, data.ours)
     if data.classes:
         set_num_classes(cfg, len(data.classes), strict=bool(data.ours))
     swaps = fill_auto_swap(cfg, resumed)
     set_swap_type(cfg.model)
-
-    options = getattr(data.ours[0], "inferred", {}) if data.ours else {}
-    if isinstance(start, StartingWeights):
-        model = start.model_config()
-        inferred = dict(dataset=options, plan=plan, folder=data.folder, **swaps)
-        inferred["images"] = image_sizes(data)
-        provenance = Provenance(recipe_digest(cfg, start), data.fingerprint, inferred)
-        return Resolved(cfg, data, model, start, provenance, sets_offset_rates=True)
-    check_same_run(cfg, start, data.fingerprint, options)
-    start.check_classes(data.classes)
-    cfg.randomness.seed = start.meta.get("seed", cfg.randomness.seed)
-    provenance = Provenance(start.meta.get("recipe"), data.fingerprint, start.inferred)
-    # The optimiser's groups must be those that were saved. mmengine stores its config as text only.
-    had_offset_rates = OFFSET_CONSTRUCTOR in str(start.meta.get("cfg"))
-    say(f"Resuming from {start.path}.")
-    return Resolved(
-        cfg, data, without_named_weights(cfg.model), start, provenance, had_offset_rates
-    )
+    if isinstance(start, Checkpoint):
+        return _resumed_run(cfg, data, start)
+    return _new_run(cfg, data, start, dict(swaps, plan=plan))
 
 
 def testing_flags(source: ConfigSource | Checkpoint, flags: Flags) -> Config:
@@ -142,13 +172,12 @@ def testing_flags(source: ConfigSource | Checkpoint, flags: Flags) -> Config:
 def resolve_testing(cfg: Config, checkpoint: Checkpoint) -> Resolved:
     cfg = deepcopy(cfg)
     cfg.load_from = str(checkpoint.path)
-    apply_inferred(cfg, checkpoint.inferred)  # the data is read, and the plan is, as in training
-    fill_architectures(cfg, checkpoint)
+    _repeat_choices(cfg, checkpoint)
     if cfg.tta and cfg.get("test_dataloader"):
         cfg.test_dataloader.batch_size = 1
         for dataset in dataset_configs(cfg.test_dataloader):
             dataset.pipeline = cfg.tta_pipeline
-    data = check_data(cfg, "test_dataloader")
+    data = read_data(cfg, "test_dataloader")
     data.report.raise_faults()
     if data.classes:
         checkpoint.check_classes(data.classes)
@@ -162,8 +191,7 @@ def resolve_testing(cfg: Config, checkpoint: Checkpoint) -> Resolved:
 def resolve_inference(source: ConfigSource, checkpoint: Checkpoint) -> Config:
     """Without flags or data: the checkpoint has all that its run took from them."""
     cfg = load_config(source)
-    apply_inferred(cfg, checkpoint.inferred)
-    fill_architectures(cfg, checkpoint)
+    _repeat_choices(cfg, checkpoint)
     if checkpoint.classes:
         fill_num_classes(cfg, len(checkpoint.classes))
     fill_auto_swap(cfg, checkpoint)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ..._entries import nested
 from ..weights import named_weights, without_named_weights
-from ._data import fill_num_classes
+from ._classes import fill_num_classes
 from ._hub import fill_architectures
 from ._reading import ConfigSource, load_config
 

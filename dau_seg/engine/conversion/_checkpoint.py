@@ -21,12 +21,13 @@ from ...models.internal import (
     swap_entries,
 )
 from ...ops.internal import dau_layers, swap
-from ..configs import CONVERTED_MARK, find_config
+from ..configs import find_config
 from ..network import Network
 from ..weights import Checkpoint, LoadTracker, added_meta, load_into_parts, plain
 from ._at_start import CALIBRATION_IMAGES, central_crop, convert_loaded, dense_twin, images_needed
 
 _TIMED_SIZE = 256, 256
+_CONVERTED_MARK = "# Written by `dau-seg convert`."  # such a file may be replaced
 
 
 def _calibration(network: Network, folder: Path | None, count: int | None) -> list[Tensor]:
@@ -47,7 +48,7 @@ def _timed_image(network: Network, folder: Path | None) -> Tensor:
 
 
 def _config_text(base: Path, model: dict[str, Any], weights: Path) -> str:
-    lines = [CONVERTED_MARK, f"_base_ = {str(base.resolve())!r}", "model = dict("]
+    lines = [_CONVERTED_MARK, f"_base_ = {str(base.resolve())!r}", "model = dict("]
     for key, value in model.items():
         rows = "".join(f"        {swap!r},\n" for swap in value) if key == "dau_swap" else ""
         lines.append(f"    {key}=[\n{rows}    ]," if rows else f"    {key}={value!r},")
@@ -134,7 +135,7 @@ def convert_checkpoint(
     ``settings`` go to ``to_dau``. Without any, the layers are those of ``dau_swap="auto"``.
     """
     config_path = out.with_suffix(".py")
-    mark = CONVERTED_MARK.encode()
+    mark = _CONVERTED_MARK.encode()
     if config_path == out or (
         config_path.exists() and not config_path.read_bytes().startswith(mark)
     ):
