@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+UPSTREAM := .venv-upstream
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard csrc/*.h csrc/*/*)
 
-.PHONY: install demo test test-slow gpu lint format
+.PHONY: install demo test test-slow test-upstream gpu lint format
 
 install: .venv/installed
 
@@ -20,6 +21,26 @@ test: lint
 
 test-slow: install
 	$(BIN)/pytest -m slow
+
+test-upstream: $(UPSTREAM)/installed
+	OMP_NUM_THREADS=1 $(UPSTREAM)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		--ignore tests/native --ignore tests/ops
+
+# mmcv 2.1.0 has no wheel for this torch. No test needs its operators to be fast.
+$(UPSTREAM)/mmcv:
+	$(PYTHON) -m venv $(UPSTREAM)
+	$(UPSTREAM)/bin/pip install --quiet --constraint constraints.txt torch ninja wheel
+	$(UPSTREAM)/bin/pip install --quiet 'setuptools<80'
+	PATH="$(CURDIR)/$(UPSTREAM)/bin:$$PATH" CFLAGS='-O0 -g0' CXXFLAGS='-O0 -g0' \
+		$(UPSTREAM)/bin/pip install --quiet --no-build-isolation \
+		mmcv==2.1.0 mmengine==0.10.7 mmsegmentation==1.2.2 ftfy regex
+	touch $@
+
+$(UPSTREAM)/installed: $(UPSTREAM)/mmcv $(BUILD_INPUTS)
+	$(UPSTREAM)/bin/pip install --quiet --constraint constraints.txt imagecodecs jinja2 pycocotools \
+		safetensors tifffile transformers onnx onnxruntime hypothesis nanobind pytest pytest-xdist
+	$(UPSTREAM)/bin/pip install --quiet --no-deps --editable .
+	touch $@
 
 gpu: install
 	$(BIN)/python benchmarks/gpu_report.py
