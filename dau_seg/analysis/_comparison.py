@@ -1,7 +1,5 @@
 """Sets finished runs side by side."""
 
-import csv
-import io
 import re
 import statistics
 from collections.abc import Callable, Sequence
@@ -9,11 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy.stats import ttest_ind
 
 from ..engine.configs import whole_digest
-from ..engine.runs import headline, read_metrics, summary_rows
+from ..engine.runs import central_interval, headline, read_metrics, resampled_mious, summary_rows
 from ..errors import InputError
+from ..io import csv_text
 
 _SIGNIFICANCE = 0.05
 _CSV_NAMES = {"mIoU": "mean IU"}  # programs find the row by the name that was released
@@ -37,17 +37,12 @@ class Group:
 
 
 def _check_comparable(first: Run, other: Run) -> None:
-    for key, what in (
-        ("split", "split"),
-        ("data", "data"),
-        ("images", "data"),
-        ("train_data", "training data"),
-    ):
+    for key, what in ("split", "split"), ("data", "data"), ("images", "data"):
         values = first.metrics.get(key), other.metrics.get(key)
         if None not in values and values[0] != values[1]:
             raise InputError(
                 f"{first.folder} and {other.folder} differ in their {what}, so their scores cannot "
-                "be compared. Train and test both with the same --data-root and --split."
+                "be compared. Test both with the same --data-root and --split."
             )
     if list(first.metrics.get("per_class_iou", ())) != list(other.metrics.get("per_class_iou", ())):
         raise InputError(f"{first.folder} and {other.folder} have other classes. Use one dataset.")
@@ -65,7 +60,7 @@ def group_runs(paths: Sequence[Path]) -> list[Group]:
         for group in groups:
             theirs = group.runs[0].metrics
             if run.metrics["recipe"] and all(
-                run.metrics[k] == theirs[k] for k in ("recipe", "iter", "tta")
+                run.metrics.get(k) == theirs.get(k) for k in ("recipe", "train_data", "iter", "tta")
             ):
                 if any(run.metrics["seed"] == known.metrics["seed"] for known in group.runs):
                     raise InputError(
@@ -89,16 +84,10 @@ class Table:
     sections: list[list[list[str]]]
 
     def as_csv(self) -> str:
-        def as_text(cell: str) -> str:  # a spreadsheet would run a name that starts like a formula
-            is_formula = re.match(r"[=+\-@\t\r]", cell) and not re.fullmatch(r"[-+][\d.,]*", cell)
-            return f"'{cell}" if is_formula else cell
-
-        text = io.StringIO()
         *classes, summary, costs = self.sections
         summary = [[_CSV_NAMES.get(name, name), *cells] for name, *cells in summary]
         rows = [self.header, *(row for section in (*classes, summary, costs) for row in section)]
-        csv.writer(text).writerows([as_text(cell) for cell in row] for row in rows)
-        return text.getvalue()
+        return csv_text(rows)
 
     def as_markdown(self) -> str:
         def line(row: list[str]) -> str:
@@ -152,6 +141,25 @@ def build_table(groups: Sequence[Group], *, spread_columns: bool = False) -> Tab
     return Table(header, [section for section in sections if section])
 
 
+def _judge_by_images(baseline: Group, group: Group) -> str:
+    """A paired bootstrap, for where there are too few seeds."""
+    sides = [[run.metrics for run in side.runs] for side in (baseline, group)]
+    runs = [*sides[0], *sides[1]]
+    names = {tuple(sorted(image["name"] for image in run.get("per_image", ()))) for run in runs}
+    if len(names) > 1 or len(*names) < 2 or not all("mIoU_interval" in run for run in runs):
+        return "It takes two or more seeds a side to tell that from noise."
+    before, after = (
+        np.mean([resampled_mious(run["per_image"], list(run["per_class_iou"])) for run in side], 0)
+        for side in sides
+    )
+    low, high = central_interval(after - before)
+    return (
+        f"That is {'within' if low <= 0 <= high else 'beyond'} the noise between images (paired "
+        f"bootstrap, 95 %: {low:+.2f} to {high:+.2f}). This leaves out the seeds' noise, which "
+        "takes two or more seeds a side."
+    )
+
+
 def verdicts(groups: Sequence[Group]) -> list[str]:
     """Whether each difference to the first group is more than the seeds explain."""
     name = headline(groups[0].runs[0].metrics)[0]
@@ -160,7 +168,7 @@ def verdicts(groups: Sequence[Group]) -> list[str]:
     for group, scores in zip(groups[1:], others, strict=True):
         gap = statistics.fmean(scores) - statistics.fmean(baseline)
         if min(len(scores), len(baseline)) < 2:
-            judgement = "It takes two or more seeds a side to tell that from noise."
+            judgement = _judge_by_images(groups[0], group)
         else:
             chance = ttest_ind(scores, baseline, equal_var=False).pvalue
             where = "beyond" if chance < _SIGNIFICANCE else "within"
@@ -168,4 +176,6 @@ def verdicts(groups: Sequence[Group]) -> list[str]:
                 f"That is {where} the noise between seeds (Welch's t-test, p = {chance:.2g})."
             )
         lines.append(f"{group.name} scores {gap:+.2f} {name} against {groups[0].name}. {judgement}")
+        if len({g.runs[0].metrics.get("train_data") for g in (groups[0], group)} - {None}) > 1:
+            lines[-1] += " The two were trained on different data, and scored on the same."
     return lines

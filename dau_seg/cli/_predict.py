@@ -45,3 +45,5 @@ def run(arguments: argparse.Namespace) -> None:
     masks, out = predict_files(**keywords(arguments)), arguments.out
     count = "1 mask" if len(masks) == 1 else f"{len(masks)} masks"
     say(f"Wrote {count} to {out / 'masks'}, with overlays in {out / 'overlays'}.")
+    if len(masks) > 1:
+        say(f"{out / 'uncertainty.csv'} has the least certain images first: label those next.")

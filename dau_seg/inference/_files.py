@@ -13,13 +13,14 @@ from filelock import FileLock
 from PIL import Image
 
 from .._console import say, track
-from ..engine.prediction import Picture, Predictor, read_picture
+from ..engine.prediction import Picture, Predictor, Probabilities, Uncertainty, read_picture
 from ..errors import InputError, some
 from ..io import (
     Fault,
     check_choice,
     class_list_text,
     colour_labels,
+    csv_text,
     data_error,
     digest,
     overlay,
@@ -42,6 +43,7 @@ _SUBFOLDERS = dict(
 )
 _SUFFIXES = dict(mask=".png", overlay=".jpg", probabilities=".npy", labelme=".json", coco=".json")
 _LARGEST_OVERLAY = 4096
+_RANKING = "uncertainty.csv"
 
 
 class Job(NamedTuple):
@@ -117,6 +119,7 @@ class _Run:
         paths = [path for job in jobs for path in job.targets.values()]
         if not self.has_class_list():
             paths.append(self.out / "classes.txt")
+        paths.append(self.out / _RANKING)
         if "coco" in self.kinds:
             paths.append(self.out / "coco.json")
         if suspects := [path for path in paths if self.journal.is_foreign(path)]:
@@ -130,14 +133,16 @@ class _Run:
 
     def write_text(self, path: Path, text: str, origin: str) -> None:
         with self.journal.writing(path, origin) as partial:
-            partial.write_text(text, encoding="utf-8")
+            partial.write_bytes(text.encode(errors="backslashreplace"))
 
     def is_done(self, job: Job) -> bool:
-        return all(job.origin in self.journal.origins(path) for path in job.targets.values())
+        return job.origin in self.journal.uncertainties and all(
+            job.origin in self.journal.origins(path) for path in job.targets.values()
+        )
 
-    def _labels(self, job: Job, picture: Picture) -> np.ndarray:
+    def _labels(self, job: Job, picture: Picture, uncertainty: Uncertainty) -> np.ndarray:
         if "probabilities" not in job.targets:
-            return self.predictor.labels(picture)
+            return self.predictor.labels(picture, uncertainty)
         shape = len(self.predictor.classes), *picture.pixels.shape[:2]
         with self.journal.writing(job.targets["probabilities"], job.origin) as partial:
             with partial.open("wb") as file:  # in full: a mapped file would crash on a full disk
@@ -147,18 +152,15 @@ class _Run:
                 for _ in range(shape[0]):
                     file.write(bytes(2 * shape[1] * shape[2]))
             array = np.load(partial, mmap_mode="r+")
-            labels = self.predictor.labels(picture, array)
+            labels = self.predictor.labels(picture, uncertainty, Probabilities(picture, array))
             array.flush()
         return labels
 
     def predict(self, job: Job) -> None:
         picture = read_picture(self.predictor.reader, job.source, job.page)
-        labels, classes, palette = (
-            self._labels(job, picture),
-            self.predictor.classes,
-            self.predictor.palette,
-        )
-        with self.journal.writing(job.targets["mask"], job.origin) as partial:
+        classes, palette = self.predictor.classes, self.predictor.palette
+        labels = self._labels(job, picture, uncertainty := Uncertainty(picture))
+        with self.journal.writing(job.targets["mask"], job.origin, uncertainty.value) as partial:
             if job.targets["mask"].suffix == ".tif":
                 write_geotiff(partial, labels, palette, picture.geo_tags)
             else:
@@ -181,6 +183,19 @@ class _Run:
             self.write_text(
                 path, json.dumps(image | dict(objects=coco_objects(labels, classes))), job.origin
             )
+
+    def rank_by_uncertainty(self, jobs: list[Job]) -> None:
+        """Each process lists what is done, so the last to finish lists all."""
+        with FileLock(self.out / FOLDER / "lock"):
+            self.journal.read()
+            known = self.journal.uncertainties
+            done = sorted((j for j in jobs if j.origin in known), key=lambda j: -known[j.origin])
+            rows = [
+                [str(j.source), f"{known[j.origin]:.4f}", _relative(j.targets["mask"], self.out)]
+                for j in done
+            ]
+            text = csv_text([["image", "uncertainty", "mask"], *rows])
+            self.write_text(self.out / _RANKING, text, self.settings)
 
     def join_coco(self, jobs: list[Job]) -> None:
         """Each process joins what is there, so the last to finish joins all."""
@@ -215,6 +230,7 @@ def predict_files(
 ) -> list[Path]:
     """Write masks, overlays and the class list for images and folders, as ``dau-seg predict`` does.
 
+    ``uncertainty.csv`` lists the images, the least certain first.
     Subfolders are mirrored. Images that an earlier call has done are passed over, and under
     torchrun each process takes its share. A bad file is reported, and raises after the others.
 
@@ -255,6 +271,7 @@ def predict_files(
             if Fault.of(error).path != job.source:  # such as a full disk
                 raise
             run.skip(job.source, error)
+    run.rank_by_uncertainty(jobs)
     if polygons == "coco":
         run.join_coco(jobs)
     if run.skipped:

@@ -30,6 +30,7 @@ class Journal:
     def __init__(self, out: Path, rank: int) -> None:
         self._out, self._file = out, out / FOLDER / f"{rank}.jsonl"
         self._origins: dict[tuple[str, str], set[str]] = {}
+        self.uncertainties: dict[str, float] = {}  # by origin
         self.read()
 
     def read(self) -> None:
@@ -40,6 +41,8 @@ class Journal:
                     self._origins.setdefault((entry["file"], entry["content"]), set()).add(
                         entry["origin"]
                     )
+                    if "uncertainty" in entry:
+                        self.uncertainties[entry["origin"]] = float(entry["uncertainty"])
 
     def origins(self, path: Path) -> set[str]:
         """From what the file was made; nothing if it is not there, or is not ours."""
@@ -51,11 +54,13 @@ class Journal:
         return os.path.lexists(path) and not self.origins(path)
 
     @contextmanager
-    def writing(self, path: Path, origin: str) -> Iterator[Path]:
+    def writing(self, path: Path, origin: str, uncertainty: float | None = None) -> Iterator[Path]:
         with atomic_path(path) as partial:
             yield partial
             name, content = path.relative_to(self._out).as_posix(), _content(partial)
             entry = dict(format_version=JOURNAL_FORMAT, file=name, content=content, origin=origin)
+            if uncertainty is not None:
+                entry["uncertainty"] = self.uncertainties[origin] = uncertainty
             self._file.parent.mkdir(exist_ok=True)
             with self._file.open("a") as file:
                 file.write(f"\n{json.dumps(entry)}")

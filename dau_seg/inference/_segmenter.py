@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..engine.prediction import Picture, Predictor, is_batch, pictures
+from ..engine.prediction import Picture, Predictor, Probabilities, is_batch, pictures
 
 
 class Segmenter:
@@ -65,5 +65,5 @@ class Segmenter:
 
     def _probabilities(self, picture: Picture) -> np.ndarray:
         result = np.empty((len(self.classes), *picture.pixels.shape[:2]), np.float32)
-        self._predictor.labels(picture, result)
+        self._predictor.labels(picture, Probabilities(picture, result))
         return result

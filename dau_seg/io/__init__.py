@@ -26,7 +26,14 @@ from ._masks import Coded, Mask, MaskReader, greys_of, read_codes
 from ._options import check_choice, option
 from ._raster import Raster, is_no_data, orient
 from ._text import read_ids, read_lines
-from ._writing import atomic_file, atomic_path, remove_abandoned_partials, write_json, write_text
+from ._writing import (
+    atomic_file,
+    atomic_path,
+    csv_text,
+    remove_abandoned_partials,
+    write_json,
+    write_text,
+)
 
 __all__ = [
     "IGNORE",
@@ -50,6 +57,7 @@ __all__ = [
     "class_list_text",
     "colour_labels",
     "composed",
+    "csv_text",
     "data_error",
     "digest",
     "find_images",

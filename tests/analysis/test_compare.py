@@ -36,7 +36,7 @@ def test_seeds_become_a_mean_a_spread_and_a_verdict(synthetic_runs, capsys, tmp_
     assert "c scores +10.00 mIoU against a. That is beyond the noise" in shown
 
 
-@pytest.mark.parametrize("key", ["split", "data", "train_data"])
+@pytest.mark.parametrize("key", ["split", "data"])
 def test_runs_on_other_data_are_refused(key, synthetic_runs, refused):
     refused(
         cli("compare", *synthetic_runs("a", [40]), *synthetic_runs("b", [41], **{key: "x"})),

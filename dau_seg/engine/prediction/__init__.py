@@ -1,14 +1,18 @@
 """From an image of any size to its labels, in bounded memory. Internal."""
 
 from ._predictor import Predictor
-from ._scores import BAND_VALUES, View, label_image, view_logits
+from ._readers import Probabilities, Uncertainty
+from ._scores import BAND_VALUES, Piece, View, label_image, view_logits
 from ._sources import Picture, is_batch, pictures, read_picture
 from ._tiles import choose_tilings
 
 __all__ = [
     "BAND_VALUES",
     "Picture",
+    "Piece",
     "Predictor",
+    "Probabilities",
+    "Uncertainty",
     "View",
     "choose_tilings",
     "is_batch",

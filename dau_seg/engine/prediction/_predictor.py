@@ -1,6 +1,6 @@
 """A checkpoint's network, with the choices of scale, tiles and views for each image."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...transforms import image_fields
 from ..network import Network, as_tensor, fold_batch_norms
 from ..weights import Checkpoint, image_steps, tta_steps
 from ._scale import Scaler, Scaling, check_scale, composed
-from ._scores import View, label_image, view_logits
+from ._scores import Piece, View, label_image, view_logits
 from ._sources import Picture
 from ._tiles import choose_tilings
 
@@ -54,8 +54,8 @@ class Predictor:
         weights = Checkpoint(Path(), dict(state_dict=state)).fingerprint()
         return f"{weights} {config.get('model')} {image_steps(config)} {self.reader}"
 
-    def labels(self, picture: Picture, probabilities: np.ndarray | None = None) -> np.ndarray:
-        """Also fills ``probabilities``, which may be a file."""
+    def labels(self, picture: Picture, *readers: Callable[[Piece], None]) -> np.ndarray:
+        """``readers`` get the scores, a piece of the image at a time."""
         size, model = picture.pixels.shape[:2], self.network.model
         scaling = self._scaler.choose(size, self._scale)
         prepared = scaling.steps(image_fields(picture.pixels))["img"]
@@ -78,12 +78,10 @@ class Predictor:
             size,
             tilings,
             has_several_views=self._tta,
-            probabilities=probabilities,
+            readers=readers,
         )
         if picture.missing is not None:
             labels[picture.missing] = VOID
-            if probabilities is not None:
-                probabilities[:, picture.missing] = 0
         return labels
 
     def _plain_views(self, image: Tensor) -> list[View]:

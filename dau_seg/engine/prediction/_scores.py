@@ -91,6 +91,21 @@ def _best(scores: Tensor) -> Tensor:
     return (len(scores) - (is_best.view(torch.uint8) * countdown).amax(0)) % len(scores)
 
 
+class Piece(NamedTuple):
+    """The scores of a part of an image."""
+
+    rows: slice
+    columns: slice
+    scores: Tensor  # [classes, h, w]; a binary head has one map
+    are_logits: bool
+
+    def probabilities(self, step: int = 1) -> Tensor:
+        """Of every class, at every ``step``-th pixel."""
+        scores = self.scores[:, ::step, ::step]
+        scores = _as_probabilities(scores) if self.are_logits else scores
+        return torch.cat([1 - scores, scores]) if len(scores) == 1 else scores
+
+
 @torch.no_grad()
 def label_image(
     model: Any,
@@ -100,25 +115,22 @@ def label_image(
     tilings: Sequence[Tiling | None],
     *,
     has_several_views: bool = False,
-    probabilities: np.ndarray | None = None,
+    readers: Sequence[Callable[[Piece], None]] = (),
 ) -> np.ndarray:
     """The ``[H, W]`` labels of an image of ``size``, which the network sees at ``prepared``.
 
     Args:
         logits_of: Each view's logits, for these rows and columns of the prepared image.
-        probabilities: ``[classes, H, W]`` to fill, which may be a file.
+        readers: Get each piece's scores, which are never held whole.
     """
     labels = np.empty(size, np.uint8 if model.num_classes <= 256 else np.uint16)
     heads = model.decode_head
     head: Any = heads[-1] if isinstance(heads, torch.nn.ModuleList) else heads
     for rows, columns, views in _pieces(model, logits_of, prepared, size, tilings):
         scores = _mean_probabilities(views) if has_several_views else next(views)[0]
-        best, is_binary = _best(scores), len(scores) == 1
-        if (probabilities is not None or is_binary) and not has_several_views:
-            scores = _as_probabilities(scores)
-        if is_binary:
-            best, scores = scores[0] > head.threshold, torch.cat([1 - scores, scores])
+        piece = Piece(rows, columns, scores, are_logits=not has_several_views)
+        best = piece.probabilities()[1] > head.threshold if len(scores) == 1 else _best(scores)
         labels[rows, columns] = best.cpu().numpy()
-        if probabilities is not None:
-            probabilities[:, rows, columns] = scores.cpu().numpy()
+        for read in readers:
+            read(piece)
     return labels

@@ -13,6 +13,7 @@ from mmseg.registry import METRICS
 from ..._console import score, table
 from ...errors import InputError
 from ..weights import plain
+from ._bootstrap import central_interval, resampled_mious
 
 METRICS_FORMAT = 1
 _WORST_IMAGES = 8
@@ -32,25 +33,39 @@ def _iou(confusion: np.ndarray) -> list[float | None]:
     return _per_cent(hits, confusion.sum(0) + confusion.sum(1) - hits)[:-1]
 
 
+def _overlaps(name: str, confusion: np.ndarray, classes: Sequence[str]) -> dict[str, Any]:
+    hits = confusion.diagonal()
+    unions = confusion.sum(0) + confusion.sum(1) - hits
+    shown = np.flatnonzero(unions[:-1]).tolist()
+    return dict(
+        name=name,
+        intersection={classes[label]: int(hits[label]) for label in shown},
+        union={classes[label]: int(unions[label]) for label in shown},
+    )
+
+
 def scores_from_counts(results: Sequence[Any], classes: Sequence[str]) -> dict[str, Any]:
     """``results`` has each image's name, and the cells and counts of its confusion matrix."""
     side = len(classes) + 1
-    total, images = np.zeros((side, side), np.int64), []
+    total, images, per_image = np.zeros((side, side), np.int64), [], []
     for name, cells, counts in results:
         confusion = np.zeros_like(total)
         confusion.flat[cells] = counts
         total += confusion
+        per_image.append(_overlaps(name, confusion, classes))
         if len(counts):
             by_class = zip(_iou(confusion), confusion.sum(1), strict=False)
             images.append([name, _mean([value for value, pixels in by_class if pixels])])
     hits, truths, iou = total.diagonal()[:-1], total.sum(1)[:-1], _iou(total)
     return {
         "mIoU": _mean(iou),
+        "mIoU_interval": central_interval(resampled_mious(per_image, classes)),
         "aAcc": 100 * int(hits.sum()) / max(1, int(truths.sum())),
         "mAcc": _mean(_per_cent(hits, truths)),
         "per_class_iou": dict(zip(classes, iou, strict=True)),
         "confusion": total[:-1, :-1].tolist(),
         "worst_images": sorted(images, key=lambda image: image[1])[:_WORST_IMAGES],
+        "per_image": per_image,
     }
 
 
@@ -77,6 +92,8 @@ def merged_scores(
     for key, value in _for_json(plain(metrics)).items():
         is_rounded = isinstance(value, float) and abs(value - scores.get(key, math.inf)) < 0.006
         scores[key] = scores[key] if is_rounded else value
+    if scores.get("mIoU") != counted.get("mIoU"):  # the evaluator has its own idea of it
+        scores.pop("mIoU_interval", None)
     if not scalars(scores):
         return {}
     return scores | {"images": images, "evaluated": [k for k in scalars(metrics) if k != "images"]}
@@ -113,7 +130,11 @@ def summary_rows(metrics: Mapping[str, Any]) -> dict[str, float]:
 def format_metrics(metrics: Mapping[str, Any]) -> str:
     sections = metrics.get("per_class_iou", {}), summary_rows(metrics)
     rows = ([[name, score(value)] for name, value in section.items()] for section in sections)
-    return table([f"{metrics['images']} images", "IoU %" if sections[0] else "%"], *rows)
+    lines = [table([f"{metrics['images']} images", "IoU %" if sections[0] else "%"], *rows)]
+    if metrics.get("mIoU_interval") and metrics["images"] > 1:
+        low, high = map(score, metrics["mIoU_interval"])
+        lines.append(f"The 95 % interval of the mIoU, over the images, is {low} to {high}.")
+    return "\n".join(lines)
 
 
 def read_metrics(run: Path) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from ...ops.internal import (
     scale_offset,
 )
 from ._checkpoint import Checkpoint, conv_settings
+from ._class_scores import with_classes
 from ._key_names import fitting_settings, has_backbone_prefix, in_our_names
 
 # mmseg's own ImageNet files for these hold only some of their branches.
@@ -190,13 +191,5 @@ def load_into_parts(
     state, _ = in_our_names(checkpoint)
     if not has_backbone_prefix(state):
         state = {f"backbone.{key}": value for key, value in state.items()}
-    same_classes = checkpoint.classes in (None, list(classes or ()))
-    model.load_state_dict(
-        {
-            key: value
-            for key, value in state.items()
-            if not parts or key.split(".")[0] in parts
-            if same_classes or not (".conv_seg." in key or key.startswith("head."))
-        },
-        strict=False,
-    )
+    state = {key: value for key, value in state.items() if not parts or key.split(".")[0] in parts}
+    model.load_state_dict(with_classes(state, model, checkpoint.classes, classes), strict=False)

@@ -21,6 +21,7 @@ from ..._entries import as_list, nested
 from ...errors import InputError, some
 from ...io import is_hub_name
 from ._checkpoint import Checkpoint
+from ._class_scores import with_classes
 from ._key_names import has_backbone_prefix, in_our_names
 from ._loading import (
     LoadTracker,
@@ -144,8 +145,12 @@ class StartingWeights:
             backbone.init_weights()
         load_into_parts(model, checkpoint, classes, self._cfg.get("pretrained_parts"))
 
-    def _load_whole(self, model: nn.Module, checkpoint: Checkpoint, call_hook: Any) -> None:
+    def _load_whole(
+        self, model: nn.Module, checkpoint: Checkpoint, classes: Sequence[str], call_hook: Any
+    ) -> None:
         state, source = in_our_names(checkpoint)
+        if set(checkpoint.classes or ()) & set(classes):  # else by position, as in mmengine
+            state = with_classes(state, model, checkpoint.classes, classes)
         if faults := other_settings(source, self._cfg.model):
             warn(f"load_from={checkpoint.path}: {'; '.join(faults)}.")
         modules = dict(model.named_modules())
@@ -182,7 +187,7 @@ class StartingWeights:
         if self.pretrained:
             self._load_pretrained(model, self.pretrained, classes)
         if self.load_from:
-            self._load_whole(model, self.load_from, call_hook)
+            self._load_whole(model, self.load_from, classes, call_hook)
         loading.close()
         parts = self._cfg.get("pretrained_parts") or ["backbone"]
         if (self.pretrained and "backbone" in parts) or (self.load_from and not owners):
