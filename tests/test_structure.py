@@ -9,7 +9,16 @@ from .helpers import REPOSITORY
 # A package may import those before it.
 ORDER = ["ops", "optim", "convert", "io", "models", "transforms", "datasets", "checks", "planning"]
 ORDER += ["engine.weights", "engine.configs", "engine.network", "engine.prediction"]
-ORDER += ["engine.conversion", "engine.runs", "engine", "inference", "export", "analysis", "cli"]
+ORDER += [
+    "engine.teacher",
+    "engine.conversion",
+    "engine.runs",
+    "engine",
+    "inference",
+    "export",
+    "analysis",
+    "cli",
+]
 
 
 def imports():

@@ -11,7 +11,14 @@ import numpy as np
 from scipy.stats import ttest_ind
 
 from ..engine.configs import whole_digest
-from ..engine.runs import central_interval, headline, read_metrics, resampled_mious, summary_rows
+from ..engine.runs import (
+    central_interval,
+    describe_teacher,
+    headline,
+    read_metrics,
+    resampled_mious,
+    summary_rows,
+)
 from ..errors import InputError
 from ..io import csv_text
 
@@ -161,7 +168,7 @@ def _judge_by_images(baseline: Group, group: Group) -> str:
 
 
 def verdicts(groups: Sequence[Group]) -> list[str]:
-    """Whether each difference to the first group is more than the seeds explain."""
+    """Whether each difference to the first group is more than noise, and who was taught."""
     name = headline(groups[0].runs[0].metrics)[0]
     baseline, *others = (group.values(lambda metrics: metrics[name]) for group in groups)
     lines = []
@@ -178,4 +185,8 @@ def verdicts(groups: Sequence[Group]) -> list[str]:
         lines.append(f"{group.name} scores {gap:+.2f} {name} against {groups[0].name}. {judgement}")
         if len({g.runs[0].metrics.get("train_data") for g in (groups[0], group)} - {None}) > 1:
             lines[-1] += " The two were trained on different data, and scored on the same."
+    for group in groups:
+        if "teacher" in (first := group.runs[0]).metrics:
+            name = group.name if len(group.runs) == 1 else str(first.folder)
+            lines.append(f"{name}: {describe_teacher(first.metrics)}")
     return lines

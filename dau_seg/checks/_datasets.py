@@ -1,12 +1,10 @@
 """Reads every file of a dataset once, before any training time is spent."""
 
-import hashlib
 import zlib
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import cv2
 import numpy as np
 
 from ..datasets import CIFAR10Dataset, ClassFolderDataset, Pair, PairDataset
@@ -14,19 +12,18 @@ from ..datasets.internal import PairReader
 from ..errors import some
 from ..io import VOID, Facts, Fault, cached_facts, digest, read_image
 from ._across_files import Checked, check_across_files
+from ._duplicates import image_facts
 from ._report import Report, SplitReport
 
 
 def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
     image, labels, facts = reader.read(pair)
     counts, pixels = np.bincount(labels.ravel()), image.tobytes()
-    thumbnail = cv2.resize(image[..., 0], (16, 16), interpolation=cv2.INTER_AREA)
-    return facts | {
+    return {
+        **facts,
+        **image_facts(image),
         "counts": [(int(label), int(counts[label])) for label in np.flatnonzero(counts)],
         "checksum": zlib.crc32(labels.tobytes(), zlib.crc32(pixels)),
-        "content": hashlib.blake2s(pixels, digest_size=12).hexdigest(),
-        "thumbnail": thumbnail.tobytes().hex(),
-        "contrast": int(image.max()) - int(image.min()),
     }
 
 

@@ -21,6 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, metavar="N")
     parser.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
     parser.add_argument("--amp", action="store_true", help="mixed precision (bfloat16 on a CPU)")
+    parser.add_argument("--teacher", metavar="CHECKPOINT", help="a segmenter to learn from")
+    parser.add_argument(
+        "--unlabelled", nargs="+", action="extend", metavar="DIR", help="images for it to label"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

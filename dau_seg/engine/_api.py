@@ -1,6 +1,6 @@
 """``train`` and ``evaluate``, which the commands ``train`` and ``test`` call."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,8 @@ def train(
     seed: int | None = None,
     resume: bool = False,
     amp: bool = False,
+    teacher: str | Path | None = None,
+    unlabelled: str | Path | Sequence[str | Path] | None = None,
     cfg_options: Mapping[str, Any] | None = None,
     launcher: str = "none",
 ) -> dict[str, Any]:
@@ -38,6 +40,9 @@ def train(
         seed: Replaces the config's.
         resume: Continue from the last checkpoint in ``work_dir``.
         amp: Mixed precision; bfloat16 on a CPU.
+        teacher: The checkpoint of a segmenter with the same classes, whose scores become labels.
+        unlabelled: Folders of images for the teacher to label. Without them, its scores are mixed
+            into the labelled images' masks.
         cfg_options: Values by dotted key, such as ``{"train_dataloader.batch_size": 4}``.
         launcher: ``"pytorch"`` under torchrun, ``"slurm"`` or ``"mpi"``.
 
@@ -53,7 +58,19 @@ def train(
         >>> metrics = train("custom/unet_dau", data_root="my_data", work_dir="run", seed=1)
         >>> metrics["mIoU"], metrics["per_class_iou"]
     """
-    flags = Flags(data_root, cfg_options, work_dir, launcher, pretrained, iters, seed, resume, amp)
+    flags = Flags(
+        data_root,
+        cfg_options,
+        work_dir,
+        launcher,
+        pretrained,
+        iters,
+        seed,
+        resume,
+        amp,
+        teacher,
+        unlabelled,
+    )
     with library_warnings_to_log(), disk_faults_explained():
         cfg = training_flags(config, flags)
         with process_group(cfg):

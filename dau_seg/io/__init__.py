@@ -1,6 +1,6 @@
 """Reading and writing files: images, masks, class lists, text and JSON. Knows no dataset."""
 
-from ._cache import Facts, cached_facts, digest
+from ._cache import Facts, cache_folder, cached_facts, digest
 from ._class_lists import class_list_text, read_classes
 from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, background_of, voc_colour, with_background
 from ._decoding import read_header
@@ -52,6 +52,7 @@ __all__ = [
     "atomic_file",
     "atomic_path",
     "background_of",
+    "cache_folder",
     "cached_facts",
     "check_choice",
     "class_list_text",

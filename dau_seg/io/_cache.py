@@ -23,6 +23,10 @@ def digest(value: object) -> str:
     return hashlib.sha256(ascii(value).encode()).hexdigest()[:16]
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dau-seg"
+
+
 def _stamp(item: Any) -> str:
     parts: list[Any] = []
     for part in item if isinstance(item, tuple) else (item,):
@@ -35,14 +39,13 @@ def _stamp(item: Any) -> str:
 
 
 def cached_facts(
-    items: Sequence[Any], inspect: Callable[[Any], Facts], key: object, label: str
+    items: Sequence[Any], inspect: Callable[[Any], Facts], key: object, label: str, threads: int = 8
 ) -> list[Facts]:
     """Inspect each path or tuple of paths, or recall the outcome if the files have not changed.
 
     An ``InputError`` becomes a ``Fault`` under the key ``fault``, and is not cached.
     """
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dau-seg"
-    cache_path = folder / f"{digest((__version__, _REVISION, label, key))}.txt"
+    cache_path = cache_folder() / f"{digest((__version__, _REVISION, label, key))}.txt"
     known: dict[str, Facts] = {}
     with suppress(OSError, ValueError):  # a damaged cache is made again
         checksum, text = cache_path.read_text().split("\n", 1)
@@ -57,7 +60,7 @@ def cached_facts(
     stamps = list(map(_stamp, items))
     new = {stamp: item for stamp, item in zip(stamps, items, strict=True) if stamp not in known}
     if new:
-        pool = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
+        pool = ThreadPoolExecutor(min(threads, os.cpu_count() or 1))
         try:
             known |= zip(new, track(pool.map(attempt, new.values()), label, len(new)), strict=True)
         finally:

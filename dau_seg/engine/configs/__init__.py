@@ -28,6 +28,8 @@ from ._resolve import (
     training_flags,
 )
 from ._schedule import rescale_schedule
+from ._teacher import Teaching
+from ._unlabelled import UnlabelledImage
 from ._without_data import resolve_without_data
 
 __all__ = [
@@ -38,6 +40,8 @@ __all__ = [
     "Flags",
     "Provenance",
     "Resolved",
+    "Teaching",
+    "UnlabelledImage",
     "as_config_error",
     "config_name",
     "find_config",

@@ -1,6 +1,6 @@
 """The flags of ``train`` and ``test``, which are the keywords of their functions too."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -22,6 +22,8 @@ class Flags:
     seed: int | None = None
     resume: bool = False
     amp: bool = False
+    teacher: str | Path | None = None
+    unlabelled: str | Path | Sequence[str | Path] | None = None
     # Testing
     split: str | None = None
     tta: bool = False

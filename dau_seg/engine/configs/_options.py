@@ -26,7 +26,10 @@ _OUR_KEYS = {
     "loader_defaults",
     "pretrained",
     "pretrained_parts",
+    "teacher",
+    "teacher_cfg",
     "tta",
+    "unlabelled",
 }
 # mmengine and mmseg read these from the config itself, so no signature lists them.
 _KEYS_OUTSIDE_RUNNER = {

@@ -26,7 +26,7 @@ from ._optimizer import without_offset_defaults
 _IGNORED_SECTIONS = (
     *("val_", "test_", "tta", "log_", "vis", "env_cfg", "loader_defaults", "resume"),
     *("custom_imports", "dau_seg_format", "compile", "find_unused_parameters"),
-    *("pretrained", "allow_random_layers"),  # the starting weights count by their content
+    *("pretrained", "allow_random_layers", "unlabelled"),  # these count by their content
 )
 _IGNORED_KEYS = {  # at any depth
     *("data_root", "cache_dir", "cache_megabytes"),
@@ -133,6 +133,17 @@ def check_same_run(
         )
 
 
+def check_same_teacher(checkpoint: Checkpoint, teacher: Mapping[str, Any] | None) -> None:
+    before, now = (
+        (t or {}).get("fingerprint") for t in (checkpoint.inferred.get("teacher"), teacher)
+    )
+    if before != now and "plain_config" in checkpoint.meta:
+        raise InputError(
+            f"{checkpoint.path}: was trained with another teacher or other unlabelled images. Give "
+            "the same --teacher and --unlabelled, or start from that file with --pretrained."
+        )
+
+
 def _first_half(config: Mapping[str, Any], start: StartingWeights) -> str:
     recipe, loop = _recipe(config), config["train_cfg"]
     loader = recipe["train_dataloader"]
@@ -148,9 +159,9 @@ def _second_half(config: Mapping[str, Any], processes: int) -> str:
     return digest(pformat(_as_lists((_recipe(config), scored_on, processes))))
 
 
-def recipe_digest(cfg: Config, start: StartingWeights) -> str:
+def recipe_digest(cfg: Config, start: StartingWeights, teacher: Mapping[str, Any] | None) -> str:
     """The same for runs that differ only in their seed."""
-    config = cfg.to_dict()
+    config = cfg.to_dict() | (dict(taught_by=[teacher["fingerprint"]]) if teacher else {})
     return f"{_first_half(config, start)}-{_second_half(config, get_world_size())}"
 
 

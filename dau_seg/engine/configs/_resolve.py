@@ -1,4 +1,4 @@
-"""Resolves a run's config once, from top to bottom: flags, data, start, plan, classes, swaps.
+"""Resolves a run's config once, in this order: flags, data, start, plan, classes, swaps, teacher.
 
 Each step has its file. Between the flags and the data, the caller starts the process group that
 the flags ask for.
@@ -27,11 +27,12 @@ from ._loaders import LOADERS
 from ._optimizer import OFFSET_CONSTRUCTOR, use_amp
 from ._plan import apply_plan, plan_from_data
 from ._reading import ROOT_IS_GIVEN, ConfigSource, config_name, load_config, with_options
-from ._recipe import check_same_run, recipe_digest
+from ._recipe import check_same_run, check_same_teacher, recipe_digest
 from ._schedule import rescale_schedule
 from ._start import checkpoint_to_resume, open_starting_weights
 from ._stock import fit_to_folder, has_our_datasets, lacks_own_dataset, read_a_folder
 from ._swaps import fill_auto_swap
+from ._teacher import Teaching, plan_teaching, set_teacher
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Resolved:
     start: StartingWeights | Checkpoint | None = None  # the checkpoint is one to resume
     provenance: Provenance = field(default_factory=Provenance)
     sets_offset_rates: bool = False
+    teaching: Teaching | None = None
 
 
 def _run_folder(cfg: Config) -> str:
@@ -73,6 +75,8 @@ def training_flags(source: ConfigSource, flags: Flags) -> Config:
         rescale_schedule(cfg, int(flags.iters))
     if flags.amp:
         use_amp(cfg)
+    has_length = bool(flags.iters) or "train_cfg.max_iters" in (flags.cfg_options or {})
+    set_teacher(cfg, flags.teacher, flags.unlabelled, has_length)
     return cfg
 
 
@@ -111,7 +115,9 @@ def _new_run(
 ) -> Resolved:
     model = start.model_config()
     inferred = dict(choices, dataset=data.options, folder=data.folder, images=image_sizes(data))
-    provenance = Provenance(recipe_digest(cfg, start), data.fingerprint, inferred)
+    provenance = Provenance(
+        recipe_digest(cfg, start, choices.get("teacher")), data.fingerprint, inferred
+    )
     return Resolved(cfg, data, model, start, provenance, sets_offset_rates=True)
 
 
@@ -144,9 +150,12 @@ def resolve_training(cfg: Config) -> Resolved:
         set_num_classes(cfg, len(data.classes), strict=bool(data.ours))
     swaps = fill_auto_swap(cfg, resumed)
     set_swap_type(cfg.model)
+    teaching = plan_teaching(cfg, data)
+    taught = dict(teacher=teaching.record) if teaching else {}
     if isinstance(start, Checkpoint):
-        return _resumed_run(cfg, data, start)
-    return _new_run(cfg, data, start, dict(swaps, plan=plan))
+        check_same_teacher(start, taught.get("teacher"))
+        return replace(_resumed_run(cfg, data, start), teaching=teaching)
+    return replace(_new_run(cfg, data, start, dict(swaps, plan=plan, **taught)), teaching=teaching)
 
 
 def testing_flags(source: ConfigSource | Checkpoint, flags: Flags) -> Config:

@@ -2,7 +2,7 @@
 
 from . import _amp  # noqa: F401
 from ._bootstrap import central_interval, resampled_mious
-from ._metrics import format_metrics, headline, read_metrics, summary_rows
+from ._metrics import describe_teacher, format_metrics, headline, read_metrics, summary_rows
 from ._process import keep_freed_memory, process_group
 from ._scoring import score_checkpoints
 from ._stopping import Interrupted
@@ -11,6 +11,7 @@ from ._training import prepare_run, run_training
 __all__ = [
     "Interrupted",
     "central_interval",
+    "describe_teacher",
     "format_metrics",
     "headline",
     "keep_freed_memory",

@@ -127,6 +127,24 @@ def summary_rows(metrics: Mapping[str, Any]) -> dict[str, float]:
     return {label: metrics[key] for key, label in labels.items() if key in metrics}
 
 
+def describe_teacher(metrics: Mapping[str, Any]) -> str:
+    teacher = metrics["teacher"]
+    name, more = teacher["checkpoint"], teacher["model_labelled_images"]
+    name += f" ({teacher['config']})" if teacher["config"] else ""
+    images = f"{teacher['labelled_images']} labelled images"
+    text = f"Taught by {name}, on {images}{f' and {more} model-labelled ones' if more else ''}."
+    if teacher["mIoU"] is not None and "mIoU" in metrics:
+        text += (
+            f" Its mIoU is {score(metrics['mIoU'])}, and the teacher's {score(teacher['mIoU'])}."
+        )
+    if seconds := teacher.get("seconds_per_image"):
+        text += (
+            f" It takes {1000 * seconds['student']:.0f} ms for an image, and the teacher "
+            f"{1000 * seconds['teacher']:.0f} ms."
+        )
+    return text
+
+
 def format_metrics(metrics: Mapping[str, Any]) -> str:
     sections = metrics.get("per_class_iou", {}), summary_rows(metrics)
     rows = ([[name, score(value)] for name, value in section.items()] for section in sections)
@@ -134,7 +152,7 @@ def format_metrics(metrics: Mapping[str, Any]) -> str:
     if metrics.get("mIoU_interval") and metrics["images"] > 1:
         low, high = map(score, metrics["mIoU_interval"])
         lines.append(f"The 95 % interval of the mIoU, over the images, is {low} to {high}.")
-    return "\n".join(lines)
+    return "\n".join([*lines, describe_teacher(metrics)] if "teacher" in metrics else lines)
 
 
 def read_metrics(run: Path) -> dict[str, Any]:

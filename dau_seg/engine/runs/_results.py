@@ -14,6 +14,7 @@ from ...io import write_json
 from ..configs import config_name
 from ._metrics import METRICS_FORMAT
 from ._state import RunState
+from ._teaching import teacher_metrics
 
 
 def prepare_folder(folder: Path, datasets: Sequence[Any]) -> None:
@@ -53,6 +54,8 @@ def write_metrics(
         "train_data": meta.get("train_data"),
         "history": history,
     }
+    if teacher := (meta.get("settled") or {}).get("teacher"):
+        metrics["teacher"] = teacher_metrics(state, loader, teacher)
     if is_main_process():
         write_json(state.folder / "metrics.json", metrics)
     return json.loads(json.dumps(metrics))  # with lists for tuples, as the file has it

@@ -3,6 +3,7 @@
 import logging
 import sys
 import uuid
+from collections.abc import Callable
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import mmengine
 import torch
 from mmengine.config import Config
 from mmengine.model import MMDistributedDataParallel, revert_sync_batchnorm
-from mmseg.registry import MODELS, RUNNERS
+from mmseg.registry import DATASETS, MODELS, RUNNERS
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
@@ -125,6 +126,12 @@ class Runner(mmengine.runner.Runner):
             stop = StopHook(state, self.progress, self.saving)
             for hook in self.progress, PruningHook(state), OffsetHook(state), self.saving, stop:
                 self.register_hook(hook)
+
+    def wrap_training_set(self, wrap: Callable[[Any], Any]) -> None:
+        """Before the loader is built."""
+        loader: Any = self._train_dataloader
+        dataset = wrap(DATASETS.build(loader["dataset"]))
+        loader["dataset"] = dict(type=lambda: dataset)
 
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
         logger = super().build_logger(*args, **kwargs)

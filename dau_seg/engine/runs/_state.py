@@ -8,7 +8,7 @@ from mmengine.config import Config
 from torch import Tensor
 
 from ...errors import InputError
-from ..configs import CheckedData, Provenance
+from ..configs import CheckedData, Provenance, Teaching
 from ..weights import Checkpoint, StartingWeights
 from ._loader import InterruptibleLoader
 
@@ -35,6 +35,7 @@ class RunState:
     provenance: Provenance
     network: Any  # the model inside any wrapper for distribution or test-time augmentation
     start: StartingWeights | Checkpoint | None  # until it is loaded; a checkpoint to resume or test
+    teaching: Teaching | None = None
     record: Record = field(default_factory=Record)
     saved_steps: dict[Path, int] = field(default_factory=dict)  # by checkpoint
     loaders: list[InterruptibleLoader] = field(default_factory=list)

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from ._results import prepare_folder, write_metrics
 from ._runner import Runner, build_runner
 from ._state import RunState
 from ._stopping import signal_handlers_restored
+from ._teaching import add_times, taught_dataset
 
 
 def _dump_config(state: RunState) -> None:
@@ -44,7 +46,11 @@ def prepare_run(cfg: Config) -> Runner:
     keep_freed_memory()
     resolved = resolve_training(cfg)
     prepare_folder(Path(cfg.work_dir), resolved.data.ours)
-    return build_runner(resolved)
+    runner = build_runner(resolved)
+    if teaching := resolved.teaching:
+        runner.run_state.teaching = teaching
+        runner.wrap_training_set(partial(taught_dataset, runner.run_state, teaching))
+    return runner
 
 
 def _finish(runner: Runner) -> Path | None:
@@ -73,7 +79,9 @@ def _train(runner: Runner, name: str) -> dict[str, Any]:
     _dump_config(state)
     count = sum(p.numel() for p in state.network.parameters())
     images = len(state.data.datasets["train_dataloader"])
-    say(f"Training {name}: {count:,} parameters, {images} images.")
+    unlabelled = state.teaching.unlabelled if state.teaching else ()
+    more = f" and {len(unlabelled)} model-labelled ones" if unlabelled else ""
+    say(f"Training {name}: {count:,} parameters, {images} images{more}.")
     if swapped := describe_swap(state.network):
         say(swapped)
     say(f"The log is in {state.folder / runner.timestamp}.")
@@ -87,5 +95,7 @@ def _train(runner: Runner, name: str) -> dict[str, Any]:
             loader.stop_workers()
     if checkpoint is None or not state.record.scores:
         return {}
+    if state.teaching:
+        add_times(state, state.teaching, checkpoint)
     meta = dict(seed=runner.seed, iter=runner.iter, history=state.record.history)
     return write_metrics(state, "val_dataloader", checkpoint, state.provenance.as_meta() | meta)

@@ -1,0 +1,130 @@
+"""Runs a teacher over a run's images, once each."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mmengine.dist import barrier, get_dist_info, get_local_rank, is_main_process
+
+from ..._console import say, track
+from ...datasets.internal import LabelledImage
+from ...errors import InputError
+from ...io import ImageReader, cached_facts, digest
+from ..configs import Teaching, UnlabelledImage
+from ..prediction import Picture, Predictor, read_picture
+from ._scores import TopTwo
+from ._store import ScoreStore
+from ._training_scale import TrainingScale
+
+_TIMED_ROUNDS = 3
+
+
+def labelled_picture(image: LabelledImage, student: ImageReader, reader: ImageReader) -> Picture:
+    """As ``reader`` would read it. Only the dataset knows an image of several files or pages."""
+    path = image.files[0]
+    if reader == student or reader.page_count(path) > 1:
+        return Picture(image.read()[0], name=str(path))
+    return read_picture(reader, path, 0)
+
+
+class Teacher:
+    """``sizes`` is what the student's run recorded of its images."""
+
+    def __init__(
+        self, teaching: Teaching, classes: Sequence[str], sizes: Mapping[str, Any]
+    ) -> None:
+        settings, self._teaching = teaching.settings, teaching
+        self.predictor = Predictor(
+            teaching.checkpoint, config=settings.config, scale="shrink", tta=settings.tta
+        )
+        self._labels = [list(classes).index(name) for name in self.predictor.classes]
+        self.scale = TrainingScale(int(np.prod(sizes["typical"])), sizes["most_pixels"])
+        self._identity = digest((self.predictor.identity(), settings.tta, self._labels))
+        count = len(teaching.unlabelled or teaching.labelled)
+        self.store = ScoreStore(settings.cache_dir, settings.cache_megabytes, self._identity, count)
+
+    def labelled_picture(self, image: LabelledImage) -> Picture:
+        return labelled_picture(image, self._teaching.reader, self.predictor.reader)
+
+    def _unlabelled_picture(self, image: UnlabelledImage) -> Picture:
+        picture = read_picture(self.predictor.reader, image.path, image.page)
+        pixels, missing = self.scale.apply(picture.pixels), picture.missing
+        if missing is not None:
+            missing = self.scale.apply(missing[..., None].astype(np.uint8))[..., 0] > 0
+        return picture._replace(pixels=pixels, missing=missing)
+
+    def _store_scores(self, pictures: Mapping[str, Callable[[], Picture]]) -> int:
+        keys = [key for key in pictures if not self.store.has(key)]
+        for key in track(keys, "teacher", len(keys)):
+            picture = pictures[key]()
+            self.predictor.labels(picture, top := TopTwo(picture.pixels.shape[:2], self._labels))
+            if picture.missing is not None:
+                top.scores[picture.missing] = 0
+            self.store.write(key, top.scores)
+        return len(keys)
+
+    def label_all(self) -> None:
+        """The unlabelled images or, if there are none, the labelled ones."""
+        pictures: dict[str, Callable[[], Picture]] = {
+            image.content: partial(self._unlabelled_picture, image)
+            for image in self._teaching.unlabelled
+        } or {key: partial(self.labelled_picture, image) for image, key in self._teaching.labelled}
+        rank, ranks = get_dist_info()
+        self._store_scores({key: pictures[key] for key in list(pictures)[rank::ranks]})
+        barrier()
+        if ranks > 1 and get_local_rank() == 0:  # the nodes may not share the folder
+            self._store_scores(pictures)
+        barrier()
+        if get_local_rank() == 0:
+            size = self.store.trim(pictures) / 2**20
+            say(f"The teacher's scores take {size:.1f} MB in {self.store.folder}.")
+
+    def score(self) -> float | None:
+        """Its mIoU on the student's validation images. Only the first process computes it."""
+        if not (is_main_process() and self._teaching.validation):
+            return None
+        images, count = (
+            {image.files: image for image in self._teaching.validation},
+            len(self._labels),
+        )
+
+        def overlaps(files: Any) -> dict[str, Any]:
+            truth, picture = images[files].read()[1], self.labelled_picture(images[files])
+            guess = np.array([*self._labels, *[count] * (256 - count)])[
+                self.predictor.labels(picture)
+            ]
+            if guess.shape != truth.shape:
+                raise InputError(f"{picture.name}: has another size than its mask.")
+            guess, truth = guess[truth < count], truth[truth < count]
+            parts = truth[truth == guess], truth, guess
+            return dict(counts=[np.bincount(p, minlength=count)[:count].tolist() for p in parts])
+
+        dataset = self._teaching.validation[0].dataset
+        key = self._identity, getattr(dataset, "reader", None) or dataset.metainfo
+        found = cached_facts(list(images), overlaps, key, "scoring the teacher", threads=1)
+        if any("fault" in image for image in found):
+            return None
+        hits, truths, guesses = np.sum([image["counts"] for image in found], 0)
+        unions = truths + guesses - hits
+        return float(100 * np.mean(hits[unions > 0] / unions[unions > 0])) if unions.any() else None
+
+
+def seconds_per_image(teaching: Teaching, student: Path, config: Path) -> dict[str, float]:
+    """What ``predict`` takes with each of the two, in turns on the same image."""
+    image = (teaching.validation or [teaching.labelled[0][0]])[0]
+    predictors = dict(
+        teacher=Predictor(teaching.checkpoint, config=teaching.settings.config, scale="shrink"),
+        student=Predictor(student, config=config, scale="shrink"),
+    )
+    times: dict[str, list[float]] = {name: [] for name in predictors}
+    for _ in range(1 + _TIMED_ROUNDS):
+        for name, predictor in predictors.items():
+            picture = labelled_picture(image, teaching.reader, predictor.reader)
+            start = time.perf_counter()
+            predictor.labels(picture)
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
