@@ -30,7 +30,6 @@ SAME_RUN = {
     "train_dataloader.dataset.cache_megabytes": 1,
     "val_dataloader.batch_size": 2,
     "log_level": "DEBUG",
-    "spare_norm": dict(type="GN"),
     "visualizer.alpha": 0.1,
 }
 
@@ -70,3 +69,9 @@ def test_runs_with_half_a_digest_are_grouped_by_their_checkpoints(data, tmp_path
         (folder / "metrics.json").write_text(json.dumps(metrics(folder) | dict(recipe=half)))
     groups = [[run.folder for run in group.runs] for group in group_runs(folders)]
     assert groups == [folders[:2], folders[2:]]
+
+
+def test_a_part_that_the_file_defines_and_never_uses_does_not_count(run, data, tmp_path):
+    (config := tmp_path / "a.py").write_text(f"_base_ = {str(TINY)!r}\nspare = dict(type='GN')")
+    found = resolve_training(training_flags(config, Flags(data, None, tmp_path)))
+    assert found.provenance.recipe == metrics(run)["recipe"]

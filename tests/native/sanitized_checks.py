@@ -33,7 +33,7 @@ def _sanitized():
     library = module_from_spec(spec)
     spec.loader.exec_module(library)
     with pytest.MonkeyPatch.context() as patch:
-        if path.stem == "_native_cpu":
+        if path.stem == "_cpu":
             patch.setattr(_native_cpu, "library", library)
         else:
             patch.setattr(_native_cuda, "library", library)
