@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..datasets import Pair, PairDataset
 from ..errors import some
-from ..io import VOID, Facts, Fault, MaskReader, option
-from ._duplicates import find_duplicates
+from ..io import VOID, Facts, Fault, MaskReader, option, void_values
+from ._duplicates import find_augmented_copies, find_duplicates
 
 Files = list[tuple[Pair, Facts]]
 
@@ -30,6 +30,10 @@ def _unknown_values(files: Files, reader: MaskReader) -> Iterator[Fault]:
     values = sorted({value for file_values in held for value in file_values})
     count, labelled = len(reader.classes.names), [value for value in values if value != VOID]
     remedy = "Correct the masks, or add the missing classes to the list."
+    known = {*reader.classes.stored_values, *dict(reader.classes.more_values)}
+    spare = [value for value in labelled if value not in known]
+    void: Any = [*void_values(reader.mask_void), *spare]
+    void = void[0] if len(void) == 1 else void
     fitting = [v for v in (labelled, values) if len(v) == count and not any(x % 1 for x in v)]
     if fitting and VOID not in reader.classes.stored_values:
         start = "They start at 1. " if fitting[0] == list(range(1, count + 1)) else ""
@@ -44,11 +48,13 @@ def _unknown_values(files: Files, reader: MaskReader) -> Iterator[Fault]:
         and set(values) <= set(range(len(values) + 1))
     ):
         remedy = f"If the values number objects, add {option('mask_threshold', 1)}."
-    elif len(values) == count + 1 and set(values[:-1]) == set(reader.classes.stored_values):
-        remedy = f"If {values[-1]} is void, add {option('mask_void', values[-1])}. {remedy}"
+    elif len(spare) == 1 and spare == values[-1:] and len(values) == count + 1:
+        remedy = f"If {spare[0]} is void, add {option('mask_void', void)}. {remedy}"
     elif count == 2 and len(values) > 2 and (values[-1] > 127 or any(v % 1 for v in values)):
         middle = 128 if 1 < values[-1] <= 255 else values[-1] / 2
         remedy = f"If the edges are smoothed, add {option('mask_threshold', middle)}."
+    elif 0 < len(spare) <= 8:
+        remedy = f"If {some(spare)} mean void, add {option('mask_void', void)}. {remedy}"
     more = f" So do {len(faults) - 1} more." if len(faults) > 1 else ""
     yield replace(
         faults[0], text=f"{faults[0].text}{more} The masks hold {some(values, 12)}. {remedy}"
@@ -112,6 +118,11 @@ def _warnings(files: Files, reader: MaskReader) -> Iterator[str]:
 
     if names := having("inverted"):
         yield f"The masks of {some(names, 3)} show 0 as white. Their stored values are the labels."
+    if names := having("misplaced"):
+        yield (
+            f"The masks of {some(names, 3)} lie at another place on the map than their images, and "
+            "are read as if they did not. Warp each mask onto its image's grid."
+        )
     if names := having("drops_alpha"):
         yield (
             f"The last band of {some(names, 3)} is marked as alpha, and is dropped. If it holds "
@@ -128,29 +139,47 @@ def _warnings(files: Files, reader: MaskReader) -> Iterator[str]:
         yield f"The masks of {some(one_bit, 3)} have few bits, and their 1 is read as {name!r}."
 
 
+def _leaks(
+    dataset: PairDataset, splits: dict[str, Files], is_used: bool, faults: list[Fault]
+) -> Iterator[str]:
+    """Between two splits, of which the first is trained on. Yields the warnings."""
+    (name, first), (other, files) = splits.items()
+    same, near = find_duplicates(first, files)
+    text = f"in {other!r} is a copy of an image in {name!r}"
+    if same and is_used and dataset.leaks == "refuse" and not getattr(dataset, "is_held_out", 0):
+        faults.append(
+            Fault(
+                "duplicate_image",
+                dataset.root,
+                f"{some(same, 4)} {text}, which would inflate the score. Remove "
+                f"it from one, or add {option('leaks', 'warn')}.",
+            )
+        )
+    elif same:
+        yield f"{some(same, 4)} {text}, which inflates the score."
+    if near:
+        yield f"{some(near, 4)} {text}, or nearly, which inflates the score."
+    if photos := find_augmented_copies(*([pair for pair, _ in f] for f in (first, files))):
+        yield (
+            f"{len(photos)} of the {len(files)} images in {other!r} have the names of Roboflow's "
+            f"copies of photos that are in {name!r} too, which inflates the score: "
+            f"{some(dict.fromkeys(photos), 4)}. Split the photos before you augment them."
+        )
+
+
 def check_across_files(
-    checked: Sequence[Checked], faults: list[Fault], warnings: list[str]
+    checked: Sequence[Checked], unused: dict[str, Files], faults: list[Fault], warnings: list[str]
 ) -> None:
+    """``unused`` has the folder's other splits, in which only copies matter."""
     (dataset, first), reader = checked[0], checked[0].dataset.reader.masks
     files = [file for _, split_files in checked for file in split_files]
     for find in _unknown_values, _ambiguous_masks, _palettes:
         faults += find(files, reader)
     warnings += _warnings(files, reader)
     for other, split_files in checked[1:]:
-        same, near = (
-            find_duplicates(first, split_files) if other.split != dataset.split else ([], [])
-        )
-        text = f"in {other.split!r} is a copy of an image in {dataset.split!r}"
-        if same and dataset.leaks == "refuse" and not getattr(dataset, "is_held_out", False):
-            faults.append(
-                Fault(
-                    "duplicate_image",
-                    dataset.root,
-                    f"{some(same, 4)} {text}, which would inflate the score. Remove "
-                    f"it from one, or add {option('leaks', 'warn')}.",
-                )
-            )
-        elif same:
-            warnings.append(f"{some(same, 4)} {text}, which inflates the score.")
-        if near:
-            warnings.append(f"{some(near, 4)} {text}, or nearly, which inflates the score.")
+        if other.split != dataset.split:
+            splits = {dataset.split: first, other.split: split_files}
+            warnings += _leaks(dataset, splits, True, faults)
+    for name, split_files in unused.items():
+        pair = [(dataset.split, first), (name, split_files)]
+        warnings += _leaks(dataset, dict(pair[::-1] if name == "train" else pair), False, faults)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..datasets import CIFAR10Dataset, ClassFolderDataset, Pair, PairDataset
-from ..datasets.internal import PairReader
+from ..datasets.internal import PairReader, split_named
 from ..errors import some
 from ..io import VOID, Facts, Fault, cached_facts, digest, read_image
-from ._across_files import Checked, check_across_files
+from ._across_files import Checked, Files, check_across_files
 from ._duplicates import image_facts
 from ._report import Report, SplitReport
 
@@ -27,11 +27,25 @@ def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
     }
 
 
+def _read_all(dataset: PairDataset, split: str, pairs: list[Pair]) -> list[Facts]:
+    key = str(dataset.root.resolve()), dataset.reader
+    return cached_facts(pairs, partial(_pair_facts, dataset.reader), key, f"checking {split}")
+
+
+def _unused_splits(checked: Sequence[Checked]) -> dict[str, Files]:
+    """Those that could leak: all others beside the training split, else the training split."""
+    dataset = checked[0].dataset
+    used = {split_named(other.split) or other.split for other, _ in checked}
+    return {
+        name: list(zip(pairs, _read_all(dataset, name, pairs), strict=True))
+        for name, pairs in dataset.other_splits.items()
+        if name not in used and "train" in (name, split_named(dataset.split))
+    }
+
+
 def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
-    pairs, key = dataset.pairs, (str(dataset.root.resolve()), dataset.reader)
-    facts = cached_facts(
-        pairs, partial(_pair_facts, dataset.reader), key, f"checking {dataset.split}"
-    )
+    pairs = dataset.pairs
+    facts = _read_all(dataset, dataset.split, pairs)
     report.faults += map(Fault.of, dataset.listing_faults)
     # The remedy for unknown values depends on all masks, so `check_across_files` reports those.
     faults = (fact["fault"] for fact in facts if "fault" in fact)
@@ -110,7 +124,7 @@ def check_datasets(datasets: Sequence[Any], *, for_training: bool = True) -> Rep
         else:
             report.splits[dataset.split] = _check_class_folders(dataset, report.faults)
     if checked:
-        check_across_files(checked, report.faults, report.warnings)
+        check_across_files(checked, _unused_splits(checked), report.faults, report.warnings)
     if not report.faults:
         _check_classes(ours, report, for_training and len(checked) == len(datasets))
     return report

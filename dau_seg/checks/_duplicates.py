@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..datasets import Pair
 from ..io import Facts
 
 _NEAR_COPY = 0.75  # the root-mean-square difference of two thumbnails, in grey levels
-_MOST_DISTANCES = 1 << 22  # held at once
 
 
 def image_facts(image: np.ndarray) -> Facts:
@@ -44,14 +44,20 @@ def find_copies(known: Sequence[Facts], others: Sequence[Facts]) -> Iterator[Cop
             yield Copy(number, originals[facts["content"]], is_exact=True)
         elif facts.get("contrast") and originals:
             left.append(number)
+    if not left:
+        return
     numbers = list(originals.values())
-    old, at_once = _thumbnails(known, numbers), max(1, _MOST_DISTANCES // max(1, len(numbers)))
-    for part in (left[start : start + at_once] for start in range(0, len(left), at_once)):
-        new = _thumbnails(others, part)
-        nearest = ((old**2).sum(1) - 2 * new @ old.T).argmin(1)
-        distances = ((new - old[nearest]) ** 2).mean(1) ** 0.5
-        for row in np.flatnonzero(distances < np.minimum(_NEAR_COPY, new.std(1) / 20)).tolist():
-            yield Copy(part[row], numbers[nearest[row]], is_exact=False)
+    old, new = _thumbnails(known, numbers), _thumbnails(others, left)
+    # Means of 4x4 blocks differ no more than their pixels, so a tree of them finds the candidates.
+    coarse_old, coarse_new = (
+        t.reshape(-1, 4, 4, 4, 4).mean((2, 4)).reshape(-1, 16) for t in (old, new)
+    )
+    gaps, nearest = KDTree(coarse_old).query(coarse_new, 8, distance_upper_bound=4 * _NEAR_COPY)
+    for row in np.flatnonzero(np.isfinite(gaps[:, 0])).tolist():
+        candidates = nearest[row][np.isfinite(gaps[row])]
+        distances = ((old[candidates] - new[row]) ** 2).mean(1) ** 0.5
+        if distances.min() < min(_NEAR_COPY, new[row].std() / 20):
+            yield Copy(left[row], numbers[candidates[distances.argmin()]], is_exact=False)
 
 
 def find_duplicates(
@@ -64,3 +70,13 @@ def find_duplicates(
         text = f"{other[copy.number][0].name} (as {first[copy.original][0].name})"
         (same if copy.is_exact else near).append(text)
     return same, near
+
+
+def find_augmented_copies(first: Sequence[Pair], other: Sequence[Pair]) -> list[str]:
+    """Roboflow names each copy of a photo PHOTO.rf.HASH. Those of ``other`` that ``first`` has."""
+
+    def photo(pair: Pair) -> str:
+        return pair.image.name.rpartition(".rf.")[0]
+
+    photos = set(map(photo, first)) - {""}
+    return [photo(pair) for pair in other if photo(pair) in photos]

@@ -2,19 +2,21 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mmseg.registry import DATASETS
 
 from ..errors import InputError, some
-from ..io import VOID, Classes, data_error, option, read_classes, with_background
+from ..io import VOID, Classes, data_error, option, read_classes, with_background, with_values
+from ._idle_options import refuse_idle_options
 from ._infer_classes import infer_classes
 from ._infer_images import infer_image_reader, read_headers, split_into_pages
 from ._pair_dataset import PairDataset
 from ._pairs import Pair
-from .layouts import Hints, recognise, split_named
+from .layouts import REVISION, Hints, recognise, split_named
 
 _VAL_SHARE = 0.2
 
@@ -30,6 +32,20 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
 
 
+def _value_lists(given: Any, classes: Classes, layout: Any) -> list[list[int]]:
+    lists = [list(v) if isinstance(v, list | tuple) else [v] for v in given]
+    values = [value for of_class in lists for value in of_class]
+    is_plain = all(lists) and all(isinstance(value, int | float) for value in values)
+    if layout.has_shapes:
+        raise InputError(f"mask_values has no effect on {layout.description}. Remove it.")
+    if not is_plain or len(set(values)) < len(values) or len(lists) != len(classes.names):
+        raise InputError(
+            f"mask_values is {given}. Give one value of the masks, or a list of them, for each of "
+            f"the {len(classes.names)} classes, and none twice."
+        )
+    return lists
+
+
 @DATASETS.register_module()
 class FolderDataset(PairDataset):
     """Recognises the layout, and works out what the folder does not say; see docs/data.md.
@@ -39,10 +55,11 @@ class FolderDataset(PairDataset):
         layout, images, masks, mask_suffix, annotations: Name the layout or its parts outright.
         class_file: The class list, under the root or anywhere else.
         classes: The names, in place of a file. A run stores here the classes that it derived.
-        mask_values: The value that stands for each class in the masks.
+        mask_values: The value, or the list of values, that stands for each class in the masks.
         val_share: Held out for validation where the folder has no such split.
         split_lists: Follow ``train.txt`` and the like. By default, unless ``val_share`` is given.
         crowds, several_masks: For annotations that could be read in two ways.
+        revision: Of the rules for reading. A run stores it, beside the options that it inferred.
     """
 
     def __init__(
@@ -57,11 +74,12 @@ class FolderDataset(PairDataset):
         annotations: str | None = None,
         class_file: str | None = None,
         classes: Sequence[str] | Mapping[str, Any] | None = None,
-        mask_values: Sequence[int] | None = None,
+        mask_values: Sequence[Any] | None = None,
         val_share: float | None = None,
         crowds: str = "auto",
         several_masks: str = "auto",
         split_lists: bool | None = None,
+        revision: int | None = None,
         **kwargs: Any,
     ) -> None:
         if val_share is not None and not (isinstance(val_share, float) and 0 < val_share < 1):
@@ -72,6 +90,10 @@ class FolderDataset(PairDataset):
         self._hints = Hints(str(split), layout, *named)._replace(
             crowds=crowds, several_masks=several_masks, mask_threshold=kwargs.get("mask_threshold")
         )
+        self._hints = self._hints._replace(revision=revision or REVISION)
+        # What a run has stored may be for another folder, so only a user's options must matter.
+        given = self._hints._asdict() | kwargs | dict(val_share=val_share, split_lists=split_lists)
+        self._given = {} if revision else given
         self._class_file, self._classes, self._mask_values = class_file, classes, mask_values
         self._val_share, self.is_held_out = val_share, False
         self._split_lists = val_share is None if split_lists is None else split_lists
@@ -83,7 +105,7 @@ class FolderDataset(PairDataset):
         is_one_file = len({pair.image for pair in pairs}) == 1
         hashes = [_split_hash(pair.name if is_one_file else stems[pair.image]) for pair in pairs]
         share, ordered = self._val_share or _VAL_SHARE, sorted(set(hashes))
-        if self._val_share is None and len(ordered) > 1:  # at least one on each side
+        if len(ordered) > 1:  # at least one on each side
             share = min(max(share, ordered[0] + 1e-12), ordered[-1])
         splits["val"] = [pair for pair, value in zip(pairs, hashes, strict=True) if value < share]
         splits["train"] = [
@@ -97,9 +119,11 @@ class FolderDataset(PairDataset):
 
     def _find_split(self) -> tuple[Any, list[Pair]]:
         """Find this split's pairs. Returns the layout, and the pairs of all splits."""
-        layout = recognise(self.root, self._hints, may_use_lists=self._split_lists)
+        layout = recognise(
+            self.root, self._hints, may_use_lists=self._split_lists, class_file=self._class_file
+        )
         self.warnings, self.void_source = layout.warnings, layout.void_source
-        self.inferred |= layout.inferred
+        self.inferred |= dict(layout.inferred, revision=self._hints.revision)
         if layout.has_shapes:  # it has applied the threshold itself
             self.mask_options["mask_threshold"] = None
         found, faults = dict(layout.splits), layout.faults
@@ -108,7 +132,8 @@ class FolderDataset(PairDataset):
         elif unsplit := found.pop("", None):
             layout.notes.append(f"{len(unsplit)} images lie in no split, and are left out.")
         files = [pair for pairs in found.values() for pair in pairs]
-        paths = [pair.image for pair in files] + [pair.mask for pair in files if not pair.shapes]
+        paths = [path for pair in files for path in (pair.image, *pair.more_bands)]
+        paths += [pair.mask for pair in files if not pair.shapes]
         known = read_headers(paths, self.images, self.root)
         splits = {
             name: split_into_pages(pairs, known, faults[name]) for name, pairs in found.items()
@@ -134,6 +159,8 @@ class FolderDataset(PairDataset):
                 f"has no split {self.split!r}. It has {some(splits)}, and 'all'.",
             )
         self._found, self.listing_faults = splits[name], list(faults[name])
+        if name != "all":
+            self.other_splits = {other: splits[other] for other in splits if other != name}
         trained_on = splits.get("train") or splits[name]
         self.images = infer_image_reader(
             self.images, trained_on, known, self.root, self.is_range_given
@@ -142,8 +169,17 @@ class FolderDataset(PairDataset):
         if self.images.bands is not None:
             self.notes.append(f"The images' bands {list(self.images.bands)} are read.")
         if self.images.value_range is not None:
-            low, high = self.images.value_range
-            self.notes.append(f"Values from {low:g} to {high:g} are read as black to white.")
+            spans = self.images.describe_range()
+            self.notes.append(f"Values from {spans} are read as black to white.")
+        images = (path for pair in files for path in (pair.image, *pair.more_bands))
+        is_deep = any(known.get(path, dict(is_deep=True))["is_deep"] for path in images)
+        refuse_idle_options(
+            self.root,
+            self._given,
+            layout,
+            self.is_held_out,
+            is_deep or self.images.stretches_8_bits,
+        )
         return layout, [Pair(*pair) for pair in everything]
 
     def _listed_classes(self, layout: Any) -> Classes | None:
@@ -167,7 +203,7 @@ class FolderDataset(PairDataset):
         layout, pairs = self._find_split()
         classes = self._listed_classes(layout)
         if classes is None and self._mask_values and not layout.classes:
-            classes = Classes(tuple(map(str, self._mask_values)))
+            classes = Classes(tuple("+".join(map(str, np.ravel(v))) for v in self._mask_values))
         if classes is None:
             classes = layout.classes or infer_classes(pairs, self.root, self.mask_options)
             self.inferred["classes"] = asdict(classes)
@@ -182,12 +218,7 @@ class FolderDataset(PairDataset):
                 "with its own name.",
             )
         if self._mask_values is not None:
-            if len(set(self._mask_values)) != len(classes.names) or layout.has_shapes:
-                raise InputError(
-                    f"mask_values is {self._mask_values}. Give one value of the masks for each of "
-                    f"the {len(classes.names)} classes."
-                )
-            classes = replace(classes, values=tuple(self._mask_values))
+            classes = with_values(classes, _value_lists(self._mask_values, classes, layout))
         named = zip(classes.names, classes.stored_values, strict=True)
         shown = [f"{n} = {v}" if classes.values and n != str(v) else n for n, v in named]
         self.notes.append(f"The {len(shown)} classes are {some(shown, 24)}.")

@@ -26,6 +26,7 @@ from ..io import (
     is_no_data,
     option,
     read_codes,
+    void_values,
 )
 from ._pairs import Pair
 
@@ -46,7 +47,7 @@ def _single_pieces(coded: Coded, count: int) -> list[int]:
     return [pieces.count(1), len(pieces)]
 
 
-def _mask_facts(mask_void: float | None, pair: Pair) -> Facts:
+def _mask_facts(mask_void: Any, pair: Pair) -> Facts:
     coded = read_codes(pair.mask, pair.page)
     greys, codes = greys_of(coded), coded.codes.astype(np.float32)
     is_shown = coded.kind == "palette" or coded.raster.grey_bits == 1
@@ -58,7 +59,8 @@ def _mask_facts(mask_void: float | None, pair: Pair) -> Facts:
     kept = np.arange(len(pixels))
     if values is not None:
         is_missing = is_no_data(values, coded.raster.no_data) & (values != 0) & (values != VOID)
-        kept = kept[~(is_missing | (values == -1) | (values <= -99) | (values == mask_void))]
+        is_missing |= np.isin(values, [-1, *void_values(mask_void)])
+        kept = kept[~(is_missing | (values <= -99))]
         numbers = values[kept][values[kept] != 0]
         facts["has_every_number"] = bool(len(numbers) and numbers[-1] <= 1.1 * len(numbers))
     kept = np.union1d(kept[:_MOST_LISTED], kept[-1:])

@@ -12,6 +12,7 @@ from ..io import Facts, Fault, ImageReader, cached_facts, data_error, option, pa
 from ._pairs import Pair, read_bands
 
 _RANGE_IMAGES = 200
+_LEAST_SHARE_OF_RANGE = 1 / 8  # a band that spans less of the shared one keeps under 32 levels
 
 
 def read_headers(paths: Sequence[Path], reader: ImageReader, root: Path) -> dict[Path, Facts]:
@@ -44,6 +45,16 @@ def split_into_pages(
     return pages
 
 
+def _range_of(extremes: Sequence[Sequence[float]]) -> list[float]:
+    """From each image's lowest and highest values."""
+    ends = np.array([pair for pair in extremes if pair] or [[0, 1]])
+    low, high = float(ends.min()), float(ends.max())
+    for full in 1, 255:  # values that are plainly 0 to 1, or 8 bits, stay comparable with such
+        if low >= 0 and high <= full < 2 * (high - low):
+            low, high = 0, full
+    return [low, high if high > low else low + 1]
+
+
 def infer_image_reader(
     reader: ImageReader, pairs: Sequence[Pair], known: dict[Path, Facts], root: Path, ranged: bool
 ) -> ImageReader:
@@ -62,7 +73,9 @@ def infer_image_reader(
                 f"with {option('bands', '[0,1,2]')}.",
             )
         reader = replace(reader, bands=list(range(max(counts))))
-    deep = [pair for pair in pairs if known[pair.image]["is_deep"]]
+    reader = replace(reader, channel_files=max((1 + len(p.more_bands) for p in pairs), default=1))
+    deep_files = {path for path, header in known.items() if header["is_deep"]}
+    deep = [pair for pair in pairs if not deep_files.isdisjoint((pair.image, *pair.more_bands))]
     if ranged or not deep:
         return reader
     key, chosen = (str(root.resolve()), reader), evenly(deep, _RANGE_IMAGES)
@@ -72,9 +85,11 @@ def infer_image_reader(
         key,
         "measuring",
     )
-    ends = np.array([fact["ends"] for fact in facts if fact.get("ends")] or [[0, 1]])
-    low, high = float(ends.min()), float(ends.max())
-    for full in 1, 255:  # values that are plainly 0 to 1, or 8 bits, stay comparable with such
-        if low >= 0 and high <= full < 2 * (high - low):
-            low, high = 0, full
-    return replace(reader, value_range=[low, high if high > low else low + 1])
+    measured = [fact["ends"] for fact in facts if "ends" in fact]
+    shared = _range_of([ends[0] for ends in measured])
+    if len({len(ends) for ends in measured}) != 1:  # grey images among coloured ones
+        return replace(reader, value_range=shared)
+    bands = list(zip(*measured, strict=True))[1:]
+    spans = [np.ptp(np.concatenate(band)) for band in bands if any(band)]
+    is_lost = any(0 < span < _LEAST_SHARE_OF_RANGE * (shared[1] - shared[0]) for span in spans)
+    return replace(reader, value_range=list(map(_range_of, bands)) if is_lost else shared)

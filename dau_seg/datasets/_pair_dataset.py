@@ -52,7 +52,7 @@ class PairDataset(BaseSegDataset):
         split: The name of the split.
         mask_format, label_255, mask_frame, mask_threshold, mask_levels, mask_void: For masks that
             could be read in two ways; see docs/data.md.
-        value_range, bands, tiff_pages: For 16-bit and multi-band images; see there too.
+        value_range, bands, tiff_pages, channel_files: For 16-bit and multi-band images; see there.
         leaks: Whether to "refuse" an image that is in two splits, or to "warn".
         cache_megabytes: Each loader process keeps up to this much of the decoded files.
         pipeline, indices, test_mode, lazy_init: As in mmseg's ``BaseSegDataset``.
@@ -68,10 +68,11 @@ class PairDataset(BaseSegDataset):
         mask_frame: str = "auto",
         mask_threshold: float | None = None,
         mask_levels: Sequence[float] | None = None,
-        mask_void: float | None = None,
-        value_range: Sequence[float] | str | None = "auto",
+        mask_void: float | Sequence[float] | None = None,
+        value_range: Sequence[Any] | str | None = "auto",
         bands: Sequence[int] | None = None,
         tiff_pages: str = "images",
+        channel_files: int = 1,
         leaks: str = "refuse",
         cache_megabytes: int = 0,
         pipeline: Sequence[Any] = (),
@@ -85,6 +86,7 @@ class PairDataset(BaseSegDataset):
         self.notes: list[str] = []  # what was recognised
         self.warnings: list[str] = []
         self.void_source = ""  # where annotations are drawn: what is void in them
+        self.other_splits: dict[str, list[Pair]] = {}  # in which the check looks for copies
         self.inferred: dict[str, Any] = {}  # options that were inferred from the files
         self.mask_options: dict[str, Any] = dict(
             mask_format=mask_format,
@@ -95,7 +97,12 @@ class PairDataset(BaseSegDataset):
         )
         self.is_range_given = value_range != "auto"
         self.images = ImageReader.of(
-            dict(value_range=value_range, bands=bands, tiff_pages=tiff_pages)
+            dict(
+                value_range=value_range,
+                bands=bands,
+                tiff_pages=tiff_pages,
+                channel_files=channel_files,
+            )
         )
         classes = self.find_classes()
         self.reader = PairReader(MaskReader(classes, **self.mask_options), self.images, mask_frame)

@@ -6,7 +6,18 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..io import Classes, ImageReader, Mask, MaskReader, Raster, check_choice, data_error, orient
+from ..io import (
+    Classes,
+    ImageReader,
+    Mask,
+    MaskReader,
+    Raster,
+    check_choice,
+    data_error,
+    distance_on_map,
+    orient,
+    stacked_bands,
+)
 
 
 class Shapes(Protocol):
@@ -26,17 +37,9 @@ class Pair(NamedTuple):
 
 
 def read_bands(reader: ImageReader, pair: Pair) -> Raster:
-    rasters = [reader.raster(path, pair.page) for path in (pair.image, *pair.more_bands)]
-    if not pair.more_bands:
-        return rasters[0]
-    for path, raster in zip((pair.image, *pair.more_bands), rasters, strict=True):
-        if raster.pixels.shape != (*rasters[0].pixels.shape[:2], 1):
-            raise data_error(
-                "wrong_bands",
-                path,
-                f"is one band of several, so it must be grey and as large as {pair.image.name}.",
-            )
-    return replace(rasters[0], pixels=np.concatenate([raster.pixels for raster in rasters], 2))
+    if pair.more_bands:
+        return stacked_bands((pair.image, *pair.more_bands), pair.page)
+    return replace(reader, channel_files=1).raster(pair.image, pair.page)
 
 
 class Sample(NamedTuple):
@@ -62,6 +65,8 @@ class PairReader:
         else:
             mask = Mask(pair.shapes.draw(pair.mask, image.shape[:2], self.masks.classes))
         labels, facts = mask.labels, mask.facts
+        if distance := distance_on_map(raster.geo_tags, mask.geo_tags, labels.shape):
+            facts["misplaced"] = distance > 1
         if raster.orientation in range(2, 9) and not mask.is_oriented:
             # Was the mask drawn on the photo as shown, or as stored?
             turned, frame = orient(labels, raster.orientation), self.mask_frame

@@ -6,6 +6,7 @@ from ._pair_dataset import STOCK_STEPS, PairDataset
 from ._pairs import Pair, PairReader
 from ._sampler import seeded_by
 from ._synthetic import write_synthetic_scenes
+from .layouts import split_named
 
 __all__ = [
     "STOCK_STEPS",
@@ -19,5 +20,6 @@ __all__ = [
     "is_loading_step",
     "labelled_images",
     "seeded_by",
+    "split_named",
     "write_synthetic_scenes",
 ]

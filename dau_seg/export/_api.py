@@ -14,7 +14,7 @@ from .._entries import evenly
 from ..engine.network import Network
 from ..engine.weights import Checkpoint
 from ..errors import InputError
-from ..io import find_images
+from ..io import ImageReader, find_images
 from ..ops.internal import dau_layers, round_offsets
 from ._checkpoint import ONNX_FORMAT, checkpoint_graph
 from ._graphs import Logits
@@ -100,11 +100,8 @@ def _describe(out: Path, graph: Graph, result: Exported, metadata: Mapping[str, 
         )
         say(f"less {metadata['mean']} and divided by {metadata['std']}.")
     if metadata.get("value_range"):
-        say(
-            "First stretch the stored values {:g} to {:g} over 0 to 255.".format(
-                *metadata["value_range"]
-            )
-        )
+        spans = ImageReader(metadata["value_range"]).describe_range()
+        say(f"First stretch the stored values {spans} over 0 to 255.")
     if metadata.get("resize"):
         say(f"First apply the test pipeline's {metadata['resize']}.")
     if metadata.get("sliding_window") and not metadata["end_to_end"]:

@@ -33,7 +33,10 @@ def _random_input(network: Network, count: int, size: Sequence[int], as_pixels: 
     bands = max(reader.bands) + 1 if reader.bands else 3
     shares = torch.rand(count, *size, bands, generator=generator)
     if reader.value_range:
-        return reader.value_range[0] + shares * (reader.value_range[1] - reader.value_range[0])
+        low, high = torch.zeros(bands), torch.ones(bands)
+        chosen = list(reader.bands or range(bands))
+        low[chosen], high[chosen] = torch.tensor(reader.ends).float()
+        return low + shares * (high - low)
     return (256 * shares).byte()
 
 

@@ -167,9 +167,11 @@ class EndToEnd(nn.Module):
         if bands := self.reader.bands:
             pixels = pixels[:, list(bands) * (3 if len(bands) == 1 else 1)]
         if self.reader.value_range:
-            low, high = self.reader.value_range
+            low, high = (
+                pixels.new_tensor(ends).view(-1, 1, 1) for ends in self.reader.ends.tolist()
+            )
             pixels = torch.where(pixels.isnan(), low, pixels)
-            pixels = ((pixels.clamp(low, high) - low) * (255 / (high - low))).round()
+            pixels = ((pixels.maximum(low).minimum(high) - low) * (255 / (high - low))).round()
         for step in self.steps:
             pixels = _resized(pixels, step)
         logits = self._infer(self._padded(self._normalised(pixels)))

@@ -2,13 +2,23 @@
 
 from ._cache import Facts, cache_folder, cached_facts, digest
 from ._class_lists import class_list_text, read_classes
-from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, background_of, voc_colour, with_background
+from ._classes import (
+    IGNORE,
+    VOID,
+    VOID_COLOUR,
+    Classes,
+    background_of,
+    voc_colour,
+    with_background,
+    with_values,
+)
 from ._decoding import read_header
 from ._drawing import colour_labels, overlay, save_picture, viewable
 from ._faults import Fault, data_error
-from ._geo import write_geotiff
+from ._gdal import place_files, stated_missing
+from ._geo import distance_on_map, write_geotiff
 from ._hub import WEIGHT_FILES, is_hub_name, model_file
-from ._images import ImageReader, read_image
+from ._images import ImageReader, read_image, stacked_bands
 from ._json import read_json
 from ._listing import (
     SUFFIXES,
@@ -22,7 +32,7 @@ from ._listing import (
 )
 from ._locks import locked_folder
 from ._markup import read_xml, read_yaml
-from ._masks import Coded, Mask, MaskReader, greys_of, read_codes
+from ._masks import Coded, Mask, MaskReader, greys_of, read_codes, void_values
 from ._options import check_choice, option
 from ._raster import Raster, is_no_data, orient
 from ._text import read_ids, read_lines
@@ -61,6 +71,7 @@ __all__ = [
     "csv_text",
     "data_error",
     "digest",
+    "distance_on_map",
     "find_images",
     "greys_of",
     "is_hub_name",
@@ -73,6 +84,7 @@ __all__ = [
     "orient",
     "overlay",
     "page_name",
+    "place_files",
     "read_classes",
     "read_codes",
     "read_header",
@@ -84,11 +96,15 @@ __all__ = [
     "read_yaml",
     "remove_abandoned_partials",
     "save_picture",
+    "stacked_bands",
+    "stated_missing",
     "stem",
     "viewable",
     "voc_colour",
+    "void_values",
     "walk_images",
     "with_background",
+    "with_values",
     "write_geotiff",
     "write_json",
     "write_text",

@@ -16,7 +16,7 @@ from ._faults import Fault
 from ._writing import write_text
 
 Facts = dict[str, Any]
-_REVISION = 3  # of what the facts hold and how files are read
+_REVISION = 4  # of what the facts hold and how files are read
 
 
 def digest(value: object) -> str:

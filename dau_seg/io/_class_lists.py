@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 from ._classes import IGNORE, VOID, VOID_COLOUR, Classes, Colour
 from ._faults import data_error
-from ._text import read_lines
+from ._text import read_lines, read_text
 
 Lines = list[tuple[int, str]]
 
+_HEADER = ["name", "id", "r", "g", "b"]
 _GAP = r"[\s,;:|=\"()\[\]]+"
 _NUMBER = r"[-+]?\d[\d.]*(?:[eE][-+]?\d+)?"
 _HEX = re.compile(r"#([0-9a-fA-F]{2})([0-9a-fA-F]{2})([0-9a-fA-F]{2})\b")
+_BRACKETED_COLOUR = r'(?<!")[(\[](\s*\d+(?:[\s,]+\d+){2,3}\s*)[)\]]'
 _NAME_WORDS = re.compile(r"((class|label|category)(es|s)?[\W_]*)?(names?)?|categories", re.I)
 _VALUE_WORDS = re.compile(
     r"(.*[\W_]|class|label|category|train|pixel)?"
@@ -32,6 +34,7 @@ class Row(NamedTuple):
     name: str
     value: str | None
     colour: tuple[str, ...] | None
+    is_verbatim: bool = False
 
 
 def _is_number(cell: str) -> bool:
@@ -46,8 +49,27 @@ def _has_numbers(line: str) -> bool:
     return any(map(_is_number, _tokens(line)))
 
 
-def _without_hex(line: str) -> str:
-    return _HEX.sub(lambda match: " ".join(str(int(part, 16)) for part in match.groups()), line)
+def _without_hex(line: str, may_lead: bool = True) -> str:
+    """With its last colour in numbers. One that opens the line may be a name, such as #facade."""
+    match = [None, *_HEX.finditer(line)][-1]
+    if not match or not (may_lead or _tokens(line[: match.start()])):
+        return line
+    numbers = " ".join(str(int(part, 16)) for part in match.groups())
+    return f"{line[: match.start()]}{numbers}{line[match.end() :]}"
+
+
+def _with_its_marks(line: str, start: int, end: int) -> str:
+    """A name, with the brackets and the inch mark that were taken for gaps around it."""
+    for opening, closing in "()", "[]":
+        name = line[start:end]
+        if name.count(opening) > name.count(closing) and line[end : end + 1] == closing:
+            end += 1
+        if name.count(closing) > name.count(opening) and line[start - 1 : start] == opening:
+            start -= 1
+    if line.count('"') % 2 and line[end : end + 1] == '"':
+        end += 1
+    name = line[start:end]
+    return name[1:-1].replace('""', '"') if re.fullmatch('".+"', name) else name
 
 
 def _split_header(lines: Lines) -> tuple[str, Lines]:
@@ -119,7 +141,8 @@ def _by_position(path: Path, lines: Lines, header: str) -> list[Row]:
         columns.reverse()
     rows = []
     for (number, line), row in zip(lines, tokens, strict=True):
-        name = match[1] if (match := re.fullmatch(edges, line)) else line
+        match = re.fullmatch(edges, line)
+        name = _with_its_marks(line, *(match.span(1) if match else (0, len(line))))
         colour = tuple(row[column] for column in columns) or None
         rows.append(Row(number, name, None if value is None else row[value], colour))
     return rows
@@ -127,7 +150,7 @@ def _by_position(path: Path, lines: Lines, header: str) -> list[Row]:
 
 def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Row]:
     def cells(line: str) -> list[str]:
-        line = re.sub(r"(?<!\")[(\[]([\d\s,]+)[)\]]", lambda m: m[1].replace(",", " "), line)
+        line = re.sub(_BRACKETED_COLOUR, lambda m: m[1].replace(",", " "), line)
         parsed = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         return [cell.strip() for cell in parsed]
 
@@ -135,6 +158,9 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
     width = max(min(map(len, table)), len(titles))
     titles = [""] * (width - len(titles)) + titles  # pandas leaves its index without a title
     columns = [[row[i] if i < len(row) else "" for row in table] for i in range(width)]
+    for i, column in enumerate(columns):
+        if "name" not in titles[i].lower() and all(map(_HEX.fullmatch, column)):
+            columns[i] = list(map(_without_hex, column))
     numeric = [i for i in range(width) if all(map(_is_number, columns[i])) and titles[i] != "name"]
     triples = [
         i
@@ -152,7 +178,7 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
         values = [i for i in values if _VALUE_WORDS.fullmatch(titles[i])]
         values = [i for i in values if titles[i]] or values
         if not values and len(numeric) - len(channels) > 2:
-            return _by_position(path, lines, header)
+            return _by_position(path, [(n, _without_hex(line)) for n, line in lines], header)
     texts.sort(
         key=lambda i: ("name" not in titles[i].lower(), not _NAME_WORDS.fullmatch(titles[i]))
     )
@@ -172,8 +198,27 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
     return rows
 
 
+def _as_we_write_them(path: Path) -> list[Row] | None:
+    """Strict CSV under the header of ``class_list_text``, in which a name may hold anything."""
+    try:
+        header, *table = filter(None, csv.reader(io.StringIO(read_text(path)), strict=True))
+    except (csv.Error, ValueError):
+        return None
+    is_ours = header in (_HEADER[:2], _HEADER) and all(
+        len(row) == len(header) and all(map(str.isdecimal, row[1:])) for row in table
+    )
+    if not is_ours:
+        return None
+    return [Row(n, row[0], row[1], tuple(row[2:]) or None, True) for n, row in enumerate(table, 2)]
+
+
 def _rows(path: Path) -> list[Row]:
-    lines = [(n, _without_hex(line)) for n, line in read_lines(path) if line[:4] != "sep="]
+    if (rows := _as_we_write_them(path)) is not None:
+        return rows
+    written = {n: line for n, line in read_lines(path) if line[:4] != "sep="}
+    leading = [line for line in written.values() if _HEX.match(line) and len(_tokens(line)) > 1]
+    may_lead = 2 * len(leading) > len(written)
+    lines = [(n, _without_hex(line, may_lead)) for n, line in written.items()]
     if len(lines) == 1 and not _has_numbers(lines[0][1]):
         names = re.split(r"\s*[,;\t]\s*", lines[0][1])
         lines = [] if all(map(_TITLES.fullmatch, names)) else [(lines[0][0], n) for n in names]
@@ -185,7 +230,7 @@ def _rows(path: Path) -> list[Row]:
     header, lines = _split_header(lines)
     separator = max(",;\t|", key=header.count)
     if separator in header:
-        return _by_header(path, lines, header, separator)
+        return _by_header(path, [(n, written[n]) for n, _ in lines], header, separator)
     return _by_position(path, lines, header)
 
 
@@ -202,12 +247,13 @@ def _whole(path: Path, row: Row, cells: tuple[str, ...], what: str, most: int) -
 
 def read_classes(path: Path, least: int = 2) -> Classes:
     rows = _rows(path)
-    names, values, colours, lines = [], [], [], []
+    names, values, colours, lines = list[str](), list[int](), [], []
+    more_values: dict[int, str] = {}  # where a name stands on several lines
     void_label, void_colour = VOID, VOID_COLOUR
     # labelme counts from -1, which is its first line.
     start = -1 if rows and rows[0].name.strip('"') == IGNORE else 0
     for place, row in enumerate(rows, start):
-        name = " ".join(row.name.strip('"').split())
+        name = row.name if row.is_verbatim else " ".join(row.name.split())
         colour: Colour = row.colour and _whole(path, row, row.colour, "colour", 255)  # type: ignore[assignment]
         is_void = name == IGNORE or row.value == "-1"
         value = place if row.value is None else -1
@@ -216,6 +262,14 @@ def read_classes(path: Path, least: int = 2) -> Classes:
         is_void |= value == VOID and name.lower() in ("void", "ignore", "unlabeled", "unlabelled")
         if is_void:
             void_label, void_colour = value if value >= 0 else void_label, colour or void_colour
+            continue
+        if (
+            name in names
+            and row.value is not None
+            and not colour
+            and value not in (*values, *more_values)
+        ):
+            more_values[value] = name
             continue
         names.append(name)
         values.append(value)
@@ -240,12 +294,14 @@ def read_classes(path: Path, least: int = 2) -> Classes:
                 )
     order = sorted(range(len(names)), key=values.__getitem__)
     values.sort()
+    ordered = tuple(names[i] for i in order)
     return Classes(
-        tuple(names[i] for i in order),
+        ordered,
         tuple(colours[i] for i in order) if colours else None,
         void_label,
         void_colour,
         None if values == list(range(len(names))) else tuple(values),
+        tuple((value, ordered.index(name)) for value, name in more_values.items()),
     )
 
 
@@ -253,7 +309,7 @@ def class_list_text(names: Sequence[str], palette: Sequence[Sequence[int]]) -> s
     """As CSV under a header, which holds any name. The colours are left out if two are alike."""
     has_colours, text = len(set(map(tuple, palette))) == len(names), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", "id", *"rgb"] if has_colours else ["name", "id"])
+    writer.writerow(_HEADER if has_colours else _HEADER[:2])
     for label, name in enumerate(names):
         writer.writerow([name, label, *(palette[label] if has_colours else ())])
     return text.getvalue()

@@ -1,7 +1,7 @@
 """A dataset's classes, and what stands for them in its masks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 Colour = tuple[int, int, int]
 VOID = 255
@@ -26,6 +26,7 @@ class Classes:
     void_label: int = VOID  # stands for void in the files, as 255 does unless a class has it
     void_colour: Colour = VOID_COLOUR
     values: tuple[int, ...] | None = None  # each class's value in the files; None for 0, 1, 2, ...
+    more_values: tuple[tuple[int, int], ...] = ()  # further values, each with its class's label
 
     @property
     def palette(self) -> list[list[int]]:
@@ -34,6 +35,12 @@ class Classes:
     @property
     def stored_values(self) -> tuple[int, ...]:
         return self.values or tuple(range(len(self.names)))
+
+
+def with_values(classes: Classes, values: Sequence[Sequence[int]]) -> Classes:
+    """Each class with one or more values of the masks."""
+    more = tuple((value, label) for label, (_, *rest) in enumerate(values) for value in rest)
+    return replace(classes, values=tuple(first for first, *_ in values), more_values=more)
 
 
 def background_of(names: Sequence[str]) -> int | None:

@@ -116,3 +116,12 @@ def read_raster(path: Path, page: int = 0, pages_are_bands: bool = False) -> Ras
             check_limits(path, image.height, image.width)
             image.seek(page)
             return _from_pillow(image, file, start)
+
+
+def is_grey(path: Path) -> bool:
+    """Whether it stores one band."""
+    with _opened(path) as (file, start):
+        if start.startswith(_tiff.MARKS):
+            return _tiff.header(path, False).bands == 1
+        with Image.open(file, formats=_FORMATS) as image:
+            return len(image.getbands()) == 1

@@ -1,14 +1,15 @@
 """From a file's pixels to the 8-bit bands that a network is given."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ._decoding import read_header, read_raster
+from ._decoding import is_grey, read_header, read_raster
 from ._faults import data_error
 from ._options import check_choice, option
 from ._raster import Raster, is_no_data, orient
@@ -39,19 +40,44 @@ def _as_shown(raster: Raster) -> np.ndarray:
     return ~pixels if raster.white_is_zero and pixels.dtype.kind == "u" else pixels
 
 
+def _is_range(given: Any) -> bool:
+    try:
+        ends = np.asarray(given)
+    except ValueError:  # rows of several lengths
+        return False
+    if ends.shape[-1:] != (2,) or ends.ndim > 2 or ends.dtype.kind not in "iuf":
+        return False
+    return bool(((np.diff(ends) > 0) & (np.diff(ends) < np.inf)).all())
+
+
+def stacked_bands(paths: Sequence[Path], page: int = 0) -> Raster:
+    """One image, from a grey file for each band."""
+    rasters = [read_raster(path, page) for path in paths]
+    for path, raster in zip(paths, rasters, strict=True):
+        if raster.pixels.shape != (*rasters[0].pixels.shape[:2], 1):
+            raise data_error(
+                "wrong_bands",
+                path,
+                f"is one band of several, so it must be grey and as large as {paths[0].name}.",
+            )
+    return replace(rasters[0], pixels=np.concatenate([raster.pixels for raster in rasters], 2))
+
+
 @dataclass(frozen=True)
 class ImageReader:
-    """Args: ``value_range``, ``bands`` and ``tiff_pages``, as in docs/data.md."""
+    """Args: ``value_range``, ``bands``, ``tiff_pages`` and ``channel_files``; see docs/data.md."""
 
-    value_range: Sequence[float] | None = None  # None: 16 bits are read by their high byte
+    value_range: Sequence[Any] | None = None  # None: 16 bits are read by their high byte
     bands: Sequence[int] | None = None
     tiff_pages: str = "images"
+    channel_files: int = field(default=1, repr=False)  # NAME_0000 and the next are one image
 
     def __post_init__(self) -> None:
         check_choice("tiff_pages", self.tiff_pages, ("images", "bands"))
-        ends = np.asarray((0, 1) if self.value_range is None else self.value_range)
-        if ends.shape != (2,) or ends.dtype.kind not in "iuf" or not 0 < np.diff(ends) < np.inf:
-            raise InputError(f"value_range is {self.value_range!r}. Give [LOW,HIGH].")
+        if self.value_range is not None and not _is_range(self.value_range):
+            raise InputError(
+                f"value_range is {self.value_range!r}. Give [LOW,HIGH], or one such for each band."
+            )
         bands = np.asarray([0] if self.bands is None else self.bands)
         if bands.ndim != 1 or bands.dtype.kind != "i" or bands.min() < 0:
             raise InputError(f"bands is {self.bands!r}. List them from 0, such as [3,2,1].")
@@ -69,8 +95,41 @@ class ImageReader:
     def page_count(self, path: Path) -> int:
         return read_header(path, self.tiff_pages == "bands").pages
 
+    def files_of(self, path: Path) -> list[Path]:
+        """All files of the image that this one belongs to."""
+        case = re.fullmatch(r"(.+)_\d{4}", path.stem) if self.channel_files > 1 else None
+        if not case or not is_grey(path):
+            return [path]
+        paths = [path.with_stem(f"{case[1]}_{n:04}") for n in range(self.channel_files)]
+        if path not in paths or not all(map(Path.is_file, paths)):
+            raise data_error(
+                "wrong_bands",
+                path,
+                f"is one channel of an image, and the network reads {paths[0].name} to "
+                f"{paths[-1].name}. Give exactly those.",
+            )
+        return paths
+
     def raster(self, path: Path, page: int = 0) -> Raster:
+        if len(paths := self.files_of(path)) > 1:
+            return stacked_bands(paths, page)
         return read_raster(path, page, self.tiff_pages == "bands")
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The lows and the highs of ``value_range``: one of each, or one for each band."""
+        return np.asarray(self.value_range, float).reshape(-1, 2).T
+
+    @property
+    def stretches_8_bits(self) -> bool:
+        """Else an 8-bit image is taken to be stretched already."""
+        if self.value_range is None:
+            return False
+        return bool(self.ends[0].min() >= 0 and 1 < self.ends[1].max() <= 255)
+
+    def describe_range(self) -> str:
+        spans = ", ".join(f"{low:g} to {high:g}" for low, high in self.ends.T)
+        return spans if self.ends.shape[1] == 1 else f"{spans}, band by band,"
 
     def _chosen(self, raster: Raster, source: Path | str) -> np.ndarray:
         pixels = _as_shown(raster)
@@ -88,21 +147,30 @@ class ImageReader:
             f"Give images like those of the run, or train with {option('bands', '[0,1,2]')}.",
         )
 
-    def extremes(self, raster: Raster, source: Path) -> list[float]:
-        """The lowest and highest values that matter; nothing if there are none."""
+    def extremes(self, raster: Raster, source: Path) -> list[list[float]]:
+        """The lowest and highest values that matter, or nothing: of all bands, then of each."""
         step = max(1, int((raster.pixels[..., 0].size / 1e6) ** 0.5))
-        values = self._chosen(raster, source)[::step, ::step]
-        values = _without_fill(values[~is_no_data(values, raster.no_data)].astype(float))
-        return np.percentile(values, [_CLIPPED, 100 - _CLIPPED]).tolist() if values.size else []
+        pixels, found = self._chosen(raster, source)[::step, ::step], []
+        for values in pixels, *np.moveaxis(pixels, 2, 0):
+            values = _without_fill(values[~is_no_data(values, raster.no_data)].astype(float))
+            ends = np.percentile(values, [_CLIPPED, 100 - _CLIPPED]) if values.size else values
+            found.append(ends.tolist())
+        return found
 
     def convert(self, raster: Raster, source: Path | str) -> np.ndarray:
         """The upright ``[H, W, bands]`` uint8 image. One band is repeated, as grey."""
-        pixels, ends = self._chosen(raster, source), self.value_range
-        if ends and (pixels.dtype != np.uint8 or (ends[0] >= 0 and 1 < ends[1] <= 255)):
-            wide = np.promote_types(pixels.dtype, np.float32)
-            scaled = (pixels.astype(wide).clip(ends[0], ends[1]) - ends[0]) * (
-                255 / (ends[1] - ends[0])
-            )
+        pixels = self._chosen(raster, source)
+        if self.value_range and (pixels.dtype != np.uint8 or self.stretches_8_bits):
+            wide, (low, high) = np.promote_types(pixels.dtype, np.float32), self.ends
+            if len(low) not in (1, pixels.shape[2]):
+                raise data_error(
+                    "wrong_bands",
+                    source,
+                    f"has {pixels.shape[2]} bands to read, and value_range has {len(low)} ranges. "
+                    "Give one range, or one for each band.",
+                )
+            low, high, factor = (row.astype(wide) for row in (low, high, 255 / (high - low)))
+            scaled = (pixels.astype(wide).clip(low, high) - low) * factor
             pixels = np.nan_to_num(scaled, copy=False).round().astype(np.uint8)
         elif pixels.dtype != np.uint8:
             if pixels.dtype.kind == "f" or pixels.min() < 0 or pixels.max() > 0xFFFF:

@@ -12,6 +12,7 @@ from ..errors import InputError, some
 from ._classes import VOID, VOID_COLOUR, Classes
 from ._decoding import read_raster
 from ._faults import data_error
+from ._geo import GeoTags
 from ._options import check_choice, option
 from ._raster import Raster, is_no_data, orient
 
@@ -33,6 +34,7 @@ class Mask:
     labels: np.ndarray
     is_oriented: bool = False  # by a tag of its own
     facts: dict[str, Any] = field(default_factory=dict)  # for the check across masks
+    geo_tags: GeoTags = ()
 
 
 def _read_sbd(path: Path) -> Raster:
@@ -105,6 +107,13 @@ def greys_of(coded: Coded) -> np.ndarray | None:
     return coded.colours[:, 0] if is_grey and coded.colours is not None else None
 
 
+def void_values(mask_void: Any) -> list[float]:
+    values = list(mask_void) if isinstance(mask_void, list | tuple) else [mask_void]
+    if mask_void is not None and not all(isinstance(value, int | float) for value in values):
+        raise InputError(f"mask_void is {mask_void!r}. Give the masks' value for void, or a list.")
+    return [] if mask_void is None else values
+
+
 @dataclass(frozen=True)
 class MaskReader:
     """Args: the classes, and the options of docs/data.md."""
@@ -114,7 +123,7 @@ class MaskReader:
     label_255: str = "auto"
     mask_threshold: float | None = None
     mask_levels: Sequence[float] | None = None
-    mask_void: float | None = None
+    mask_void: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         check_choice("mask_format", self.mask_format, ("auto", "labels", "colours"))
@@ -127,8 +136,7 @@ class MaskReader:
             raise InputError(
                 f"mask_levels is {self.mask_levels!r}. Give a grey value for each class."
             )
-        if not isinstance(self.mask_void, int | float | None):
-            raise InputError(f"mask_void is {self.mask_void!r}. Give the masks' value for void.")
+        void_values(self.mask_void)
         is_binary = self.label_255 == "foreground" or self.mask_threshold is not None
         if is_binary and len(self.classes.names) != 2:
             raise InputError(
@@ -140,6 +148,7 @@ class MaskReader:
         table: dict[float, int] = {-1: VOID, VOID: VOID, self.classes.void_label: VOID}
         table |= {VOID: 1, 0xFFFF: 1} if self.label_255 == "foreground" else {}
         table |= {value: label for label, value in enumerate(self.classes.stored_values)}
+        table |= dict(self.classes.more_values)
         labels = [table.get(value, -1) for value in ([-2] if values is None else values.tolist())]
         return None if -1 in labels else np.array(labels, np.uint8)
 
@@ -166,8 +175,7 @@ class MaskReader:
                 path,
                 f"has the colour {unknown}, which no class has. Give each class its colour "
                 "in classes.txt (`name R G B`), and export masks without smoothing."
-                + hint
-                * (coded.kind == "palette"),
+                + (hint if coded.kind == "palette" else ""),
             )
         values = coded.values if (greys := greys_of(coded)) is None else greys
         assert values is not None
@@ -245,9 +253,8 @@ class MaskReader:
             self.label_255 == "foreground" or self.mask_threshold is not None
         )
         is_missing = is_no_data(coded.values, coded.raster.no_data) | (coded.values <= _SURE_FILL)
-        return (is_missing & ~is_class) | (
-            coded.values == (np.nan if self.mask_void is None else self.mask_void)
-        )
+        is_class |= np.isin(coded.values, list(dict(self.classes.more_values)))
+        return (is_missing & ~is_class) | np.isin(coded.values, void_values(self.mask_void))
 
     def read(self, path: Path, page: int = 0) -> Mask:
         is_by_level = self.mask_threshold is not None or self.mask_levels is not None
@@ -271,4 +278,4 @@ class MaskReader:
                 "has transparent pixels, which could be background or void. Paint them "
                 f"in a class's colour, or {VOID_COLOUR} for void.",
             )
-        return Mask(labels, raster.orientation != 1, facts)
+        return Mask(labels, raster.orientation != 1, facts, raster.geo_tags)

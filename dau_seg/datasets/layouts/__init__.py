@@ -2,17 +2,18 @@
 
 from pathlib import Path
 
-from ...errors import InputError, some
+from ...errors import InputError
 from ...io import check_choice, data_error, option
 from . import _coco, _cvat, _folders, _labelme, _nnunet, _voc, _yolo
-from ._layout import Hints, Layout, Tree, split_named
+from ._accounts import account_for_files
+from ._layout import REVISION, Hints, Layout, Tree, split_named
 from ._pairing import by_name, pair_up
-from ._side_files import unused_side_files, use_split_lists
-from ._unread import unread_format
+from ._side_files import use_split_lists
+from ._unread import refuse_panoptic_masks, unread_format
 
-__all__ = ["Hints", "Layout", "by_name", "pair_up", "recognise", "split_named"]
+__all__ = ["REVISION", "Hints", "Layout", "by_name", "pair_up", "recognise", "split_named"]
 
-# The first tier in which a layout is found decides. Within a tier, two are ambiguous.
+# An earlier tier goes first. Within a tier, two are ambiguous.
 _TIERS = (
     {"nnunet": _nnunet},
     {"folders": _folders, "voc": _voc, "labelme": _labelme, "coco": _coco},
@@ -34,17 +35,42 @@ def _candidates(root: Path, hints: Hints) -> list[list[str]]:
     return list(map(list, _TIERS))
 
 
-def recognise(root: Path, hints: Hints, *, may_use_lists: bool = True) -> Layout:
+def _in_tier(tree: Tree, hints: Hints, names: list[str]) -> dict[str, Layout]:
+    layouts = {name: _LAYOUTS[name].recognise(tree, hints) for name in names}
+    return {name: layout for name, layout in layouts.items() if layout}
+
+
+def _find(tree: Tree, hints: Hints) -> dict[str, Layout]:
+    """Those of the first tier that has any, unless a later one explains twice as much."""
+    found: dict[str, Layout] = {}
+    refusal = None
+    for names in _candidates(tree.root, hints):
+        merit = max((layout.merit for layout in found.values()), default=0)
+        if (found or refusal) and (hints.revision < 2 or 2 * merit >= len(tree.images) / 2):
+            break
+        try:
+            later = _in_tier(tree, hints, names)
+        except InputError as error:
+            refusal = refusal or (None if found else error)
+            continue
+        better = {n: layout for n, layout in later.items() if layout.merit > max(0, 2 * merit)}
+        # Shapes that cover few of the images do not settle what an earlier tier could not.
+        if refusal and not any(2 * layout.merit > len(tree.images) for layout in better.values()):
+            continue
+        found, refusal = better or found or later, None
+    if refusal:
+        raise refusal
+    return found
+
+
+def recognise(
+    root: Path, hints: Hints, *, may_use_lists: bool = True, class_file: str | None = None
+) -> Layout:
     check_choice("layout", hints.layout, ("auto", *_LAYOUTS))
     check_choice("crowds", hints.crowds, ("auto", "void", "objects"))
     check_choice("several_masks", hints.several_masks, ("auto", "classes", "objects"))
-    tree, found = Tree(root), dict[str, Layout]()
-    for names in _candidates(root, hints):
-        found = found or {
-            name: recognised
-            for name in names
-            if (recognised := _LAYOUTS[name].recognise(tree, hints))
-        }
+    tree = Tree(root)
+    found = _find(tree, hints)
     if len(found) > 1:
         readings = " and as ".join(layout.description for layout in found.values())
         raise data_error(
@@ -66,8 +92,8 @@ def recognise(root: Path, hints: Hints, *, may_use_lists: bool = True) -> Layout
             "`dataset_options.masks=DIR`.",
         )
     (layout,) = found.values()
+    refuse_panoptic_masks(tree, layout)
     if may_use_lists:
         use_split_lists(tree, layout)
-    if unused := unused_side_files(tree, layout):
-        layout.warnings.append(f"{some(unused, 5)} may state classes or splits, but are not used.")
+    account_for_files(tree, layout, {root / class_file} if class_file else set())
     return layout

@@ -21,7 +21,7 @@ from .._pairs import Pair
 from ._image_paths import ImageFinder, refuse_shared_images
 from ._layout import Hints, Layout, Tree, split_in
 from ._painting import paint
-from ._shapes import checked_size, malformed
+from ._shapes import checked_size, malformed, note_bare_images
 
 
 class CocoShapes(NamedTuple):
@@ -124,6 +124,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     if not files:
         return None
     layout, names = Layout("COCO's JSON", has_shapes=True, void_source="crowds"), list[str]()
+    layout.options = frozenset({"annotations", "crowds"})
     for path, facts in tree.annotations.items():
         if "fault" in facts:  # it may be another split's
             layout.splits.setdefault(split := split_in(tuple(tree.name(path).split("/"))), [])
@@ -136,9 +137,11 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
                 f"the annotations could be {some(map(tree.name, paths))}. Choose with "
                 f"{option('annotations', 'TEXT')}, a part of the wanted names.",
             )
+        layout.read_files.add(paths[0])
         with malformed(paths[0]):
             names += _read(tree, paths[0], split, hints, layout)
         hints = hints._replace(crowds=layout.inferred.get("crowds", "auto"))
     refuse_shared_images(layout)
+    note_bare_images(layout, lambda shapes: not shapes.objects)
     layout.classes = with_background(Classes(tuple(n for n in dict.fromkeys(names) if n != IGNORE)))
     return layout

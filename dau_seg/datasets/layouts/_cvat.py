@@ -24,10 +24,11 @@ from .._pairs import Pair
 from ._image_paths import ImageFinder, refuse_shared_images
 from ._layout import Hints, Layout, Tree, split_in
 from ._painting import covered_by
-from ._shapes import checked_size, label_named, malformed
+from ._shapes import checked_size, label_named, malformed, note_bare_images
 
 Shape = tuple[str, dict[str, str]]  # the element's tag and attributes
 _AREAS = "polygon", "mask", "box", "ellipse"
+_AREA_TYPES = "any", "polygon", "mask", "rectangle", "bbox", "ellipse"
 _ELLIPSE_POINTS = 72
 
 
@@ -95,8 +96,19 @@ def _is_cvats(path: Path) -> bool:
 def _read(tree: Tree, path: Path, layout: Layout, kinds: Counter[str]) -> list[str]:
     root, entries = read_xml(path), defaultdict(list)
     if root.find("track") is not None:
-        raise data_error("unsupported_format", path, 'is for video. Export "CVAT for images".')
-    names = [label.findtext("name", "") for label in root.iterfind("meta//labels/label")]
+        raise data_error(
+            "unsupported_format",
+            path,
+            'has tracks, as "CVAT for video" does. Export "CVAT for images".',
+        )
+    # A label without a type is a class unless it only ever marks a frame, a line or a point.
+    others = {shape.get("label") for shape in root.iterfind("image/*") if shape.tag not in _AREAS}
+    others -= {shape.get("label") for shape in root.iterfind("image/*") if shape.tag in _AREAS}
+    names = [
+        label.findtext("name", "")
+        for label in root.iterfind("meta//labels/label")
+        if (label.findtext("type") or "any") in _AREA_TYPES and label.findtext("name") not in others
+    ]
     for image in root.iterfind("image"):
         entries[split_in((*tree.name(path).split("/"), image.get("subset", "")))].append(image)
     for split, images in entries.items():
@@ -146,6 +158,8 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
         f"{count} {kind}" for kind, count in kinds.items() if kind not in (*_AREAS, "tag")
     ]:
         layout.warnings.append(f"Shapes without an area are left out: {some(others)}.")
+    layout.read_files, layout.options = set(paths), frozenset({"annotations"})
     refuse_shared_images(layout)
+    note_bare_images(layout, lambda drawn: not drawn.shapes)
     layout.classes = with_background(Classes(tuple(n for n in dict.fromkeys(names) if n != IGNORE)))
     return layout

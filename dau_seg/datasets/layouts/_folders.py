@@ -1,14 +1,15 @@
 """Images and masks in folders of their usual names, or side by side. Roboflow's export is one."""
 
+import math
 import os
 import re
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import some
-from ...io import Classes, background_of, data_error, option, stem, with_background
-from ._layout import UNSPLIT, Hints, Layout, Tree, split_in, split_named, words
+from ...errors import InputError, some
+from ...io import Classes, Fault, background_of, data_error, option, stem, with_background
+from ._layout import FIGURE, UNSPLIT, Hints, Layout, Tree, split_in, split_named, words
 from ._pairing import Files, by_name, match_names, pair_up
 from ._several_masks import SeveralMasks, group_masks, look_like_parts
 
@@ -18,7 +19,7 @@ _ROLES = {
     "images": r"(image|img|im|photo|picture|frame|input|raw|rgb|original|jpegimage)s?",
 }
 _VOC_FOLDERS = re.compile(r"Segmentation(Class|Object)\w*")  # the VOC layout reads these
-
+_MOST_TRIED = 6
 _PHOTO_SUFFIXES = (
     ".jpg",
     ".jpeg",
@@ -134,6 +135,7 @@ def _merged(files: dict[str, tuple[Files, Files]], hints: Hints, layout: Layout)
     names = {name for image_masks in named.values() for name, _ in image_masks}
     ordered = sorted(names, key=lambda name: (background_of([name]) is None, name))
     layout.classes, layout.has_shapes = with_background(Classes(tuple(ordered))), True
+    layout.options |= {"several_masks", "mask_threshold"}
     layout.notes.append("An image's masks are merged, with small ones on top.")
     return True
 
@@ -168,6 +170,23 @@ def _deal_out(places: dict[Path, _Place], layout: Layout) -> None:
         layout.faults[fault_split].append(fault)
 
 
+def _best_choice(tree: Tree, hints: Hints, role: str, places: dict[Path, _Place]) -> str:
+    """The folder to advise, found by trying each."""
+    choices = {place.folder for place in places.values() if place.role == role}
+    inner = {f"{at.folder}/{at.rest[0]}" for at in places.values() if at.role == role and at.rest}
+
+    def merit(choice: str) -> float:
+        try:
+            layout = recognise(tree, hints._replace(**{role: choice}))  # type: ignore[arg-type]
+        except InputError as error:  # there may be one more thing to choose
+            return 0 if Fault.of(error).kind == "ambiguous_layout" else -math.inf
+        return layout.merit if layout else -math.inf
+
+    if getattr(hints, role):
+        return min(choices)
+    return max([*sorted(choices)[:_MOST_TRIED], *sorted(inner)[:_MOST_TRIED]], key=merit)
+
+
 def recognise(tree: Tree, hints: Hints) -> Layout | None:
     for role in _ROLES:
         if (folder := getattr(hints, role)) and os.path.isabs(folder):
@@ -181,6 +200,8 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
         if hints.masks or not any(map(_VOC_FOLDERS.fullmatch, parts))
     }
     places = {path: known[path.parent] for path in tree.images.values() if path.parent in known}
+    figures = {p for p in tree.figures if hints.revision > 1 and p in places and not places[p].role}
+    places = {path: place for path, place in places.items() if path not in figures}
     for role in _ROLES:
         if getattr(hints, role) and not any(place.role == role for place in places.values()):
             raise data_error(
@@ -199,10 +220,12 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
                 "ambiguous_layout",
                 tree.root,
                 f"the {role} could be those in {some(sorted(found))}. Choose with "
-                f"{option(role, min(found))}.",
+                f"{option(role, _best_choice(tree, hints, role, places))}.",
             )
 
     layout, ends = Layout("", class_files=tree.class_files()), set()
+    layout.options = frozenset({"images", "masks", "mask_suffix"})
+    layout.passed_over = dict.fromkeys(figures, FIGURE)
     files, is_pooled = _files_by_split(places, layout)
     for split, (images, masks) in () if _merged(files, hints, layout) else files.items():
         if images and masks:

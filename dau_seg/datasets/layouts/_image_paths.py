@@ -26,6 +26,7 @@ class ImageFinder:
         self._by_name = defaultdict(list)
         for name in tree.images:
             self._by_name[posixpath.basename(name)].append(name)
+        self._by_stem = {name.rpartition(".")[0]: name for name in self._by_name}
         # If the folders in some paths are there, then one that is not there is missing.
         self._has_true_folders = any(
             "/" in _tail(image_path) and self._ending_in(_tail(image_path))
@@ -51,7 +52,10 @@ class ImageFinder:
                 return found
         except InputError as error:  # as on the server where it was labelled
             outside = error
-        names = self._namesakes(tail := _tail(written))
+        folder, slash, name = _tail(written).rpartition("/")
+        if name not in self._by_name:  # the frames of a video are named without their ending
+            name = self._by_stem.get(name, name)
+        names = self._namesakes(tail := f"{folder}{slash}{name}")
         split = split_in(tuple(tail.split("/")[:-1])) or self._split
         splits = {name: split_in(tuple(name.split("/")[:-1])) for name in names}
         in_split = [name for name in names if splits[name] == split]

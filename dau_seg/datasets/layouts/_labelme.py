@@ -129,8 +129,5 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             layout.faults[split].append(Fault.of(error))
     used = {pair.image for pairs in layout.splits.values() for pair in pairs}
     refuse_shared_images(layout)
-    if unused := sum(
-        p not in used and p.with_suffix(".json") not in files for p in tree.images.values()
-    ):
-        layout.notes.append(f"{unused} images have no JSON file, and are left out.")
+    layout.passed_over = dict.fromkeys(set(tree.images.values()) - used, "have no JSON file")
     return layout

@@ -25,7 +25,13 @@ from ...io import (
 from .._pairs import Pair
 
 UNSPLIT = ""
+# Of the rules. A run stores it, and keeps the pairs, splits and outlines of its own.
+# 2: thin YOLO shapes, figures, nnU-Net's validation folders, and the layout that explains more.
+REVISION = 2
 _MAX_FILES = 2_000_000
+_FIGURE_FOLDERS = re.compile(r"|(docs?|assets|fig(ure)?s?|media|readme\w*)(/.*)?", re.I)
+_MOST_FIGURES = 12
+FIGURE = "look like figures, apart from the samples"
 _SPLITS = {
     "train": r"train(ing)?|tr",
     "val": r"val(id|idation)?",
@@ -49,6 +55,7 @@ class Hints(NamedTuple):
     crowds: str = "auto"
     several_masks: str = "auto"
     mask_threshold: float | None = None
+    revision: int = REVISION
 
 
 @dataclass
@@ -60,10 +67,22 @@ class Layout:
     classes: Classes | None = None  # if the annotations name them
     class_files: list[Path] = field(default_factory=list)
     has_shapes: bool = False
+    options: frozenset[str] = frozenset()  # the hints that have had a say in it
+    passed_over: dict[Path, str] = field(default_factory=dict)  # files, each with the reason
     void_source: str = IGNORE
     warnings: list[str] = field(default_factory=list)
     read_files: set[Path] = field(default_factory=set)  # side files that it has taken into account
     inferred: dict[str, Any] = field(default_factory=dict)  # options for the run to store
+
+    @property
+    def pairs(self) -> list[Pair]:
+        return [pair for pairs in self.splits.values() for pair in pairs]
+
+    @property
+    def merit(self) -> int:
+        """How much of a folder it explains: its samples, less its faults."""
+        faults = {fault for of_split in self.faults.values() for fault in of_split}
+        return len({pair.image for pair in self.pairs}) - len(faults)
 
 
 def words(name: str) -> list[str]:
@@ -106,7 +125,9 @@ def _other_kind(content: Any) -> str:
 def _json_facts(path: Path) -> Facts:
     content = read_json(path)
     if isinstance(content, dict) and {"images", "annotations", "categories"} <= content.keys():
-        return dict(kind="coco")
+        entries = content["annotations"] if isinstance(content["annotations"], list) else []
+        is_panoptic = any(isinstance(e, dict) and "segments_info" in e for e in entries[:1])
+        return dict(kind="panoptic" if is_panoptic else "coco")
     if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
         return dict(kind=_other_kind(content))
     labels = {str(shape.get("label")) for shape in content["shapes"] if isinstance(shape, dict)}
@@ -155,6 +176,18 @@ class Tree:
 
     def with_suffix(self, *suffixes: str) -> list[Path]:
         return [path for path in self.files.values() if path.suffix.lower() in suffixes]
+
+    @cached_property
+    def figures(self) -> set[Path]:
+        """A few pictures at the top or among the documents, where the samples lie elsewhere."""
+        found = {
+            path
+            for name, path in self.images.items()
+            if _FIGURE_FOLDERS.fullmatch(name.rpartition("/")[0])
+            and path.suffix.lower() not in (".tif", ".tiff")  # a stack may be a whole split
+        }
+        is_few = len(found) <= _MOST_FIGURES and 4 * len(found) <= len(self.images) - len(found)
+        return found if is_few else set()
 
     def class_files(self) -> list[Path]:
         """Those that lie highest."""

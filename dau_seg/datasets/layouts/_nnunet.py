@@ -77,7 +77,12 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             "holds several of nnU-Net's datasets. Point --data-root at one.",
         )
     layout, (path,) = Layout("nnU-Net's layout", read_files=set(described)), described
-    for ending, split in ("Tr", "train"), ("Ts", "test"):
+    splits = {"Tr": "train", "Ts": "test"}
+    for folder in sorted(path.parent.glob("images?*")) if hints.revision > 1 else ():
+        ending = folder.name.removeprefix("images")
+        if ending.lower() in ("va", "val", "vl", "vs") and "val" not in splits.values():
+            splits[ending] = "val"
+    for ending, split in splits.items():
         _read_split(tree, path.parent, ending, split, layout)
     if not layout.faults:  # volumes, which are named for what they are
         return None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 from pycocotools import mask as coco_masks
 
@@ -12,6 +13,7 @@ from ...io import IGNORE, VOID, Classes, background_of
 from ._shapes import checked_points, label_named
 
 warnings.filterwarnings("ignore", "__array__ implementation", module="pycocotools")
+_THIN = 9  # pixels: a narrower part would lose over a ninth of them
 
 
 def _run_lengths(text: str) -> list[int]:
@@ -40,18 +42,37 @@ def _encoded(segmentation: Any, size: tuple[int, ...]) -> Any:
     return coco_masks.frPyObjects(dict(size=list(size), counts=runs), *size)
 
 
+def _add_thin_parts(covered: np.ndarray, polygons: Any) -> None:
+    """Ultralytics also fills the pixels that an outline runs through. A crack has no others."""
+    for points in polygons:
+        # It rounds down; the margin is for the six decimals of its files.
+        corners = (np.reshape(points, (-1, 2)) + 1e-6 * max(covered.shape)).astype(np.int32)
+        left, top = np.maximum(corners.min(0) - _THIN, 0)
+        right, bottom = np.maximum(corners.max(0) + _THIN, 0)
+        if (window := covered[top:bottom, left:right]).size:
+            filled = np.zeros(window.shape, np.uint8)
+            cv2.fillPoly(filled, [corners], 1, offset=(-int(left), -int(top)))
+            wide = cv2.morphologyEx(filled, cv2.MORPH_OPEN, np.ones((_THIN, _THIN), np.uint8))
+            window[:] = (window & wide.any()) | (filled > wide)
+
+
 def paint(
-    path: Path, objects: Sequence[tuple[str, Any]], size: tuple[int, ...], classes: Classes
+    path: Path,
+    objects: Sequence[tuple[str, Any]],
+    size: tuple[int, ...],
+    classes: Classes,
+    keep_thin: bool = False,
 ) -> np.ndarray:
     """Each object is a class's name, and polygons or run lengths as COCO has them."""
     labels = np.full(size, background_of(classes.names), np.uint8)
-    masks = [(name, _encoded(segmentation, size)) for name, segmentation in objects]
+    masks = [(name, _encoded(shape, size), shape) for name, shape in objects]
     # Crowds lie at the bottom, and small objects on top of large ones.
     masks.sort(key=lambda mask: (mask[0] != IGNORE, -int(coco_masks.area(mask[1]))))
-    for name, rle in masks:
-        labels[coco_masks.decode(rle) != 0] = (
-            VOID if name == IGNORE else label_named(path, name, classes)
-        )
+    for name, rle, shape in masks:
+        covered = coco_masks.decode(rle) != 0
+        if keep_thin:
+            _add_thin_parts(covered, shape)
+        labels[covered] = VOID if name == IGNORE else label_named(path, name, classes)
     return labels
 
 

@@ -70,20 +70,25 @@ def group_masks(
     images: Mapping[str, Path], masks: Mapping[str, Path], reading: str
 ) -> tuple[Named, list[Path]]:
     """As ``NAME_cat``, ``cat/NAME``, ``NAME/1``, ``NAME/any`` for ``NAME/NAME``; and the rest."""
-    folders = defaultdict(list)
+    folders, by_stem = defaultdict(list), defaultdict(list)
     for name in images:
+        by_stem[name.rpartition("/")[2]].append(name)
         folders[name.rpartition("/")[0]].append(name)
     named, spare = defaultdict(list), []
     for name, path in masks.items():
         cuts = [len(name), *(m.start() for m in reversed(list(re.finditer(r"[_\-. /]", name))))]
         top, _, rest = name.partition("/")
-        folder = name.rpartition("/")[0]
+        folder, start = name.rpartition("/")[0], name.rfind("/") + 1
         if (cut := next((cut for cut in cuts if name[:cut] in images), None)) is not None:
             named[name[:cut]].append((_class_in(name[cut:], reading), path))
         elif rest in images:
             named[rest].append((_class_in(top, reading), path))
         elif folder and len(folders[folder]) == 1:
             named[folders[folder][0]].append((_class_in(name.removeprefix(folder), reading), path))
+        elif cut := next((c for c in cuts if len(by_stem[name[start:c]]) == 1), 0):
+            # Only the subfolders differ.
+            (image,) = by_stem[name[start:cut]]
+            named[image].append((_class_in(name[cut:], reading), path))
         else:
             spare.append(path)
     return named, spare

@@ -1,6 +1,6 @@
 """Checks that the layouts made of shapes share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError, some
 from ...io import Classes, composed, data_error
+from ._layout import Layout
 
 _FARTHEST = 8  # image sizes; drawing takes time and memory in proportion to an edge's length
 
@@ -44,12 +45,22 @@ def checked_points(points: Any, size: tuple[int, ...]) -> np.ndarray:
 
 
 def label_named(path: Path, name: str, classes: Classes) -> int:
-    name = " ".join(composed(name).split())
-    if name not in classes.names:
+    name, *known = (" ".join(composed(text).split()) for text in (name, *classes.names))
+    if name not in known:
         raise data_error(
             "unknown_class",
             path,
             f"has the class {name!r}, which is not among {some(classes.names)}. Correct "
             "its name, or add it to the class list.",
         )
-    return classes.names.index(name)
+    return known.index(name)
+
+
+def note_bare_images(layout: Layout, is_bare: Callable[[Any], bool]) -> None:
+    """Tools export the images that nobody has drawn on too, and those are learned as background."""
+    pairs = layout.pairs
+    if bare := [pair.name for pair in pairs if is_bare(pair.shapes)]:
+        (layout.warnings if 2 * len(bare) > len(pairs) else layout.notes).append(
+            f"{len(bare)} of the {len(pairs)} images have no shapes, and are all background: "
+            f"{some(bare, 3)}. Remove those that are not labelled yet from the export."
+        )

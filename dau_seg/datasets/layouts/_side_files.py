@@ -1,4 +1,4 @@
-"""Files beside a dataset that state its splits or classes: they are used, or named as unused."""
+"""Lists beside a dataset that state its splits."""
 
 import posixpath
 import re
@@ -10,9 +10,6 @@ from ...io import SUFFIXES, composed, data_error, read_lines
 from .._pairs import Pair
 from ._layout import UNSPLIT, Layout, Tree, split_in, words
 
-_STATING = re.compile(
-    r"splits?|folds?|class(es)?|labels?|labelmap|categories|dataset|data|meta(data)?|trainval"
-)
 _TEXTS = ".txt", ".csv", ".tsv", ".lst", ".list"
 _LISTED_WORDS = {"list", "ids", "id", "set", "split", "files", "images", "names", "data"}
 
@@ -84,19 +81,6 @@ def use_split_lists(tree: Tree, layout: Layout) -> None:
         layout.splits[split], layout.faults[split] = [pairs[index] for index in indices], faults
     used = some(tree.name(lists[split][0]) for split in chosen if lists[split])
     left_out = f" {len(rest)} images are in none, and are left out." if rest else ""
+    for pair in (pairs[index] for index in rest):
+        layout.passed_over |= dict.fromkeys((pair.image, pair.mask), "are in no split's list")
     layout.notes.append(f"The splits follow {used}.{left_out}")
-
-
-def unused_side_files(tree: Tree, layout: Layout) -> list[str]:
-    paired = {pair.mask for pairs in layout.splits.values() for pair in pairs}
-    return [
-        tree.name(path)
-        for path in tree.with_suffix(*_TEXTS, ".json", ".yaml", ".yml", ".xlsx", ".pkl")
-        if path not in paired and path not in layout.read_files and path not in layout.class_files
-        if _is_split_list(path)
-        or (
-            words(path.stem)
-            and _STATING.fullmatch(words(path.stem)[0])
-            and not re.search(r"\d{2}", path.stem)
-        )
-    ]

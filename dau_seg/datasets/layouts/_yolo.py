@@ -28,6 +28,7 @@ _OVERSHOOT = 0.1  # of a coordinate beyond 0 and 1
 class YoloShapes(NamedTuple):
     names: tuple[str, ...]
     has_file: bool
+    thin_shapes: str = "kept"  # or "dropped"; as text, which the check's cache takes note of
 
     def _object(self, path: Path, line: int, text: str, size: tuple[int, ...]) -> tuple[str, Any]:
         def fault(cause: str, kind: Any = "malformed_annotation") -> InputError:
@@ -37,9 +38,13 @@ class YoloShapes(NamedTuple):
             label, *points = map(float, text.split())
         except ValueError as error:
             raise fault("holds more than numbers and spaces. Export it again.") from error
+        if len(points) % 2 and 0 <= points[-1] <= 1:  # saved predictions end in their confidence
+            points.pop()
         if len(points) == 4:
             raise fault("is a box, which has no outline. Export polygons.", "box_only")
-        if len(points) < 6 or len(points) % 2:
+        if len(points) % 2:
+            raise fault("has an odd last number that is no confidence from 0 to 1. Remove it.")
+        if len(points) < 6:
             raise fault("is no class with three or more x y pairs. Export polygons.")
         if label not in range(len(self.names)):
             raise fault(
@@ -52,7 +57,8 @@ class YoloShapes(NamedTuple):
 
     def draw(self, path: Path, size: tuple[int, ...], classes: Classes) -> np.ndarray:
         rows = read_lines(path) if self.has_file else []
-        return paint(path, [self._object(path, *row, size) for row in rows], size, classes)
+        objects = [self._object(path, *row, size) for row in rows]
+        return paint(path, objects, size, classes, keep_thin=self.thin_shapes == "kept")
 
 
 def _label_name(image: str) -> str:
@@ -61,8 +67,13 @@ def _label_name(image: str) -> str:
     return f"{start}{found and '/labels/'}{rest}".removeprefix("/").rpartition(".")[0] + ".txt"
 
 
+def _label_file(tree: Tree, image: str, revision: int) -> Path | None:
+    beside = tree.files.get(f"{image.rpartition('.')[0]}.txt") if revision > 1 else None
+    return tree.files.get(_label_name(image)) or beside
+
+
 def _names(settings: dict[str, Any]) -> list[str]:
-    names = settings["names"]
+    names = settings.get("names") or [f"class_{n}" for n in range(min(int(settings["nc"]), 999))]
     if isinstance(names, dict):
         names = {int(key): name for key, name in names.items()}
         names = [names.get(index, "") for index in range(len(names))]
@@ -88,10 +99,12 @@ def _located(tree: Tree, source: Path, written: str, present: Any) -> str | None
     return next((name for name in ends if name in present), None)
 
 
-def _listed_images(tree: Tree, source: Path, written: str, layout: Layout) -> list[str]:
+def _listed_images(tree: Tree, source: Path, base: str, written: str, layout: Layout) -> list[str]:
     folders = {
         name.rsplit("/", up)[0] for name in tree.images for up in range(1, name.count("/") + 1)
     }
+    if not posixpath.isabs(written) and written not in tree.files and written not in folders:
+        written = posixpath.normpath(posixpath.join(base, written)) if base else written
     if written.endswith(".txt") and (listed := _located(tree, source, written, tree.files)):
         layout.read_files.add(path := tree.files[listed])
         found = {line: _located(tree, path, line, tree.images) for _, line in read_lines(path)}
@@ -101,6 +114,11 @@ def _listed_images(tree: Tree, source: Path, written: str, layout: Layout) -> li
             )
         return list(filter(None, found.values()))
     folder = _located(tree, source, written, folders)
+    if folder is None and posixpath.normpath(written) in (".", posixpath.normpath(base)):
+        beside = tree.name(source).removesuffix(source.name)
+        return [
+            name for name in tree.images if name.startswith(beside) and "/runs/" not in f"/{name}"
+        ]
     # `images` alone is the end of every split's path, and stands for none.
     if folder is None or (
         split_in(tuple(written.split("/")[-2:])) and not split_in(tuple(folder.split("/")))
@@ -112,11 +130,11 @@ def _listed_images(tree: Tree, source: Path, written: str, layout: Layout) -> li
 def _splits(
     tree: Tree, source: Path, settings: dict[str, Any], layout: Layout
 ) -> dict[str, list[str]]:
-    splits = {}
+    splits, base = {}, str(settings.get("path") or "")
     for key, entry in settings.items():
         if (split := split_named(key)) and entry not in ("", "null", "~"):
             entries = entry if isinstance(entry, list) else [entry]
-            lists = [_listed_images(tree, source, entry.strip(), layout) for entry in entries]
+            lists = [_listed_images(tree, source, base, part.strip(), layout) for part in entries]
             if all(lists):
                 splits[split] = sorted({name for listed in lists for name in listed})
             elif split != "test":  # Roboflow names one whether or not it is there
@@ -134,11 +152,12 @@ def _settings(tree: Tree) -> dict[Path, dict[str, Any]]:
         except InputError as error:
             faults.append(error)
             continue
-        found |= {path: content} if isinstance(content, dict) and "names" in content else {}
+        if isinstance(content, dict) and ("names" in content or {"nc", "train"} <= content.keys()):
+            found[path] = content
     if faults and not found:
         raise faults[0]
     if len(found) > 1 and any(
-        class_names != next(iter(found.values())) for class_names in found.values()
+        settings != next(iter(found.values())) for settings in found.values()
     ):
         raise data_error(
             "ambiguous_layout", tree.root, f"holds {some(map(tree.name, found))}. Keep one."
@@ -147,7 +166,7 @@ def _settings(tree: Tree) -> dict[Path, dict[str, Any]]:
 
 
 def recognise(tree: Tree, hints: Hints) -> Layout | None:
-    labels = {name: tree.files.get(_label_name(name)) for name in tree.images}
+    labels = {name: _label_file(tree, name, hints.revision) for name in tree.images}
     if not any(labels.values()):
         return None
     layout, splits = Layout("YOLO's polygons", has_shapes=True), dict[str, list[str]]()
@@ -168,11 +187,19 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     layout.read_files |= {source, *described}
     layout.classes = with_background(Classes(tuple(names)))
     if not splits and not layout.faults:
+        # Elsewhere an image without a file is a plot or a figure, and no empty sample.
+        tops = {name.split("/")[0] if "/" in name else "" for name in labels if labels[name]}
         for name in tree.images:
-            splits.setdefault(split_in(tuple(name.split("/")[:-1])), []).append(name)
+            parts = tuple(name.split("/")[:-1])
+            if hints.revision < 2 or (*parts, "")[0] in tops or split_in(parts[:1]):
+                splits.setdefault(split_in(parts), []).append(name)
+    if hints.revision > 1 and splits.get("val", []) == splits.get("train"):
+        del splits["val"]
+        layout.notes.append(f"{source.name} gives the training images for validation too.")
+    thin_shapes = "kept" if hints.revision > 1 else "dropped"
     for split, images in splits.items():
         for name in images:
-            shapes = YoloShapes(tuple(names), labels[name] is not None)
+            shapes = YoloShapes(tuple(names), labels[name] is not None, thin_shapes)
             layout.splits[split].append(
                 Pair(
                     name.rpartition(".")[0],

@@ -29,6 +29,8 @@ def labelled_facts(images: Sequence[LabelledImage], key: object) -> list[Facts]:
 
 
 def _pages(reader: ImageReader, path: Path) -> Facts:
+    if reader.files_of(path)[0] != path:  # a later channel
+        return {}
     return dict(pages=[image_facts(reader.read(path, n)) for n in range(reader.page_count(path))])
 
 

@@ -13,6 +13,7 @@ from ..._console import clear_progress, say
 from ...io import locked_folder, remove_abandoned_partials, write_text
 from ...models.internal import describe_swap
 from ..configs import config_name, resolve_training
+from ..weights import config_text
 from ._process import keep_freed_memory
 from ._results import prepare_folder, write_metrics
 from ._runner import Runner, build_runner
@@ -34,7 +35,7 @@ def _dump_config(state: RunState) -> None:
         return
     formatted, source = deepcopy(stored), Path(stored.filename)
     object.__setattr__(formatted, "_format_python_code", True)
-    text = formatted.pretty_text
+    text = config_text(formatted)
     write_text(state.folder / "config.py", text)
     twin = state.folder / source.with_suffix(".py").name  # under mmengine's name for it
     if twin.resolve() != source.resolve():

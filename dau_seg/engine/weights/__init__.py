@@ -1,6 +1,12 @@
 """Checkpoints, and the weights that a run starts from. Internal."""
 
-from ._checkpoint import Checkpoint, DamagedCheckpoint, added_meta, match_starting_units
+from ._checkpoint import (
+    Checkpoint,
+    DamagedCheckpoint,
+    added_meta,
+    config_text,
+    match_starting_units,
+)
 from ._loading import LoadTracker, load_into_parts
 from ._plain import plain, storable
 from ._starting import StartingWeights, is_in_backbone, named_weights, without_named_weights
@@ -19,6 +25,7 @@ __all__ = [
     "LoadTracker",
     "StartingWeights",
     "added_meta",
+    "config_text",
     "image_steps",
     "is_in_backbone",
     "load_into_parts",

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -65,12 +66,17 @@ def conv_settings(model: nn.Module) -> dict[str, dict[str, Any]]:
     }
 
 
+def config_text(config: Config) -> str:
+    """mmengine would take two braces in a class's name or a path for a template."""
+    return re.sub(r"(?<=\{)\{", r"\\x7b", config.pretty_text)
+
+
 def added_meta(model: nn.Module, config: Any = None, **more: Any) -> dict[str, Any]:
     """What dau-seg adds to a checkpoint's ``meta``. mmseg's tools read the config as text."""
     meta: dict[str, Any] = dict(more, dau_seg_format=CHECKPOINT_FORMAT, convs=conv_settings(model))
     if config is not None:
         config = config if isinstance(config, Config) else Config(dict(config))
-        meta |= dict(plain_config=plain(config.to_dict()), cfg=config.pretty_text)
+        meta |= dict(plain_config=plain(config.to_dict()), cfg=config_text(config))
         if "visualizer" not in config:  # MMSegInferencer needs one
             meta["cfg"] += "\nvisualizer = dict(type='SegLocalVisualizer')\n"
     return meta
@@ -111,6 +117,8 @@ def _upgrade(meta: dict[str, Any]) -> None:
         meta |= dict(dau_seg_format=2, settled=dict(dataset=dict(value_range=None)))
         if "config" in meta:
             meta["plain_config"] = meta.pop("config")
+    if isinstance(dataset := (meta.get("settled") or {}).get("dataset"), dict):
+        dataset.setdefault("revision", 1)  # of FolderDataset's rules
     share_preprocessor(meta.get("plain_config", {}))
 
 
