@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from ..engine.prediction import Picture, Predictor, Probabilities, Uncertainty, 
 from ..errors import InputError, some
 from ..io import (
     Fault,
+    ImageReader,
     check_choice,
     class_list_text,
     colour_labels,
@@ -25,13 +27,14 @@ from ..io import (
     digest,
     overlay,
     page_name,
+    place_files,
     read_classes,
     read_header,
     walk_images,
     write_geotiff,
 )
 from ._journal import FOLDER, Journal
-from ._polygons import coco_content, coco_objects, labelme_content
+from ._polygons import coco_content, coco_objects, embedded_image, labelme_content
 from ._segmenter import Segmenter
 
 _SUBFOLDERS = dict(
@@ -51,10 +54,25 @@ class Job(NamedTuple):
     page: int
     targets: dict[str, Path]  # by kind
     origin: str  # a digest of the image's file, the weights and the settings
+    place_files: dict[Path, bytes]  # that put the mask on the map
+
+
+def _distinct_names(sources: Sequence[Path]) -> dict[Path, Path]:
+    """Each one's name, with as many of its parents' as tell it from its namesakes."""
+    namesakes: dict[str, dict[Path, Path]] = defaultdict(dict)
+    for source in sources:
+        full = source.resolve() if source.is_dir() else Path(os.path.abspath(source))
+        namesakes[(full.name if source.is_dir() else full.stem).casefold()][source] = full
+    names: dict[Path, Path] = {}
+    for paths in namesakes.values():
+        shared = os.path.commonpath([full.parent for full in paths.values()])
+        names |= {source: full.relative_to(shared) for source, full in paths.items()}
+    return names
 
 
 def _find(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
     """Each image, with its path as the results mirror it."""
+    tops = _distinct_names(sources)
     output_folders, found = {(out / name).resolve() for name in _SUBFOLDERS.values()}, {}
     for source in sources:
         if not source.exists():
@@ -62,13 +80,17 @@ def _find(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
         if not output_folders.isdisjoint((source.resolve(), *source.resolve().parents)):
             raise InputError(f"{out}: the results would replace the images. Choose another folder.")
         if not source.is_dir():
-            found[source] = Path(source.name)
+            found[source] = tops[source]
             continue
         if not (paths := walk_images(source, output_folders | {out.resolve()})):
             raise data_error("no_images", source, "holds no images, nor do its subfolders.")
-        top = source.resolve().name if sum(map(Path.is_dir, sources)) > 1 else ""
+        top = tops[source] if sum(map(Path.is_dir, sources)) > 1 else Path()
         found |= {path: top / path.relative_to(source) for path in paths}
     return found
+
+
+def _changes(path: Path) -> tuple[int, int]:
+    return path.stat().st_size, path.stat().st_mtime_ns
 
 
 class _Run:
@@ -86,10 +108,12 @@ class _Run:
         jobs, taken = [], dict[str, Path]()
         for path, mirrored in images.items():
             try:
-                header, state = (
-                    read_header(path, self.predictor.reader.tiff_pages == "bands"),
-                    path.stat(),
-                )
+                header = read_header(path, self.predictor.reader.tiff_pages == "bands")
+                files = self.predictor.reader.files_of(path)
+                if path != files[0] and files[0] in images:
+                    continue
+                if len(files) > 1:
+                    mirrored = mirrored.with_stem(path.stem.rpartition("_")[0])
                 for page in range(header.pages):
                     name = (
                         mirrored.parent / page_name(mirrored.stem, page, header.pages)
@@ -104,8 +128,10 @@ class _Run:
                     targets = {
                         k: self.out / _SUBFOLDERS[k] / f"{name}{suffixes[k]}" for k in self.kinds
                     }
-                    stamp = str(path.resolve()), page, state.st_size, state.st_mtime_ns
-                    jobs.append(Job(path, page, targets, digest((self.settings, stamp))))
+                    stamp = str(path.resolve()), page, *map(_changes, files)
+                    placing = place_files(path, targets["mask"])
+                    origin = digest((self.settings, stamp, list(placing.values())))
+                    jobs.append(Job(path, page, targets, origin, placing))
             except InputError as error:
                 self.skip(path, error, is_reported=self.rank == 0)
         return jobs
@@ -117,6 +143,7 @@ class _Run:
 
     def refuse_foreign_files(self, jobs: list[Job]) -> None:
         paths = [path for job in jobs for path in job.targets.values()]
+        paths += [path for job in jobs for path in job.place_files]
         if not self.has_class_list():
             paths.append(self.out / "classes.txt")
         paths.append(self.out / _RANKING)
@@ -169,13 +196,19 @@ class _Run:
                     if labels.itemsize == 1
                     else Image.fromarray(labels)
                 ).save(partial, "PNG")
+        for target, content in job.place_files.items():
+            with self.journal.writing(target, job.origin) as partial:
+                partial.write_bytes(content)
         step = -(-max(labels.shape) // _LARGEST_OVERLAY)
         with self.journal.writing(job.targets["overlay"], job.origin) as partial:
             blended = overlay(picture.pixels[::step, ::step], labels[::step, ::step], palette[:256])
             blended.save(partial, "JPEG", quality=92)
         if path := job.targets.get("labelme"):
-            content = labelme_content(labels, classes, _relative(job.source, path.parent))
-            self.write_text(path, json.dumps(content), job.origin)
+            outlines = labelme_content(labels, classes, _relative(job.source, path.parent))
+            reader = self.predictor.reader
+            is_as_shown = reader == ImageReader() and reader.page_count(job.source) == 1
+            outlines["imageData"] = None if is_as_shown else embedded_image(picture.pixels)
+            self.write_text(path, json.dumps(outlines), job.origin)
         if path := job.targets.get("coco"):
             image = dict(
                 file_name=_relative(job.source, self.out), height=len(labels), width=labels.shape[1]
@@ -213,7 +246,7 @@ class _Run:
 
 
 def _relative(path: Path, folder: Path) -> str:
-    return Path(os.path.relpath(path.absolute(), folder.absolute())).as_posix()
+    return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
 
 
 def predict_files(

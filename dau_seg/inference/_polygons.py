@@ -1,14 +1,18 @@
 """Labels as the polygons that annotation tools edit."""
 
+import base64
+import io
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
+from PIL import Image
 
-from ..io import IGNORE, VOID, background_of
+from ..io import IGNORE, VOID, background_of, viewable
 
 _TOLERANCE = 0.75  # pixels; just enough to straighten a staircase
+_MOST_ROUNDS = 32
 
 
 class Region(NamedTuple):
@@ -43,22 +47,52 @@ def _with_holes(region: Region) -> np.ndarray:
     return ring
 
 
-def labelme_content(labels: np.ndarray, classes: Sequence[str], image_path: str) -> dict[str, Any]:
-    """labelme has no holes, so what lies in one is drawn later, and so on top."""
-    (height, width), background, found = labels.shape, background_of(classes), []
-    for label in np.unique(labels).tolist():
-        # labelme fills the pixels that an outline passes through, so it runs through the last ones.
-        mask = (labels == label).astype(np.uint8)
+def _outer_contours(labels: np.ndarray, where: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Large ones first. labelme fills the pixels that an outline passes through, as OpenCV does."""
+    found = []
+    for label in np.unique(labels[where]).tolist():
+        mask = ((labels == label) & where).astype(np.uint8)
         contours, tree = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
         found += [(label, contours[index]) for index in np.flatnonzero(tree[0, :, 3] < 0)]
-    shapes: list[dict[str, Any]] = []
-    for label, contour in sorted(found, key=lambda outline: -cv2.contourArea(outline[1])):
-        is_enclosed = contour.min() > 0 and (contour.max(0) < (width - 1, height - 1)).all()
-        if label != background or is_enclosed:
-            points = cv2.approxPolyDP(contour, _TOLERANCE, closed=True)[:, 0]
-            shape = dict(label=classes[label] if label < len(classes) else IGNORE, group_id=None)
-            ring = np.resize(points, (max(3, len(points)), 2)).tolist()
-            shapes.append(shape | dict(points=ring, shape_type="polygon", flags={}))
+    return sorted(found, key=lambda outline: -cv2.contourArea(outline[1]))
+
+
+def _layers(labels: np.ndarray, background: int | None) -> Iterator[tuple[int, np.ndarray]]:
+    """Outlines that give the labels back when they are filled in turn.
+
+    labelme has no holes, so what lies in one is drawn later. A hole that touches the outside at a
+    corner has no outline of its own, so whatever is still wrong gets another round.
+    """
+    canvas = np.full(labels.shape, -1 if background is None else background, np.int32)
+    where = np.ones(labels.shape, bool)
+    for _ in range(_MOST_ROUNDS):
+        for label, contour in _outer_contours(labels, where):
+            x, y, width, height = cv2.boundingRect(contour)
+            inside = cv2.fillPoly(
+                np.zeros((height, width), np.uint8), [contour], 1, offset=(-x, -y)
+            )
+            window = canvas[y : y + height, x : x + width]
+            is_wanted = (inside > 0) & (labels[y : y + height, x : x + width] == label)
+            if (window[is_wanted] != label).any():
+                window[inside > 0] = label
+                yield label, contour
+        if not (where := canvas != labels).any():
+            return
+
+
+def embedded_image(pixels: np.ndarray) -> str:
+    """For where labelme would open another page, or other bands, than were labelled."""
+    Image.fromarray(viewable(pixels)).save(content := io.BytesIO(), "PNG")
+    return base64.b64encode(content.getvalue()).decode()
+
+
+def labelme_content(labels: np.ndarray, classes: Sequence[str], image_path: str) -> dict[str, Any]:
+    (height, width), shapes = labels.shape, list[dict[str, Any]]()
+    for label, contour in _layers(labels, background_of(classes)):
+        points = cv2.approxPolyDP(contour, _TOLERANCE, closed=True)[:, 0]
+        shape = dict(label=classes[label] if label < len(classes) else IGNORE, group_id=None)
+        ring = np.resize(points, (max(3, len(points)), 2)).tolist()
+        shapes.append(shape | dict(points=ring, shape_type="polygon", flags={}))
     content: Any = dict(
         version="5.0.0", flags={}, shapes=shapes, imagePath=image_path, imageData=None
     )

@@ -9,7 +9,7 @@ from ._scores import Piece
 from ._sources import Picture
 
 _SAMPLED_PIXELS = 20_000
-_SURE_SHARE = 0.01  # of the image: a class that is expected on so much of it counts in full
+_SURE_SHARE = 0.05  # of the image: a class that is expected on so much of it counts in full
 
 
 class Probabilities:

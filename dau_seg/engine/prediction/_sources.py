@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 
 from ..._console import warn
 from ...errors import InputError
-from ...io import ImageReader, Raster
+from ...io import ImageReader, Raster, stated_missing
 
 
 class Picture(NamedTuple):
@@ -28,7 +28,10 @@ def read_picture(reader: ImageReader, path: Path, page: int) -> Picture:
     if raster.geo_tags and raster.orientation != 1:
         warn(f"{path}: is stored turned or mirrored, so its mask cannot keep its place on the map.")
     return Picture(
-        pixels, raster.missing(), raster.geo_tags if raster.orientation == 1 else (), str(path)
+        pixels,
+        stated_missing(path, page, raster),
+        raster.geo_tags if raster.orientation == 1 else (),
+        str(path),
     )
 
 
