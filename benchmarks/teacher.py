@@ -1,0 +1,114 @@
+"""Train the runs that results/teacher.csv lacks, and write their table into docs/teacher.md.
+
+A teacher is trained again if a student needs it and its work folder is gone.
+"""
+
+import argparse
+import csv
+import re
+from collections import defaultdict
+from itertools import product
+from pathlib import Path
+from statistics import mean
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from tables import markdown, record
+
+import dau_seg
+
+RESULTS = Path(__file__).parent / "results" / "teacher.csv"
+TEACHER, CAMVID_IMAGES, FEW = "dinov2_dau", 367, 20
+STUDENTS = dict(camvid=("unet_dau", "unet_dilated"), voc=("resnet18_dau", "resnet18_dilated"))
+TITLES = dict(camvid=f"CamVid, {FEW} labels", voc="VOC, 207 labels")
+UNLABELLED = dict(camvid=["CamVid/train"], voc=["benchmark_RELEASE/dataset/img", "voc_unlabelled"])
+
+
+class Run(NamedTuple):
+    data: str
+    network: str
+    labels: str  # "few", "taught" or "all"
+    seed: int
+
+
+def runs(seeds: list[int]) -> list[Run]:
+    found = [Run(data, TEACHER, "few", 1) for data in STUDENTS]
+    for seed, data in product(seeds, STUDENTS):
+        kinds = ("taught", "few", "all") if data == "camvid" else ("taught", "few")
+        found += [Run(data, *kind, seed) for kind in product(STUDENTS[data], kinds)]
+    return found
+
+
+def folder_of(run: Run, arguments: argparse.Namespace) -> Path:
+    return arguments.work_dir / "-".join(map(str, run))
+
+
+def train(run: Run, arguments: argparse.Namespace) -> dict[str, Any]:
+    flags: dict[str, Any] = dict(data_root=arguments.data / "VOCdevkit/VOC2011")
+    if run.data == "camvid":
+        few = np.linspace(0, CAMVID_IMAGES - 1, FEW).round().astype(int).tolist()
+        options = {} if run.labels == "all" else {"train_dataloader.dataset.indices": few}
+        flags = dict(data_root=arguments.data / "CamVid", cfg_options=options)
+    if run.labels == "taught":
+        teacher = Run(run.data, TEACHER, "few", 1)
+        flags["teacher"] = folder_of(teacher, arguments) / train(teacher, arguments)["checkpoint"]
+        flags["unlabelled"] = [arguments.data / folder for folder in UNLABELLED[run.data]]
+    config = f"{'camvid' if run.data == 'camvid' else 'custom'}/{run.network}"
+    folder = folder_of(run, arguments)
+    return dau_seg.train(config, work_dir=folder, seed=run.seed, resume=True, **flags)
+
+
+def read_results() -> dict[Run, dict[str, str]]:
+    rows = csv.DictReader(RESULTS.read_text().splitlines())
+    return {Run(r["data"], r["network"], r["labels"], int(r["seed"])): r for r in rows}
+
+
+def append(run: Run, metrics: dict[str, Any]) -> None:
+    seconds = metrics.get("teacher", {}).get("seconds_per_image")
+    share = f"{seconds['student'] / seconds['teacher']:.3f}" if seconds else ""
+    with RESULTS.open("a") as file:
+        print(*run, metrics["iter"], f"{metrics['mIoU']:.2f}", share, sep=",", file=file)
+
+
+def table(results: dict[Run, dict[str, str]]) -> str:
+    groups: dict[tuple[str, ...], list[dict[str, str]]] = defaultdict(list)
+    for run, row in results.items():
+        groups[run[:3]].append(row)
+
+    def cell(*key: str, column: str = "miou", style: str = ".1f") -> str:
+        values = [float(row[column]) for row in groups[key] if row[column]]
+        return format(mean(values), style) if values else "not run"
+
+    rows = [
+        [
+            TITLES[data],
+            f"`{student}`",
+            *(cell(data, student, labels) for labels in ("few", "taught", "all")),
+            cell(data, TEACHER, "few"),
+            cell(data, student, "taught", column="time_over_teacher", style=".2f"),
+            str(len(groups[data, student, "taught"])),
+        ]
+        for data, students in STUDENTS.items()
+        for student in students
+    ]
+    scores = "Few labels alone", "Taught", "All labels", "The teacher"
+    return markdown(["Data", "Student", *scores, "Student's time / teacher's", "Seeds"], rows, 2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="holds the datasets that CONTRIBUTING.md lists")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
+    parser.add_argument("--only", default="", metavar="REGEX", help="as DATA-NETWORK-LABELS-SEED")
+    parser.add_argument("--work-dir", type=Path, default=Path("work_dirs/teacher"))
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    for run in runs(arguments.seeds):
+        if run not in read_results() and re.search(arguments.only, "-".join(map(str, run))):
+            append(run, train(run, arguments))
+    record("teacher.md", "students", table(read_results()))
+
+
+if __name__ == "__main__":
+    main()
