@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,22 @@ def add_checkpoint(parser: argparse.ArgumentParser) -> None:
 def check_not_input(out: Path, checkpoint: Path | str) -> None:
     if out.resolve() == Path(checkpoint).resolve():
         raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")
+
+
+def _scale(text: str) -> str | float:
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
+def add_scale(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scale",
+        type=_scale,
+        default="auto",
+        metavar="auto|keep|shrink|FACTOR",
+        help="keep the training scale and tile a large image, or shrink it to the training size",
+    )
 
 
 def keywords(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ._arguments import add_checkpoint, keywords, positive
+from ._arguments import add_checkpoint, add_scale, keywords, positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,8 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--whole-pixels", action="store_true", help="round the offsets: faster, and less exact"
     )
+    add_scale(parser)
+    parser.add_argument("--int8", action="store_true", help="quantise it, on --images")
     parser.add_argument(
-        "--images", metavar="DIR", help="on which --whole-pixels reports its effect"
+        "--images", metavar="DIR", help="on which --whole-pixels and --int8 report their effect"
     )
 
 

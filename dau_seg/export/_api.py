@@ -1,10 +1,13 @@
 """``export_onnx``, which the command ``export`` calls."""
 
+import tempfile
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+import cv2
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
@@ -12,12 +15,14 @@ from torch.utils._pytree import tree_leaves
 from .._console import say
 from .._entries import evenly
 from ..engine.network import Network
+from ..engine.prediction import Scaler, check_scale
 from ..engine.weights import Checkpoint
 from ..errors import InputError
 from ..io import ImageReader, find_images
 from ..ops.internal import dau_layers, round_offsets
 from ._checkpoint import ONNX_FORMAT, checkpoint_graph
 from ._graphs import Logits
+from ._int8 import write_int8
 from ._onnx import Exported, Graph, GraphError, write_onnx
 
 _MOST_COMPARED = 32
@@ -88,8 +93,8 @@ def _round_and_compare(model: nn.Module, run: nn.Module, inputs: Sequence[Any], 
 
 def _describe(out: Path, graph: Graph, result: Exported, metadata: Mapping[str, Any]) -> None:
     (example, *_) = graph.examples
-    say(f"Wrote {out}, of {result.megabytes:.1f} MB.")
-    say(f"onnxruntime takes {result.milliseconds:.1f} ms here for {list(example.shape)},")
+    say(f"Wrote {out}, of {out.stat().st_size / 1e6:.1f} MB.")
+    say(f"In float32, onnxruntime takes {result.milliseconds:.1f} ms for {list(example.shape)},")
     say(f"and its logits are within {result.error:.1e} of PyTorch's.")
     if metadata.get("end_to_end"):
         kind = str(example.dtype).removeprefix("torch.")
@@ -114,6 +119,39 @@ def _describe(out: Path, graph: Graph, result: Exported, metadata: Mapping[str, 
         )
 
 
+def _image_paths(images: str | Path | None, flag: str) -> list[Path]:
+    if images is None:
+        raise InputError(f"{flag} changes the labels. Give --images DIR, to measure how much.")
+    return evenly(find_images(Path(images)), _MOST_COMPARED)
+
+
+def _graph_input(network: Network, path: Path, graph: Graph, end_to_end: bool) -> np.ndarray:
+    """An image as a consumer would give it."""
+    reader, (example,) = network.reader, graph.examples
+    if not end_to_end:
+        pixels = network.normalise(network.prepare(reader.read(path)))[0][0].movedim(0, 2).numpy()
+    elif reader.value_range or reader.bands:
+        pixels = reader.raster(path).pixels.astype(example.numpy().dtype)
+        pixels = pixels[..., np.arange(example.shape[3]) % pixels.shape[2]]
+    else:
+        pixels = reader.read(path)
+    if len(graph.inputs["image"]) < 3:  # it takes one size
+        height, width = example.shape[1:3] if end_to_end else example.shape[2:]
+        pixels = np.atleast_3d(cv2.resize(pixels, (width, height)))
+    return np.ascontiguousarray(pixels if end_to_end else np.moveaxis(pixels, 2, 0))[None]
+
+
+def _write(graph: Graph, out: Path, metadata: Mapping[str, Any], is_fixed: bool) -> Exported:
+    try:
+        return write_onnx(graph, out, metadata)
+    except GraphError:
+        if not is_fixed or not graph.other_examples:
+            raise
+    result = write_onnx(graph.for_one_shape(), out, metadata)
+    say("ONNX cannot follow this model to other batch sizes, so the file takes one image.")
+    return result
+
+
 def export_onnx(
     checkpoint_or_module: str | Path | nn.Module,
     out: str | Path,
@@ -124,6 +162,8 @@ def export_onnx(
     config: str | Path | None = None,
     whole_pixels: bool = False,
     images: str | Path | None = None,
+    scale: str | float = "auto",
+    int8: bool = False,
 ) -> Path:
     """Write an ONNX file of standard operators, once onnxruntime has agreed with PyTorch on it.
 
@@ -136,7 +176,10 @@ def export_onnx(
         size: ``(H, W)``. Export for this size alone, instead of for any.
         config: A config file to use instead of the checkpoint's own.
         whole_pixels: Round the offsets, which is faster and changes the result.
-        images: For a checkpoint with ``whole_pixels``: a folder on which to report how much.
+        images: For a checkpoint: a folder on which ``int8`` is calibrated, and on which it and
+            ``whole_pixels`` report their effect.
+        scale: For a checkpoint, as in :class:`Segmenter`. ``"auto"`` resizes as ``test`` does.
+        int8: For a checkpoint: quantise the file, with onnxruntime's static quantiser.
 
     Example:
         >>> export_onnx("run/iter_2400.pth", "model.onnx", end_to_end=True)
@@ -152,9 +195,16 @@ def export_onnx(
         and all(type(s) is int and s > 0 for s in size)
     ):
         raise InputError(f"size is {size!r}. Give the height and the width in pixels.")
+    check_scale(scale)
+    inputs: list[np.ndarray] = []
     if isinstance(source, nn.Module):
-        if end_to_end:
-            raise InputError("end_to_end needs a checkpoint, which says how to prepare an image.")
+        for name, is_given in (
+            ("end_to_end", end_to_end),
+            ("scale", scale != "auto"),
+            ("int8", int8),
+        ):
+            if is_given:
+                raise InputError(f"{name} needs a checkpoint, which says how to prepare an image.")
         graph, metadata = (
             _module_graph(source, example, size is not None),
             dict(dau_seg_format=ONNX_FORMAT),
@@ -168,26 +218,33 @@ def export_onnx(
     elif isinstance(source, str | Path):
         if out.resolve() == Path(source).resolve():
             raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")
-        network = Network.load(Checkpoint.open(source), str(config) if config else None)
+        checkpoint = Checkpoint.open(source)
+        network = Network.load(checkpoint, str(config) if config else None)
         if whole_pixels:
-            if images is None:
-                raise InputError(
-                    "--whole-pixels changes the labels. Give --images DIR, to measure how much."
-                )
-            paths = evenly(find_images(Path(images)), _MOST_COMPARED)
-            inputs = [network.normalise(network.prepare(network.reader.read(p)))[:1] for p in paths]
-            _round_and_compare(network.model, Logits(network.model), inputs, f"{len(paths)} images")
-        graph, metadata = checkpoint_graph(network, end_to_end, size)
+            paths = _image_paths(images, "--whole-pixels")
+            tried = [network.normalise(network.prepare(network.reader.read(p)))[:1] for p in paths]
+            _round_and_compare(network.model, Logits(network.model), tried, f"{len(paths)} images")
+        sizes = checkpoint.inferred.get("images")
+        steps = None if scale == "auto" else Scaler(network, sizes).steps_for_any_size(scale)
+        graph, metadata = checkpoint_graph(network, end_to_end, size, steps)
+        if sizes and scale == "auto":
+            height, width = sizes["typical"]
+            say(
+                f"The file suits images of about {width}x{height}, as in training. For a better "
+                "camera's frames add --scale shrink, and for mosaics --scale keep."
+            )
+        if int8:
+            paths = _image_paths(images, "--int8")
+            inputs = [_graph_input(network, path, graph, end_to_end) for path in paths]
     else:
         raise InputError(
             f"{type(source).__name__} cannot be exported. Give a checkpoint's path or a module."
         )
-    try:
-        result = write_onnx(graph, out, metadata)
-    except GraphError:
-        if size is None or not graph.other_examples:
-            raise
-        result = write_onnx(graph.for_one_shape(), out, metadata)
-        say("ONNX cannot follow this model to other batch sizes, so the file takes one image.")
+    if int8:
+        with tempfile.TemporaryDirectory() as folder:
+            result = _write(graph, exact := Path(folder, out.name), metadata, size is not None)
+            write_int8(exact, out, inputs)
+    else:
+        result = _write(graph, out, metadata, size is not None)
     _describe(out, graph, result, metadata)
     return out

@@ -41,14 +41,14 @@ def _random_input(network: Network, count: int, size: Sequence[int], as_pixels: 
 
 
 def checkpoint_graph(
-    network: Network, end_to_end: bool, size: Sequence[int] | None
+    network: Network, end_to_end: bool, size: Sequence[int] | None, steps: list[Any] | None = None
 ) -> tuple[Graph, dict[str, Any]]:
+    """``steps`` replace those of the test pipeline."""
     model, reader = network.model, network.reader
+    steps = image_steps(network.config) if steps is None else steps
     if end_to_end and not network.is_segmenter:
         raise InputError("end_to_end is for segmenters, and this is a classifier. Leave it out.")
-    steps = [
-        s for s in image_steps(network.config) if type_name(s) != "ShrinkTo" or s.get("pixels")
-    ]
+    steps = [s for s in steps if type_name(s) != "ShrinkTo" or s.get("pixels")]
     inside = steps if end_to_end and all(map(can_resize_inside, steps)) else []
     if not network.is_segmenter:  # its size is fixed: the pipeline's, or else CIFAR-10's
         size = size or network.prepare(np.zeros((32, 32, 3), np.uint8)).shape[1:]

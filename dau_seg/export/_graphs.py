@@ -40,7 +40,7 @@ def can_resize_inside(step: Mapping[str, Any]) -> bool:
     is_plain = (
         step.get("interpolation", "bilinear") == "bilinear" and step.get("backend", "cv2") == "cv2"
     )
-    return is_plain and type_name(step) in ("ShrinkTo", "Resize", "ResizeToMultiple")
+    return is_plain and type_name(step) in ("ShrinkTo", "Resize", "ResizeToMultiple", "ScaleBy")
 
 
 def _new_size(step: Mapping[str, Any], height: Tensor, width: Tensor) -> Sequence[Tensor]:
@@ -76,7 +76,19 @@ def _mean_over_areas(image: Tensor, count: Any) -> Tensor:
     return (sums[..., 1:] - sums[..., :-1]) * (cells / length).float()
 
 
+def _as_plain_step(step: Mapping[str, Any], pixels: Tensor) -> Mapping[str, Any]:
+    """What ``predict`` would make of a ``ScaleBy``, for an image of so many pixels."""
+    factor = _side(step["factor"])
+    if "above" in step:
+        factor = torch.where(pixels > step["above"], (step["pixels"] / pixels).sqrt(), factor)
+    if step["by_area"] and step["factor"] <= 1:
+        return dict(type="ShrinkTo", pixels=(pixels * factor**2).round())
+    return dict(type="Resize", scale_factor=factor, keep_ratio=True)
+
+
 def _resized(image: Tensor, step: Mapping[str, Any]) -> Tensor:
+    if type_name(step) == "ScaleBy":
+        step = _as_plain_step(step, _side(image.shape[2]) * _side(image.shape[3]))
     height, width = (side.long() for side in _new_size(step, *map(_side, image.shape[2:])))
     if type_name(step) == "ShrinkTo":
         image = _mean_over_areas(_mean_over_areas(image, width).transpose(2, 3), height)

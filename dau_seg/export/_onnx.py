@@ -34,7 +34,6 @@ class GraphError(InputError):
 
 class Exported(NamedTuple):
     error: float  # onnxruntime's largest, on an input of another size where it may have one
-    megabytes: float
     milliseconds: float  # for the example
     drawn_over_dense: float  # the per-filter layers' weights, over those of the convs they replace
 
@@ -205,4 +204,4 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
     onnx.helper.set_model_props(proto, {key: json.dumps(value) for key, value in metadata.items()})
     with atomic_file(path) as file:
         file.write(proto.SerializeToString())
-    return Exported(error_found, path.stat().st_size / 1e6, 1e3 * seconds, growth)
+    return Exported(error_found, 1e3 * seconds, growth)

@@ -42,7 +42,7 @@ class Scaler:
     def __init__(self, network: Network, sizes: Mapping[str, Any] | None) -> None:
         self._as_tested = Scaling(network.steps, True)
         self._most_pixels = sizes and sizes["most_pixels"]
-        steps = image_steps(network.config)
+        self._steps = steps = image_steps(network.config)
         self._resizing = composed([step for step in steps if type_name(step) in _RESIZING])
         self._others = [step for step in steps if type_name(step) not in _RESIZING]
         self._typical_pixels = math.prod(sizes["typical"]) if sizes else 0
@@ -64,6 +64,21 @@ class Scaler:
         if self._is_by_area and factor < 1:
             step = dict(type="ShrinkTo", pixels=round(math.prod(size) * factor**2))
         return composed(self._others if factor == 1 else [step, *self._others])
+
+    def steps_for_any_size(self, scale: str | float) -> list[Any]:
+        """For an exported graph, which cannot choose. ``ScaleBy`` is in docs/predict.md."""
+        if scale == "auto" or (scale == "shrink" and self.trained_factor is None):
+            return self._steps
+        step: dict[str, Any] = dict(type="ScaleBy", factor=scale, by_area=self._is_by_area)
+        if isinstance(scale, str):
+            large = (math.ceil(2 * math.sqrt(self._most_pixels or 1)),) * 2
+            if self.choose(large, scale).is_as_tested:
+                return self._steps
+            step["factor"] = trained = self.trained_factor or 1
+            if scale == "shrink":
+                pixels = self._typical_pixels * trained**2
+                step.update(above=_MUCH_LARGER * (self._most_pixels or 0), pixels=pixels)
+        return [step, *self._others]
 
     def choose(self, size: tuple[int, ...], scale: str | float) -> Scaling:
         if not isinstance(scale, str):
