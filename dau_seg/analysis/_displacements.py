@@ -33,7 +33,8 @@ class Layer:
     @cached_property
     def reach(self) -> float:
         """The plots' radius, which a few stray units must not decide."""
-        return max(1, math.ceil(2.1 * np.quantile(np.abs(self.offset), 0.999)) / 2)
+        most, nearly_all = np.quantile(np.abs(self.offset), [0.9, 0.999])
+        return max(1, math.ceil(2.1 * min(nearly_all, 2 * most)) / 2)
 
 
 def unit_weights(state: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from .._entries import evenly
 from ..datasets import PairDataset
 from ..errors import InputError
-from ..io import atomic_file, overlay
+from ..io import VOID_COLOUR, atomic_file, overlay
 
 
 def literal(text: str) -> str:
@@ -36,15 +36,16 @@ def overlay_sheet(datasets: Sequence[PairDataset], path: Path) -> bool:
                 cells.append((f"{dataset.split}: {pair.name[-30:]}", picture))
     if not cells:
         return False
-    rows, legend_rows = -(-len(cells) // 4), -(-len(meta["classes"]) // 7)
+    rows, legend_rows = -(-len(cells) // 4), -(-(len(meta["classes"]) + 1) // 7)
     figure = Figure((13, 2.7 * rows + 0.3 * legend_rows), layout="constrained")
     for index, (title, picture) in enumerate(cells, 1):
         axes = figure.add_subplot(rows, 4, index)
         axes.imshow(picture)
         axes.set_title(literal(title), fontsize=9)
         axes.axis("off")
-    swatches = [Patch(color=tuple(np.divide(colour, 255))) for colour in meta["palette"]]
-    names = list(map(literal, meta["classes"]))
+    colours = *meta["palette"], VOID_COLOUR
+    swatches = [Patch(color=tuple(np.divide(colour, 255))) for colour in colours]
+    names = list(map(literal, [*meta["classes"], "(void)"]))
     figure.legend(swatches, names, loc="outside lower center", ncols=7, frameon=False)
     save_figure(figure, path)
     return True

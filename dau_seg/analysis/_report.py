@@ -16,7 +16,7 @@ from ..engine.prediction import Picture, Predictor
 from ..engine.runs import headline
 from ..engine.weights import Checkpoint, stored_dataset
 from ..errors import InputError
-from ..io import colour_labels, viewable
+from ..io import VOID_COLOUR, colour_labels, viewable
 from ._comparison import Group, build_table, verdicts
 from ._displacements import displacement_figure, find_layers, statistics
 from ._pictures import literal
@@ -81,7 +81,7 @@ def _predictions(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> 
 
     worst = groups[-1].runs[0].metrics.get("worst_images", [])[:5]
     return _Predictions(
-        list(zip(classes, palette, strict=True)),
+        [*zip(classes, palette, strict=True), ("(void)", VOID_COLOUR)],
         columns,
         {name: row(name) for name in evenly(list(pairs), 5)},
         {f"{name}: mIoU {value:.1f}": row(name) for name, value in worst if name in pairs},

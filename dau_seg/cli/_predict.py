@@ -1,16 +1,9 @@
-"""Write masks and overlays for images and folders, from a checkpoint alone."""
+"""Write masks and overlays for images, folders and videos, from a checkpoint alone."""
 
 import argparse
-from contextlib import suppress
 from pathlib import Path
 
-from ._arguments import add_checkpoint, keywords
-
-
-def _scale(text: str) -> str | float:
-    with suppress(ValueError):
-        return float(text)
-    return text
+from ._arguments import add_checkpoint, add_scale, keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,12 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="gets masks/, overlays/ and classes.txt (default: %(default)s)",
     )
+    add_scale(parser)
     parser.add_argument(
-        "--scale",
-        type=_scale,
-        default="auto",
-        metavar="auto|keep|shrink|FACTOR",
-        help="keep the training scale and tile a large image, or shrink it to the training size",
+        "--precision",
+        choices=["float32", "bfloat16", "float16"],
+        default="float32",
+        help="the last is for a GPU (default: %(default)s)",
     )
     parser.add_argument("--tta", action="store_true", help="average over scales and flips")
     parser.add_argument("--probabilities", action="store_true", help="also write them, as .npy")

@@ -26,6 +26,8 @@ class Segmenter:
             ``"auto"`` is ``"keep"`` for an image much larger than those, and says so. Or a factor.
         tta: Average over the scales and flips of the config's ``tta_pipeline``. Without one, and
             for tiles, over the image and its mirror image.
+        precision: ``"bfloat16"``, or on a GPU also ``"float16"``, runs under autocast. A CPU
+            without bfloat16 instructions stays in float32, with a warning.
 
     Attributes:
         classes: The names, by label.
@@ -45,8 +47,11 @@ class Segmenter:
         device: str | torch.device | None = None,
         scale: str | float = "auto",
         tta: bool = False,
+        precision: str = "float32",
     ) -> None:
-        self._predictor = Predictor(checkpoint, config=config, device=device, scale=scale, tta=tta)
+        self._predictor = Predictor(
+            checkpoint, config=config, device=device, scale=scale, tta=tta, precision=precision
+        )
         self.classes, self.palette = self._predictor.classes, self._predictor.palette
 
     def __call__(self, image: Any) -> Any:

@@ -13,7 +13,7 @@ from ._classes import (
     with_values,
 )
 from ._decoding import read_header
-from ._drawing import colour_labels, overlay, save_picture, viewable
+from ._drawing import colour_labels, legend, overlay, overlay_with_legend, save_picture, viewable
 from ._faults import Fault, data_error
 from ._gdal import place_files, stated_missing
 from ._geo import distance_on_map, write_geotiff
@@ -77,12 +77,14 @@ __all__ = [
     "is_hub_name",
     "is_litter",
     "is_no_data",
+    "legend",
     "list_images",
     "locked_folder",
     "model_file",
     "option",
     "orient",
     "overlay",
+    "overlay_with_legend",
     "page_name",
     "place_files",
     "read_classes",

@@ -8,6 +8,11 @@ VOID = 255
 VOID_COLOUR = (224, 224, 192)  # VOC's
 IGNORE = "__ignore__"  # labelme's name for void
 _BACKGROUNDS = ("_background_", "background", "__background__")
+# Each as far as can be, in CIELAB and in hue, from black, grey, void and those before it.
+_DISTINCT = bytes.fromhex(
+    "ff0000 00d200 003cff ffe100 ff00a5 0096ff 00ffc3 781e00 5a0f78 5a7800 ffb4ff 0fe1ff "
+    "ff963c f000ff ff7887 d2ff87 a578ff 1e9669 871e4b 1e4b78 d2b45a a5c3f0 3cc35a e1003c"
+)
 
 
 def voc_colour(label: int) -> Colour:
@@ -16,6 +21,14 @@ def voc_colour(label: int) -> Colour:
         sum((label >> (3 * bit + channel) & 1) << (7 - bit) for bit in range(3))
         for channel in range(3)
     )
+    return red, green, blue
+
+
+def default_colour(label: int) -> Colour:
+    """VOC's own first colours are mostly shades of each other, which a photo beneath hides."""
+    if not 0 < label <= len(_DISTINCT) // 3:
+        return voc_colour(label)
+    red, green, blue = _DISTINCT[3 * label - 3 : 3 * label]
     return red, green, blue
 
 
@@ -30,7 +43,7 @@ class Classes:
 
     @property
     def palette(self) -> list[list[int]]:
-        return [list(c) for c in self.colours or map(voc_colour, range(len(self.names)))]
+        return [list(c) for c in self.colours or map(default_colour, range(len(self.names)))]
 
     @property
     def stored_values(self) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """A checkpoint's network, with the choices of scale, tiles and views for each image."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..._console import say, warn
 from ...errors import InputError
 from ...io import VOID, data_error
 from ...transforms import image_fields
-from ..network import Network, as_tensor, fold_batch_norms
+from ..network import Network, as_tensor, autocast_dtype, fold_batch_norms
 from ..weights import Checkpoint, image_steps, tta_steps
 from ._scale import Scaler, Scaling, check_scale, composed
 from ._scores import Piece, View, label_image, view_logits
@@ -31,16 +32,19 @@ class Predictor:
         device: str | torch.device | None = None,
         scale: str | float = "auto",
         tta: bool = False,
+        precision: str = "float32",
     ) -> None:
         check_scale(scale)
         if not isinstance(checkpoint, str | Path):
             raise InputError(f"checkpoint is a {type(checkpoint).__name__}. Give a file's path.")
+        self._device = torch.device(device or get_device())
+        self._dtype = autocast_dtype(precision, self._device)
         opened = Checkpoint.open(checkpoint)
         self.network = network = Network.load(opened, str(config) if config else None)
         if not network.is_segmenter:
             raise InputError(f"{checkpoint}: is a classifier. Give a segmenter's checkpoint.")
         fold_batch_norms(network.model)
-        network.model.requires_grad_(False).to(device or get_device())
+        network.model.requires_grad_(False).to(self._device)
         self.classes, self.palette, self.reader = network.classes, network.palette, network.reader
         self._scaler = Scaler(network, opened.inferred.get("images"))
         self._scale, self._tta, self._has_noted = scale, tta, False
@@ -52,7 +56,7 @@ class Predictor:
         network, config = self.network, self.network.config
         state = {key: value.cpu() for key, value in network.model.state_dict().items()}
         weights = Checkpoint(Path(), dict(state_dict=state)).fingerprint()
-        return f"{weights} {config.get('model')} {image_steps(config)} {self.reader}"
+        return f"{weights} {config.get('model')} {image_steps(config)} {self.reader} {self._dtype}"
 
     def labels(self, picture: Picture, *readers: Callable[[Piece], None]) -> np.ndarray:
         """``readers`` get the scores, a piece of the image at a time."""
@@ -95,7 +99,8 @@ class Predictor:
 
     def _logits(self, view: View, name: str) -> Tensor:
         try:
-            return view_logits(self.network.model, view)
+            with torch.autocast(self._device.type, self._dtype) if self._dtype else nullcontext():
+                return view_logits(self.network.model, view)
         except (RuntimeError, AssertionError, ValueError) as error:
             if "memory" in str(error).lower():
                 raise

@@ -9,10 +9,12 @@ from typing import Any
 from mmengine.config import Config
 from mmengine.dist import broadcast_object_list, is_main_process
 
-from ..._console import clear_progress, say
+from ..._console import clear_progress, say, warn
+from ..._entries import type_name
 from ...io import locked_folder, remove_abandoned_partials, write_text
 from ...models.internal import describe_swap
 from ..configs import config_name, resolve_training
+from ..network import cpu_has_bfloat16
 from ..weights import config_text
 from ._process import keep_freed_memory
 from ._results import prepare_folder, write_metrics
@@ -40,6 +42,14 @@ def _dump_config(state: RunState) -> None:
     twin = state.folder / source.with_suffix(".py").name  # under mmengine's name for it
     if twin.resolve() != source.resolve():
         write_text(twin, text)
+
+
+def _advise_on_precision(state: RunState) -> None:
+    kind = type_name(state.config.get("optim_wrapper"))
+    if kind == "CpuAmpOptimWrapper" and not cpu_has_bfloat16():
+        warn("This CPU has no bfloat16 instructions, so --amp makes training many times slower.")
+    elif kind == "OptimWrapper" and next(state.network.parameters()).is_cpu and cpu_has_bfloat16():
+        say("This CPU has bfloat16 instructions, so --amp would train a wide network faster.")
 
 
 def prepare_run(cfg: Config) -> Runner:
@@ -85,6 +95,7 @@ def _train(runner: Runner, name: str) -> dict[str, Any]:
     say(f"Training {name}: {count:,} parameters, {images} images{more}.")
     if swapped := describe_swap(state.network):
         say(swapped)
+    _advise_on_precision(state)
     say(f"The log is in {state.folder / runner.timestamp}.")
     try:
         with signal_handlers_restored():

@@ -1,0 +1,124 @@
+"""Which images ``predict`` is given, and where the results of each go."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import InputError
+from ..io import ImageReader, data_error, digest, page_name, place_files, read_header, walk_images
+from ._journal import FOLDER
+
+_SUBFOLDERS = dict(
+    mask="masks",
+    overlay="overlays",
+    probabilities="probabilities",
+    labelme="labelme",
+    coco=f"{FOLDER}/coco",
+)
+_SUFFIXES = dict(mask=".png", overlay=".jpg", probabilities=".npy", labelme=".json", coco=".json")
+_VIDEOS = {".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".ts", ".webm", ".wmv"}
+
+
+class Job(NamedTuple):
+    source: Path
+    page: int
+    targets: dict[str, Path]  # by kind
+    origin: str  # a digest of the image's file, the weights and the settings
+    place_files: dict[Path, bytes]  # that put the mask on the map
+
+    @property
+    def is_video(self) -> bool:
+        return self.source.suffix.lower() in _VIDEOS
+
+    def frame(self, number: int) -> "Job":
+        """Of a video's job, whose targets are folders, and one file for the overlay."""
+        targets = {
+            kind: folder / f"frame_{number:06}{_SUFFIXES[kind]}"
+            for kind, folder in self.targets.items()
+            if kind != "overlay"
+        }
+        return Job(self.source, number, targets, digest((self.origin, number)), {})
+
+
+def _distinct_names(sources: Sequence[Path]) -> dict[Path, Path]:
+    """Each one's name, with as many of its parents' as tell it from its namesakes."""
+    namesakes: dict[str, dict[Path, Path]] = defaultdict(dict)
+    for source in sources:
+        full = source.resolve() if source.is_dir() else Path(os.path.abspath(source))
+        namesakes[(full.name if source.is_dir() else full.stem).casefold()][source] = full
+    names: dict[Path, Path] = {}
+    for paths in namesakes.values():
+        shared = os.path.commonpath([full.parent for full in paths.values()])
+        names |= {source: full.relative_to(shared) for source, full in paths.items()}
+    return names
+
+
+def find_sources(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
+    """Each image, with its path as the results mirror it."""
+    tops = _distinct_names(sources)
+    output_folders, found = {(out / name).resolve() for name in _SUBFOLDERS.values()}, {}
+    for source in sources:
+        if not source.exists():
+            raise data_error("missing_file", source, "no such image or folder. Check the path.")
+        if not output_folders.isdisjoint((source.resolve(), *source.resolve().parents)):
+            raise InputError(f"{out}: the results would replace the images. Choose another folder.")
+        if not source.is_dir():
+            found[source] = tops[source]
+            continue
+        if not (paths := walk_images(source, output_folders | {out.resolve()})):
+            raise data_error("no_images", source, "holds no images, nor do its subfolders.")
+        top = tops[source] if sum(map(Path.is_dir, sources)) > 1 else Path()
+        found |= {path: top / path.relative_to(source) for path in paths}
+    return found
+
+
+def _stamp(path: Path) -> tuple[str, int, int]:
+    return str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns
+
+
+class Planner(NamedTuple):
+    out: Path
+    kinds: Sequence[str]
+    reader: ImageReader
+    settings: str  # a digest of the weights and the options
+
+    def _video_job(self, path: Path, name: Path) -> Job:
+        if "coco" in self.kinds:
+            raise data_error("unsupported_format", path, "is a video. Use --polygons labelme.")
+        targets = {kind: self.out / _SUBFOLDERS[kind] / name for kind in self.kinds}
+        targets["overlay"] = targets["overlay"].with_name(f"{name.name}.mp4")
+        return Job(path, 0, targets, digest((self.settings, _stamp(path))), {})
+
+    def _image_jobs(self, files: list[Path], name: Path) -> Iterator[Job]:
+        header = read_header(files[0], self.reader.tiff_pages == "bands")
+        suffixes = _SUFFIXES | (dict(mask=".tif") if header.is_georeferenced else {})
+        for page in range(header.pages):
+            stem = page_name(name.as_posix(), page, header.pages)
+            targets = {k: self.out / _SUBFOLDERS[k] / f"{stem}{suffixes[k]}" for k in self.kinds}
+            placing = place_files(files[0], targets["mask"])
+            origin = digest((self.settings, page, *map(_stamp, files), *placing.values()))
+            yield Job(files[0], page, targets, origin, placing)
+
+    def _jobs_of(self, path: Path, name: Path) -> list[Job]:
+        if path.suffix.lower() in _VIDEOS:
+            return [self._video_job(path, name)]
+        if len(files := self.reader.files_of(path)) > 1:
+            name = name.with_name(name.name.rpartition("_")[0])
+        return list(self._image_jobs(files, name))
+
+    def jobs(
+        self, sources: dict[Path, Path], skip: Callable[[Path, InputError], None]
+    ) -> list[Job]:
+        taken: dict[str, Job] = {}
+        for path, mirrored in sources.items():
+            try:
+                for job in self._jobs_of(path, mirrored.with_suffix("")):
+                    name = job.targets["overlay"].with_suffix("").as_posix().casefold()
+                    if (first := taken.setdefault(name, job)).source != job.source:
+                        text = f"has the same stem as {first.source}. Rename it."
+                        raise data_error("same_stem", path, text)
+            except InputError as error:
+                skip(path, error)
+        return list(taken.values())
