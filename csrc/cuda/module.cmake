@@ -1,10 +1,26 @@
 # nvcc runs here, while configuring, and not in the build: whatever makes it fail (an unsupported
-# host compiler, say) then costs the CUDA module and not the install.
+# host compiler, say) then costs the CUDA module and not the install, unless it was asked for.
 option(DAU_CUDA "Build the CUDA module if nvcc is found" ON)
 set(DAU_CUDA_ARCHITECTURES "70;75;80;86;89;90;100;120" CACHE STRING
     "Ascending compute capabilities; those that nvcc does not know are left out")
 
-if(DAU_CUDA)
+if(DAU_CUDA AND DEFINED ENV{DAU_SEG_CUDA})
+  # pyproject.toml has asked for NVIDIA's wheels, whose layout FindCUDAToolkit does not know.
+  execute_process(
+    COMMAND ${Python_EXECUTABLE} -c "import nvidia.cu13 as n; print(*n.__path__, sep=';', end='')"
+    OUTPUT_VARIABLE wheels ERROR_QUIET)
+  find_program(CUDAToolkit_NVCC_EXECUTABLE nvcc PATHS ${wheels} PATH_SUFFIXES bin NO_DEFAULT_PATH)
+  find_library(runtime libcudart_static.a PATHS ${wheels} PATH_SUFFIXES lib NO_DEFAULT_PATH)
+  find_path(headers cuda_runtime.h PATHS ${wheels} PATH_SUFFIXES include NO_DEFAULT_PATH)
+  if(NOT ("$ENV{DAU_SEG_CUDA}" STREQUAL "13" AND CUDAToolkit_NVCC_EXECUTABLE AND runtime))
+    message(FATAL_ERROR "dau-seg: DAU_SEG_CUDA=$ENV{DAU_SEG_CUDA} gave no nvcc. NVIDIA has it as a "
+                        "wheel for DAU_SEG_CUDA=13 only, and pip must isolate the build. For "
+                        "another version, unset the variable and put its nvcc on PATH.")
+  endif()
+  add_library(CUDA::cudart_static INTERFACE IMPORTED)
+  target_include_directories(CUDA::cudart_static INTERFACE ${headers})
+  target_link_libraries(CUDA::cudart_static INTERFACE ${runtime} ${CMAKE_DL_LIBS} pthread rt)
+elseif(DAU_CUDA)
   find_package(CUDAToolkit QUIET)
 endif()
 if(NOT TARGET CUDA::cudart_static OR NOT CUDAToolkit_NVCC_EXECUTABLE)
@@ -41,7 +57,9 @@ execute_process(
           -std=c++17 -O3 --threads 0 -Xcompiler=-fPIC,-fvisibility=hidden ${targets}
   RESULT_VARIABLE failed
   ERROR_VARIABLE complaint)
-if(failed)
+if(failed AND DEFINED ENV{DAU_SEG_CUDA})
+  message(FATAL_ERROR "dau-seg: nvcc could not build the CUDA kernels.\n${complaint}")
+elseif(failed)
   message(WARNING "dau-seg: nvcc could not build the CUDA kernels. GPU tensors will take the "
                   "portable backend.\n${complaint}")
   return()

@@ -12,10 +12,17 @@ from ._self_check import self_check
 
 BACKENDS = ("auto", "native", "portable")
 _NATIVE = {"cpu": _native_cpu, "cuda": _native_cuda}
-_HOW_TO_BUILD = {
-    "cpu": "install a C++17 compiler (GCC or Clang) and Python's headers",
-    "cuda": "put on PATH an nvcc that supports your C++ compiler",
-}
+_REINSTALL = "pip install --force-reinstall --no-deps --no-cache-dir ."
+
+
+def _how_to_build(device_type: str) -> str:
+    if device_type == "cpu":
+        tools = "install a C++17 compiler (GCC or Clang) and Python's headers"
+    elif (torch.version.cuda or "13.").startswith("13."):
+        return f"run `DAU_SEG_CUDA=13 {_REINSTALL}` in dau-seg's source, which fetches nvcc"
+    else:  # NVIDIA's wheels of earlier versions have no nvcc
+        tools = f"put the nvcc of CUDA {torch.version.cuda} on PATH"
+    return f"{tools}, and run `{_REINSTALL}` in dau-seg's source"
 
 
 def available_backends(device: torch.device | str = "cpu") -> list[str]:
@@ -42,8 +49,7 @@ def choose(backend: str, device: torch.device, dtype: torch.dtype) -> ModuleType
     if native.library is None:
         problem = (
             f"dau-seg's native {device.type.upper()} kernels are missing ({native.load_error}). "
-            f"To get them, {_HOW_TO_BUILD[device.type]}, then reinstall dau-seg with "
-            "`pip install --force-reinstall --no-deps --no-cache-dir`."
+            f"To get them, {_how_to_build(device.type)}."
         )
         if backend == "native":
             raise RuntimeError(problem)
@@ -73,9 +79,9 @@ def describe() -> str:
             f"cpu:  native, using {_native_cpu.instruction_set()} (of {sets}), {threads} threads"
         ]
     else:
-        lines += [f"cpu:  portable, the slow one; for native kernels, {_HOW_TO_BUILD['cpu']}"]
+        lines += [f"cpu:  portable, the slow one; for native kernels, {_how_to_build('cpu')}"]
     cuda = _native_cuda.library
-    built = f"built for {cuda.architectures}" if cuda else f"not built ({_HOW_TO_BUILD['cuda']})"
+    built = f"built for {cuda.architectures}" if cuda else f"not built ({_how_to_build('cuda')})"
     state = "torch sees no GPU"
     if torch.cuda.is_available():
         chosen = choose("auto", torch.device("cuda", 0), torch.float32)
