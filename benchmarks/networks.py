@@ -1,4 +1,4 @@
-"""Time stock mmseg networks on one image, with a dense head and with an AutoDAU head.
+"""Time stock mmseg networks on one image, dense and with dau_swap="auto".
 
 The two take turns within one run, and each figure is a median. Run nothing beside it.
 """
@@ -15,17 +15,18 @@ from mmengine.model import revert_sync_batchnorm
 from tables import add_record_flag, markdown, report_timing
 from torch import nn
 
-from dau_seg import swap
 from dau_seg.analysis._costs import in_format
 from dau_seg.engine.configs import resolve_without_data
 from dau_seg.engine.runs import keep_freed_memory
-from dau_seg.models.internal import build_model
+from dau_seg.models.internal import build_model, choose_for, chosen_entries
 from dau_seg.ops.internal import dau_layers
 
 NETWORKS = {
-    "UPerNet": "upernet/upernet_r50_4xb2-40k_cityscapes-512x1024",
-    "PSPNet": "pspnet/pspnet_r50-d8_4xb2-40k_cityscapes-512x1024",
-    "DeepLabV3": "deeplabv3/deeplabv3_r50-d8_4xb2-40k_cityscapes-512x1024",
+    "FCN-R18": "fcn/fcn_r18-d8_4xb2-80k_cityscapes-512x1024",
+    "FCN-R50": "fcn/fcn_r50-d8_4xb2-40k_cityscapes-512x1024",
+    "UPerNet-R50": "upernet/upernet_r50_4xb2-40k_cityscapes-512x1024",
+    "PSPNet-R50": "pspnet/pspnet_r50-d8_4xb2-40k_cityscapes-512x1024",
+    "DeepLabV3-R50": "deeplabv3/deeplabv3_r50-d8_4xb2-40k_cityscapes-512x1024",
 }
 LAYOUTS = torch.contiguous_format, torch.channels_last
 
@@ -33,7 +34,8 @@ LAYOUTS = torch.contiguous_format, torch.channels_last
 def build(config: str, spread: float) -> dict[str, nn.Module]:
     bare = resolve_without_data(f"mmseg::{config}", {"model.auxiliary_head": None})
     dense = revert_sync_batchnorm(build_model(bare.model)).eval()
-    swapped = swap(deepcopy(dense), ["decode_head"], type="AutoDAU").eval()
+    entries = chosen_entries(choose_for(dense))
+    swapped = revert_sync_batchnorm(build_model(dict(bare.model, dau_swap=entries))).eval()
     for layer in dau_layers(swapped).values():
         nn.init.uniform_(layer.offset, -spread, spread)
     return dict(dense=dense, swapped=swapped)
@@ -71,7 +73,7 @@ def main() -> None:
         for name, config in NETWORKS.items()
     ]
     header = "Parameters, M", "Swapped", "PyTorch ms", "Swapped over dense", "onnxruntime ms"
-    report_timing(markdown(["On ResNet-50", *header, "Swapped over dense"], rows), arguments)
+    report_timing(markdown(["Network", *header, "Swapped over dense"], rows), arguments)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ def add_record_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _hardware() -> str:
+def hardware() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else []
     name, vectors = (*names, platform.machine())[0], torch.backends.cpu.get_cpu_capability()
@@ -54,5 +54,5 @@ def report_timing(table: str, arguments: argparse.Namespace) -> None:
     if arguments.record:
         script = Path(sys.argv[0])
         command = shlex.join(["python", f"benchmarks/{script.name}", *sys.argv[1:]])
-        text = f"```sh\n{command}\n```\n\n{table}\n\nMeasured on {_hardware()}."
+        text = f"```sh\n{command}\n```\n\n{table}\n\nMeasured on {hardware()}."
         record("performance.md", script.name, text)

@@ -93,3 +93,8 @@ def test_the_score_tables_are_those_of_the_recorded_runs(monkeypatch):
     page = (REPOSITORY / "docs/results.md").read_text()
     for name, table in scores.tables(scores.read_scores()):
         assert with_block(page, name, table) == page, "run benchmarks/scores.py"
+    paper, stage, teacher = map(import_module, ("paper", "backbone.__main__", "teacher"))
+    assert with_block(page, "paper", paper.table(paper.read_runs())) == page
+    assert with_block(page, "last stage", stage.table(stage.read_runs())) == page
+    page = (REPOSITORY / "docs/teacher.md").read_text()
+    assert with_block(page, "students", teacher.table(teacher.read_results())) == page

@@ -1,3 +1,3 @@
 # The last stage, which is most of the work, gets four units and a learned reach.
 _base_ = "resnet18_dilated.py"
-model = dict(dau_swap=dict(layers=["backbone.layer4"], type="AutoDAU", units=4))
+model = dict(type="DAUSwap", dau_swap=dict(layers=["backbone.layer4"], type="AutoDAU", units=4))

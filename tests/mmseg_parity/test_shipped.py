@@ -46,9 +46,9 @@ def test_every_shipped_config_trains_under_mmengine(name, default_places, tmp_pa
         tiny = dict(model_type="dinov2", hidden_size=8, num_attention_heads=1)
         changes |= {"model.backbone.pretrained": None, "model.backbone.architecture": tiny}
         changes["model.decode_head.feature_channels"] = 24
-    elif name.startswith("voc2011_sbd/resnet"):
+    elif name.startswith(("voc2011_sbd/resnet", "custom/resnet")):
         changes |= {"model.backbone.init_cfg": None, "model.backbone.base_channels": 8}
-        changes["model.decode_head.in_channels"] = 64
+        changes["model.decode_head.in_channels"] = (8, 16, 32, 64) if "custom" in name else 64
     elif name.startswith(("voc", "imagenet")):  # at full width they take minutes
         width = "model.features" if name.startswith("imagenet") else "model.decode_head.in_channels"
         changes |= {"model.backbone.channels": (4,) * 7, width: 4}

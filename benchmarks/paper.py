@@ -1,0 +1,101 @@
+"""Train the short VOC runs that results/paper.csv lacks, and write the paper's table.
+
+Each goes through tools/train.py and tools/test.py, on the threads that OMP_NUM_THREADS allows.
+"""
+
+import argparse
+import csv
+import json
+import re
+import subprocess
+import sys
+from itertools import product
+from pathlib import Path
+from statistics import mean, stdev
+
+from tables import hardware, markdown, record
+
+ROOT = Path(__file__).parent.parent
+RESULTS = Path(__file__).parent / "results" / "paper.csv"
+NETWORKS = [
+    *(f"resnet18_short_{side}" for side in ("dilated", "dau", "dau_auto")),
+    *(f"alexnet_short_{side}" for side in ("dilated", "dau")),
+]
+CLASSES = (
+    "backgr. plane bike bird boat bottle bus car cat chair cow table dog horse motorbike person "
+    "plant sheep sofa train tv"
+)
+PAPER = {
+    "The paper's dilated AlexNet": "85.8 54.6 27.2 51.8 39.0 45.2 56.3 54.2 57.4 12.4 43.8 26.1 "
+    "50.6 35.6 54.1 61.1 26.9 53.6 18.9 60.2 42.5 45.57",
+    "The paper's DAU AlexNet": "86.1 58.5 29.7 55.0 41.7 47.2 61.3 56.3 57.9 14.1 47.1 27.3 "
+    "47.8 36.7 54.7 63.9 28.9 53.0 19.3 59.8 45.3 47.22",
+}
+
+
+def read_runs() -> list[dict[str, str]]:
+    return list(csv.DictReader(RESULTS.read_text().splitlines()))
+
+
+def run(network: str, seed: int, arguments: argparse.Namespace) -> None:
+    folder, config = arguments.work_dir / f"{network}-{seed}", f"voc2011_sbd/{network}"
+
+    def tool(name: str, *words: object) -> None:
+        words = ROOT / "tools" / name, config, *words, "--data-root", arguments.data
+        subprocess.run([sys.executable, *map(str, words)], check=True)
+
+    flags = ["--amp"] if arguments.amp else []
+    if network.startswith("alexnet"):
+        flags += "--pretrained", arguments.data / "pretrained/alexnet_convs_imagenet.safetensors"
+    tool("train.py", "--work-dir", folder, "--seed", seed, "--resume", *flags)
+    checkpoint = folder / json.loads((folder / "metrics.json").read_text())["checkpoint"]
+    tool("test.py", checkpoint, "--work-dir", folder / "test")
+    metrics = json.loads((folder / "test/metrics.json").read_text())
+    minutes = metrics["iter"] * metrics["seconds_per_step"] / 60
+    classes = " ".join(f"{iou or 0:.2f}" for iou in metrics["per_class_iou"].values())
+    machine = f"{hardware()}, {'bfloat16' if arguments.amp else 'float32'}"
+    row = (
+        network,
+        seed,
+        metrics["iter"],
+        f"{minutes:.0f}",
+        f"{metrics['mIoU']:.2f}",
+        classes,
+        machine,
+    )
+    with RESULTS.open("a", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(row)
+
+
+def table(runs: list[dict[str, str]]) -> str:
+    rows = [[name, *scores.split(), "", "65000", ""] for name, scores in PAPER.items()]
+    for network in NETWORKS:
+        if not (seeds := [row for row in runs if row["network"] == network]):
+            continue
+        by_class = zip(*(map(float, row["classes"].split()) for row in seeds), strict=True)
+        scores, minutes = ([float(row[key]) for row in seeds] for key in ("miou", "minutes"))
+        spread = f" ± {stdev(scores):.2f}" if len(scores) > 1 else ""
+        means = [*(f"{mean(ious):.1f}" for ious in by_class), f"{mean(scores):.2f}{spread}"]
+        costs = str(len(seeds)), seeds[0]["steps"], f"{mean(minutes):.0f}"
+        rows.append([f"`{network}`", *means, *costs])
+    text = markdown(["", *CLASSES.split(), "mIoU", "Seeds", "Steps", "Minutes"], rows)
+    return f"{text}\n\nTrained on {'; '.join(dict.fromkeys(row['machine'] for row in runs))}."
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="holds the datasets that CONTRIBUTING.md lists")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--only", default="", metavar="REGEX", help="runs, as NETWORK-SEED")
+    parser.add_argument("--amp", action="store_true", help="train in bfloat16")
+    parser.add_argument("--work-dir", type=Path, default=Path("work_dirs/paper"))
+    arguments = parser.parse_args()
+    for seed, network in product(arguments.seeds, NETWORKS):
+        done = {f"{row['network']}-{row['seed']}" for row in read_runs()}
+        if (name := f"{network}-{seed}") not in done and re.search(arguments.only, name):
+            run(network, seed, arguments)
+    record("results.md", "paper", table(read_runs()))
+
+
+if __name__ == "__main__":
+    main()
