@@ -22,9 +22,10 @@ test: lint
 test-slow: install
 	$(BIN)/pytest -m slow
 
+# mmengine 0.10.7 cannot open its own checkpoints under torch's default since 2.6.
 test-upstream: $(UPSTREAM)/installed
-	OMP_NUM_THREADS=1 $(UPSTREAM)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		--ignore tests/native --ignore tests/ops
+	OMP_NUM_THREADS=1 TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1 $(UPSTREAM)/bin/pytest \
+		--numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/native --ignore tests/ops
 
 # mmcv 2.1.0 has no wheel for this torch. No test needs its operators to be fast.
 $(UPSTREAM)/mmcv:

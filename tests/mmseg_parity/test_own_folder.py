@@ -84,7 +84,7 @@ def test_nothing_changes_where_the_configs_dataset_is_there(data, tmp_path, caps
     assert "only dau-seg's datasets" in said.err
 
 
-@pytest.mark.parametrize("option", ["val_share=0.3", "leaks=warn"])
+@pytest.mark.parametrize("option", ["mask_format=labels", "leaks=warn"])
 def test_our_dataset_options_reach_the_folder(option, data, tmp_path):
     more = "--out", tmp_path, "--cfg-options", f"dataset_options.{option}"
     assert cli("check-data", PSPNET, "--data-root", data, *more) == 0

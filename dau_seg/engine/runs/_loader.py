@@ -114,6 +114,13 @@ class ResumableLoader(InterruptibleLoader):
         place = dict(passes=self.passes, done=self.done, at_start=self._at_start)
         return plain(place | dict(workers=workers, num_workers=self.num_workers))
 
+    def rewind(self) -> None:
+        """Upstream mmengine's loop starts workers when it is built, and they read ahead."""
+        self.stop_workers()
+        sampler: Any = getattr(self.batch_sampler, "sampler", self.sampler)
+        if hasattr(sampler, "_indices_of_rank"):  # an InfiniteSampler goes on from where it was
+            sampler.indices, sampler._start = sampler._indices_of_rank(), 0
+
     def resume(self, state: State, *, in_pass: bool) -> None:
         """``in_pass``: the next pass is the rest of the one that was saved."""
         self.passes, self._pending = state["passes"] - in_pass, dict(state, in_pass=in_pass)

@@ -153,7 +153,7 @@ class _ResumeHook(Hook):
     def _restore_rank(self, runner: Runner, saved: Mapping[str, Any]) -> None:
         loop, loader = runner.train_loop, runner.train_dataloader
         if hasattr(loop, "dataloader_iterator"):
-            loader.stop_workers()  # upstream mmengine has started some
+            loader.rewind()
             loop.dataloader_iterator = ResumedIterator(loop, loader)
         val_loader = getattr(runner.val_loop, "dataloader", None)
         if self._state.record.validations and getattr(val_loader, "persistent_workers", False):
