@@ -1,6 +1,8 @@
 """Training with a teacher."""
 
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ from dau_seg.engine.teacher._scores import TopTwo, draw_labels
 from dau_seg.engine.teacher._store import ScoreStore
 from dau_seg.engine.weights import Checkpoint
 
-from ..helpers import NAMES, TINY_DENSE, cli, metrics, scene, score, train
+from ..helpers import NAMES, REPOSITORY, TINY_DENSE, cli, metrics, scene, score, train
 
 
 @pytest.fixture(autouse=True)
@@ -167,3 +169,21 @@ def test_the_scores_stay_within_their_budget(tmp_path):
         store.trim(keys)
         assert sum(path.stat().st_size for path in tmp_path.rglob("*.png")) <= 0.1 * 2**20
         assert all(map(store.has, keys))
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_labelling_and_resume_exactly(run, data, unlabelled, tmp_path):
+    folder, fingerprints = tmp_path / "run", []
+    words = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr"]
+    words += ["127.0.0.1", "--nproc-per-node", 2, REPOSITORY / "tools/train.py", TINY_DENSE]
+    words += ["--data-root", data, "--work-dir", folder, "--launcher", "pytorch", "--resume"]
+    words += ["--teacher", run / "iter_40.pth", "--unlabelled", unlabelled, "--iters", 20]
+    for _ in range(2):
+        done = subprocess.run(list(map(str, words)), capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+        fingerprints.append(Checkpoint.open(folder / "iter_20.pth").fingerprint())
+        (folder / "iter_20.pth").unlink()
+    assert "Resuming" in done.stdout
+    assert fingerprints[0] == fingerprints[1]
+    assert len(list((tmp_path / "cache").rglob("*.png"))) == 15
+    assert metrics(folder)["teacher"]["mIoU"] == pytest.approx(metrics(run)["mIoU"], abs=0.5)

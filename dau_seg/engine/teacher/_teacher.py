@@ -1,5 +1,6 @@
 """Runs a teacher over a run's images, once each."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mmengine.dist import barrier, get_dist_info, get_local_rank, is_main_process
+from mmengine.dist import barrier, get_dist_info, is_main_process
 
 from ..._console import say, track
 from ...datasets.internal import LabelledImage
@@ -74,12 +75,13 @@ class Teacher:
             for image in self._teaching.unlabelled
         } or {key: partial(self.labelled_picture, image) for image, key in self._teaching.labelled}
         rank, ranks = get_dist_info()
+        is_first_on_node = ranks == 1 or not int(os.environ.get("LOCAL_RANK", rank))
         self._store_scores({key: pictures[key] for key in list(pictures)[rank::ranks]})
         barrier()
-        if ranks > 1 and get_local_rank() == 0:  # the nodes may not share the folder
+        if ranks > 1 and is_first_on_node:  # the nodes may not share the folder
             self._store_scores(pictures)
         barrier()
-        if get_local_rank() == 0:
+        if is_first_on_node:
             size = self.store.trim(pictures) / 2**20
             say(f"The teacher's scores take {size:.1f} MB in {self.store.folder}.")
 
