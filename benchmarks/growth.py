@@ -11,15 +11,13 @@ import numpy as np
 from PIL import Image
 from tables import add_record_flag, markdown, report_timing
 
-import dau_seg
-
 COMMAND = sys.executable, "-c", "import sys; from dau_seg.cli import main; sys.exit(main())"
 TRAINED_SIZE = 320, 240
 # The command, the config, its classes, and the two sizes
 CASES = {
     "`test` with 150 classes": ("test", "unet_dau", 150, (1264, 948), (4000, 3000)),
     "`predict` on a strip": ("predict", "unet_dau", 3, (6000, 16), (60000, 16)),
-    "`predict` with DINOv2": ("predict", "dinov2_dau", 3, (670, 670), (2120, 2120)),
+    "`predict` with DINOv2": ("predict", "dinov2_dau", 3, (480, 360), (1518, 1138)),
 }
 
 
@@ -38,8 +36,11 @@ def trained(root: Path, config: str, classes: int) -> Path:
     write_split(root / "data", "train", classes, TRAINED_SIZE, 4)
     write_split(root / "data", "val", classes, TRAINED_SIZE, 1)
     (root / "data/classes.txt").write_text("\n".join(f"c{i}" for i in range(classes)))
-    metrics = dau_seg.train(f"custom/{config}", data_root=root / "data", work_dir=root, iters=2)
-    return root / metrics["checkpoint"]
+    # Not in this process, since a child starts with its parent's peak of memory.
+    cost(
+        "train", f"custom/{config}", "--data-root", root / "data", "--work-dir", root, "--iters", 2
+    )
+    return root / "iter_2.pth"
 
 
 def cost(*words: object) -> str:
@@ -61,8 +62,11 @@ def main() -> None:
             for width, height in sizes:
                 write_split(root / "data", "val", classes, (width, height), 1)
                 images, out = root / "data/images/val", root / f"{width}"
-                rest = (images, "--out", out) if command == "predict" else ("--work-dir", out)
-                cells += f"{width}x{height}", cost(command, checkpoint, *rest)
+                words = dict(
+                    predict=(checkpoint, images, "--out", out),
+                    test=(root / "config.py", checkpoint, "--work-dir", out),
+                )
+                cells += f"{width}x{height}", cost(command, *words[command])
             rows.append(cells)
     header = "Command", "Usual size", "CPU time, memory", "Ten times", "CPU time, memory"
     report_timing(markdown(header, rows), arguments)

@@ -74,7 +74,13 @@ def upsample_aligned(
     with without_autocast(logits):
         if torch.jit.is_tracing() or max(logits.shape[2:]) > most:
             wide = _interpolate_rows(logits.transpose(2, 3).contiguous(), *columns)
-            return _interpolate_rows(wide.transpose(2, 3).contiguous(), *rows)
+            wide = wide.transpose(2, 3).contiguous()
+            if torch.jit.is_tracing() or wide.requires_grad:
+                return _interpolate_rows(wide, *rows)
+            result = wide.new_empty(*wide.shape[:2], len(rows[0]), wide.shape[3])
+            for part, maps in zip(result.split(1, 1), wide.split(1, 1), strict=True):
+                part.copy_(_interpolate_rows(maps, *rows))  # no temporary is as large as the result
+            return result
         down, across = (_matrix(*axis).to(logits.dtype) for axis in (rows, columns))
         return down @ (logits.contiguous() @ across.T)
 

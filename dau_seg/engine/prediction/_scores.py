@@ -69,6 +69,7 @@ def _pieces(
         views = list(logits_of(down.window, across.window))
         for rows, resize in _bands(down, across, model.num_classes):
             yield rows, across.pixels, map(resize, views)
+        views.clear()  # before the next tile's are made
 
 
 def _as_probabilities(logits: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ _MULTIPLE = 32  # of every output stride, so that a tile's cells are the whole i
 _LEAST_CORE, _MOST_CORE, _MOST_MARGIN = 384, 896, 192
 _MOST_PIXELS_AT_ONCE = 4_500_000  # a little over 2048x2048
 _MOST_LOGITS_AT_ONCE = 1 << 28  # a gigabyte
+_MOST_LOGITS_OF_A_CORE = 1 << 25
 
 
 class Tiling(NamedTuple):
@@ -39,7 +40,8 @@ def choose_tilings(
     model: Any, size: Sequence[int], trained_side: int, is_as_tested: bool = True
 ) -> list[Tiling | None]:
     """For the rows and the columns of a prepared image; None where it goes in one pass."""
-    like_training = Tiling.like(trained_side)
+    most_core = math.isqrt(_MOST_LOGITS_OF_A_CORE // model.num_classes)
+    like_training = Tiling.like(min(trained_side, most_core))
     tile = (like_training.before + like_training.core + like_training.after) ** 2
     limits = [getattr(module, "most_pixels", math.inf) for module in model.modules()]
     limit = max(tile, min(limits)) if is_as_tested else tile
