@@ -136,3 +136,9 @@ def test_pruned_units_stay_zero_in_the_moving_average(run, data, tmp_path):
     assert len(saved["pruned"]) == 4
     for name, mask in saved["pruned"].items():
         assert torch.equal(saved["state_dict"][f"{name}.weight"] == 0, mask)
+
+
+def test_a_few_far_units_do_not_set_the_plots_radius():
+    offset = np.random.default_rng(0).uniform(-1, 1, (8, 8, 4, 2))
+    offset[0, :2] = 30
+    assert Layer("conv", np.ones((8, 8, 4)), offset, None, 0.0).reach <= 2.5

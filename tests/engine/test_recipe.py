@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from dau_seg.analysis._comparison import group_runs
-from dau_seg.engine.configs import Flags, resolve_training, training_flags
+from dau_seg.engine.configs import Flags, load_config, resolve_training, training_flags
 from dau_seg.errors import InputError
 
 from ..helpers import TINY, metrics, train
@@ -75,3 +75,11 @@ def test_a_part_that_the_file_defines_and_never_uses_does_not_count(run, data, t
     (config := tmp_path / "a.py").write_text(f"_base_ = {str(TINY)!r}\nspare = dict(type='GN')")
     found = resolve_training(training_flags(config, Flags(data, None, tmp_path)))
     assert found.provenance.recipe == metrics(run)["recipe"]
+
+
+def test_no_comment_decides_what_pretrained_means(run, tmp_path):
+    base = "_base_ = 'mmseg::fcn/fcn_r18-d8_4xb2-80k_cityscapes-512x1024.py'"
+    for comment in "", "# Written by `dau-seg convert`.":
+        for name, is_kept in (str(run / "iter_40.pth"), True), ("open-mmlab://resnet18", False):
+            (tmp_path / "a.py").write_text(f"{comment}\n{base}\npretrained = {name!r}")
+            assert (load_config(tmp_path / "a.py").pretrained == name) == is_kept

@@ -14,10 +14,11 @@ from PIL import Image
 from dau_seg import Segmenter, export_onnx
 from dau_seg.engine.network import _precision
 from dau_seg.engine.prediction import Predictor
+from dau_seg.engine.runs import _training
 from dau_seg.errors import InputError
 from dau_seg.io import VOID_COLOUR, Classes, overlay_with_legend
 
-from ..helpers import NAMES, cli, scene
+from ..helpers import NAMES, cli, scene, train
 from .test_export import run_onnx
 
 
@@ -138,3 +139,10 @@ def test_an_overlays_legend_has_the_classes_that_it_shows_and_void():
     corner = set(map(tuple, np.array(picture)[:60, :20].reshape(-1, 3).tolist()))
     assert picture.size == (400, 300)
     assert [tuple(colour) in corner for colour in (*palette, VOID_COLOUR)] == [1, 0, 1, 1]
+
+
+@pytest.mark.parametrize("has_instructions", [True, False])
+def test_train_says_when_amp_would_pay(has_instructions, data, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_training, "cpu_has_bfloat16", lambda: has_instructions)
+    assert train(data, tmp_path, "--iters", 1) == 0
+    assert ("--amp" in capsys.readouterr().out) == has_instructions
