@@ -28,7 +28,7 @@ find_package(nanobind CONFIG REQUIRED)
 
 nanobind_add_module(_cpu NOMINSIZE
   csrc/cpu/bindings.cpp csrc/cpu/correlate.cpp csrc/cpu/dau.cpp csrc/cpu/depthwise.cpp
-  csrc/cpu/gather.cpp csrc/cpu/plan.cpp csrc/cpu/shared.cpp)
+  csrc/cpu/gather.cpp csrc/cpu/plan.cpp csrc/cpu/shared_backward.cpp csrc/cpu/shared_forward.cpp)
 install(TARGETS _cpu LIBRARY DESTINATION dau_seg/ops)
 
 find_package(OpenMP COMPONENTS CXX)
@@ -51,7 +51,7 @@ add_kernels(BASELINE)
 check_cxx_source_compiles("int main() { return __builtin_cpu_supports(\"avx512dq\"); }" DAU_X86)
 if(DAU_X86)
   add_kernels(AVX2 -mavx2 -mfma)
-  add_kernels(AVX512 -mavx512f -mavx512dq -mfma)
+  add_kernels(AVX512 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
   check_cxx_source_compiles([[
     int main() {
       asm("vdpbf16ps %zmm0, %zmm1, %zmm2");

@@ -3,6 +3,7 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -17,6 +18,17 @@ namespace {
 using In = nb::ndarray<const float, nb::c_contig, nb::device::cpu>;
 using Out = nb::ndarray<float, nb::c_contig, nb::device::cpu>;
 
+// The memory of a batch, which is float32, or bfloat16 seen as integers. Empty if not wanted.
+using Stored = std::pair<nb::ndarray<nb::c_contig, nb::device::cpu>, bool>;
+
+template <class Void>
+Batch<Void> batch_of(const Stored& stored) {
+  const auto& [memory, channels_last] = stored;
+  return {memory.size() ? memory.data() : nullptr, channels_last, memory.itemsize() == 2};
+}
+constexpr auto input_of = batch_of<const void>;
+constexpr auto output_of = batch_of<void>;
+
 const Kernels* find_kernels(const std::string& name) {
   for (const Kernels* kernels : supported_kernels()) {
     if (name == kernels->name) return kernels;
@@ -24,8 +36,8 @@ const Kernels* find_kernels(const std::string& name) {
   throw nb::value_error(("this CPU cannot run the kernels named " + name).c_str());
 }
 
-Sharing sharing(const Layer& layer, int blocks, bool bfloat16) {
-  return {blocks, bfloat16 && multiplies_bfloat16(*layer.kernels)};
+Sharing sharing(const Layer& layer, int blocks, Input input) {
+  return {blocks, input.bfloat16 && multiplies_bfloat16(*layer.kernels)};
 }
 
 }  // namespace
@@ -87,28 +99,24 @@ NB_MODULE(_cpu, module) {
       // With `blocks` 0, the layer is depthwise.
       .def(
           "sampled_forward",
-          [](const Layer& layer, int blocks, bool bfloat16, const In& input,
-             const std::optional<In>& bias, const Out& output, bool channels_last) {
+          [](const Layer& layer, int blocks, const Stored& input, const std::optional<In>& bias,
+             const Stored& output) {
             const float* biases = bias ? bias->data() : nullptr;
-            if (blocks == 0) {
-              return depthwise_forward(layer, input.data(), biases, output.data(), channels_last);
-            }
-            shared_forward(layer, sharing(layer, blocks, bfloat16), input.data(), biases,
-                           output.data(), channels_last);
+            const Input from = input_of(input);
+            if (blocks == 0) return depthwise_forward(layer, from, biases, output_of(output));
+            shared_forward(layer, sharing(layer, blocks, from), from, biases, output_of(output));
           },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg().noconvert(), nb::arg(),
-          without_gil)
+          nb::arg(), nb::arg(), nb::arg().none(), nb::arg().noconvert(), without_gil)
       .def(
           "sampled_backward",
-          [](const Layer& layer, int blocks, bool bfloat16, const In& input, const In& grad_output,
-             std::array<bool, 2> channels_last, const Taps& derivative, const Out& grad_input,
-             const Out& grad_weight, const Out& grad_offset) {
+          [](const Layer& layer, int blocks, const Stored& input, const Stored& grad_output,
+             const Taps& derivative, const Stored& grad_input, const Out& grad_weight,
+             const Out& grad_offset) {
             const auto wanted = [](const Out& out) { return out.size() ? out.data() : nullptr; };
-            const Gradients gradients{input.data(),        grad_output.data(), channels_last[0],
-                                      channels_last[1],    derivative,         wanted(grad_input),
-                                      wanted(grad_weight), wanted(grad_offset)};
-            if (blocks == 0) return depthwise_backward(layer, gradients);
-            shared_backward(layer, sharing(layer, blocks, bfloat16), gradients);
+            const Gradients g{input_of(input),       input_of(grad_output), derivative,
+                              output_of(grad_input), wanted(grad_weight),   wanted(grad_offset)};
+            if (blocks == 0) return depthwise_backward(layer, g);
+            shared_backward(layer, sharing(layer, blocks, g.input), g);
           },
           without_gil);
 

@@ -81,7 +81,8 @@ class PlaneFilter {
 std::vector<const Kernels*> supported_kernels() {
   std::vector<const Kernels*> supported;
 #ifdef DAU_HAS_AVX512
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
+  if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
+      __builtin_cpu_supports("avx512vl")) {
     supported.push_back(&kAvx512Kernels);
   }
 #endif
@@ -109,9 +110,9 @@ void transpose(const Kernels& kernels, int threads, Index count, Size size, cons
   parallel_for(count * bands, threads, [&](Index task, int) {
     const Index start = task / bands * area(size);
     const int row = int(task % bands) * kRows;
-    kernels.transpose(source + start + Index{row} * size.width, size.width,
-                      {std::min(size.height - row, kRows), size.width}, target + start + row,
-                      size.height);
+    kernels.transpose({source + start + Index{row} * size.width, size.width},
+                      {std::min(size.height - row, kRows), size.width},
+                      {target + start + row, size.height});
   });
 }
 

@@ -1,4 +1,4 @@
-// The DAU convolution on the CPU. All arrays are contiguous float32; images are NCHW unless said.
+// The DAU convolution on the CPU. Arrays are contiguous float32 and images NCHW, but for a `Batch`.
 #pragma once
 
 #include <memory>
@@ -51,18 +51,24 @@ void input_grad(const Layer& layer, const float* grad_output, float* grad_input)
 void parameter_grad(const Layer& layer, const float* input, const float* grad_output,
                     const Taps& derivative, float* grad_weight, float* grad_offset);
 
-// A backward pass that takes both memory formats. `grad_input` has the input's.
+// Images as torch stores them.
+template <class Void>
+struct Batch {
+  Void* data;
+  bool channels_last, bfloat16;
+};
+using Input = Batch<const void>;
+using Output = Batch<void>;
+
 struct Gradients {
-  const float *input, *grad_output;
-  bool input_is_channels_last, grad_is_channels_last;
+  Input input, grad_output;
   Taps derivative;                   // as for `parameter_grad`
-  float* grad_input;                 // may be null
+  Output grad_input;                 // its data may be null
   float *grad_weight, *grad_offset;  // both may be null
 };
 
 // For one input channel in each group.
-void depthwise_forward(const Layer& layer, const float* input, const float* bias, float* output,
-                       bool channels_last);
+void depthwise_forward(const Layer& layer, Input input, const float* bias, Output output);
 void depthwise_backward(const Layer& layer, const Gradients& gradients);
 
 // The layer's offsets are [blocks, channels / groups, units, 2], and `groups` divides `blocks`.
@@ -71,8 +77,8 @@ struct Sharing {
   bool bfloat16;  // rounds the products' operands; only where `multiplies_bfloat16`
 };
 
-void shared_forward(const Layer& layer, Sharing sharing, const float* input, const float* bias,
-                    float* output, bool channels_last);
+void shared_forward(const Layer& layer, Sharing sharing, Input input, const float* bias,
+                    Output output);
 void shared_backward(const Layer& layer, Sharing sharing, const Gradients& gradients);
 
 }  // namespace dau::cpu

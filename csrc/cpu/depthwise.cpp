@@ -30,14 +30,13 @@ void for_channel_runs(const Layer& layer, Body body) {
 
 }  // namespace
 
-void depthwise_forward(const Layer& layer, const float* input, const float* bias, float* output,
-                       bool channels_last) {
+void depthwise_forward(const Layer& layer, Input input, const float* bias, Output output) {
   const Shape& s = layer.shape;
   const Kernels& kernels = *layer.kernels;
   const int copies = s.filters / s.channels;
   const std::vector<Shift> shifts = locate_units(layer, Index{s.filters} * s.units);
-  const auto inputs = inputs_at(s, input, channels_last);
-  const auto outputs = outputs_at(s, output, channels_last);
+  const auto inputs = inputs_at(s, input);
+  const auto outputs = outputs_at(s, output);
   const View view = whole_view(s);
   for_channel_runs(layer, [&](Index image, int first, int count, Scratch& scratch) {
     const auto sources = inputs.read(kernels, image, first, count, scratch.input);
@@ -65,9 +64,9 @@ void depthwise_backward(const Layer& layer, const Gradients& g) {
   const int copies = s.filters / s.channels, channel_units = copies * s.units;
   const Index units = Index{s.filters} * s.units;
   const std::vector<Shift> shifts = locate_units(layer, units);
-  const auto inputs = inputs_at(s, g.input, g.input_is_channels_last);
-  const auto grad_inputs = inputs_at(s, g.grad_input, g.input_is_channels_last);
-  const auto grads = outputs_at(s, g.grad_output, g.grad_is_channels_last);
+  const auto inputs = inputs_at(s, g.input);
+  const auto grad_inputs = inputs_at(s, g.grad_input);
+  const auto grads = outputs_at(s, g.grad_output);
   const View view = whole_view(s);
   const Index pitch = pitch_for(area(view.plane));
   std::vector<Sample> sums(g.grad_weight ? s.batch * units : 0);
@@ -87,7 +86,7 @@ void depthwise_backward(const Layer& layer, const Gradients& g) {
             layer, g, read, view, shifts[first_unit + i], grad[i / s.units], nullptr);
       }
     }
-    if (!g.grad_input) return;
+    if (!g.grad_input.data) return;
     const auto targets = grad_inputs.place(image, first, count, scratch.input);
     for (int channel = 0; channel < count; ++channel) {
       float* sum = has_blur(layer) ? scratch.sum.reserve(pitch) : targets[channel];

@@ -1,5 +1,6 @@
 // Compiled three times: with DAU_AVX512, with DAU_AVX2, and with neither.
 #include "matmul_kernels.h"
+#include "move_kernels.h"
 #include "plane_kernels.h"
 #include "sample_kernels.h"
 #include "tile_kernels.h"
@@ -56,6 +57,7 @@ constexpr Kernels named(const char* name) {
           multiply<true>,
           pair_rows,
           pair_columns,
+          pair_both_ways,
           spin};
 }
 

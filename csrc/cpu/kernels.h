@@ -78,6 +78,16 @@ struct View {
   int top, left;
 };
 
+// A matrix of float32 or bfloat16, with its rows `pitch` values apart.
+template <class Void>
+struct Matrix {
+  Void* data;
+  Index pitch;
+  bool bfloat16 = false;
+};
+using Source = Matrix<const void>;
+using Target = Matrix<void>;
+
 // c = a * b, or c += a * b. The rows of b and c are aligned, and padded to whole vectors.
 struct Product {
   const float* a;
@@ -112,11 +122,9 @@ struct Kernels {
   void (*blur)(const float* source, Size, const float* taps_y, const float* taps_x, int radius,
                float* scratch, float* target);
 
-  // Matrices of `size`, with their rows a pitch apart.
-  void (*transpose)(const float* source, Index source_pitch, Size size, float* target,
-                    Index target_pitch);
-  void (*copy)(const float* source, Index source_pitch, Size size, float* target,
-               Index target_pitch);
+  // Of a source of `size`. At most one of the two matrices is in bfloat16.
+  void (*transpose)(Source, Size size, Target);
+  void (*copy)(Source, Size size, Target);
   void (*fill)(float* target, Index count, float value);
 
   // One unit between a plane and a tile. `sum_taps` adds the correlations of `grad` with the 2x2
@@ -128,11 +136,13 @@ struct Kernels {
   void (*scatter)(const float* tile, const View&, const Shift&, float weight, float* plane);
 
   // The paired product takes two bfloat16 in each word, as `pair_columns` leaves its left operand
-  // and `pair_rows` its right one.
+  // and `pair_rows` its right one. Their `target` has the same pitch, and may be the source.
   void (*multiply)(const Product&);
   void (*multiply_paired)(const Product&);
-  void (*pair_rows)(float* matrix, Index pitch, Size);
-  void (*pair_columns)(float* matrix, Index pitch, Size);
+  void (*pair_rows)(const float* source, Index pitch, Size, float* target);
+  void (*pair_columns)(const float* source, Index pitch, Size, float* target);
+  // `pair_rows` of a bfloat16 matrix, and of its transpose.
+  void (*pair_both_ways)(Source, Size, Target paired, Target paired_transpose);
 
   // Does `rounds * lanes * 12` multiply-adds on registers, to measure the machine's peak.
   float (*spin)(Index rounds, float factor);

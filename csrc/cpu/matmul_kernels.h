@@ -88,22 +88,28 @@ DAU_INLINE Vec paired(Vec low, Vec high) {
   return Vec((Bits(low) + 0x8000) >> 16 | ((Bits(high) + 0x8000) & 0xffff0000));
 }
 
-void pair_rows(float* matrix, Index pitch, Size size) {
+void pair_rows(const float* source, Index pitch, Size size, float* target) {
   for (int y = 0; y < size.height; y += 2) {
     for (int x = 0; x < size.width; x += kLanes) {
-      const float* from = matrix + y * pitch + x;
-      store(matrix + y / 2 * pitch + x,
+      const float* from = source + y * pitch + x;
+      store(target + y / 2 * pitch + x,
             paired(load(from), y + 1 < size.height ? load(from + pitch) : Vec{}));
     }
   }
 }
 
-void pair_columns(float* matrix, Index pitch, Size size) {
-  for (int x = 0; x < size.width; x += 2 * kLanes) {
-    const Mask first = inside(x, size.width), second = inside(x + kLanes, size.width);
-    for (float* row = matrix; row < matrix + size.height * pitch; row += pitch) {
-      const Vec a = load(row + x, first), b = load(row + x + kLanes, second);
-      store(row + x / 2, paired(evens(a, b), odds(a, b)));
+void pair_columns(const float* source, Index pitch, Size size, float* target) {
+  const int whole = size.width / (2 * kLanes) * 2 * kLanes;
+  const Mask first = inside(whole, size.width), second = inside(whole + kLanes, size.width);
+  for (int y = 0; y < size.height; ++y, source += pitch, target += pitch) {
+    const auto put = [&](int x, Vec a, Vec b) {
+      store(target + x / 2, paired(evens(a, b), odds(a, b)));
+    };
+    for (int x = 0; x < whole; x += 2 * kLanes) {
+      put(x, load_unaligned(source + x), load_unaligned(source + x + kLanes));
+    }
+    if (whole < size.width) {
+      put(whole, load(source + whole, first), load(source + whole + kLanes, second));
     }
   }
 }

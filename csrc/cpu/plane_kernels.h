@@ -79,67 +79,6 @@ void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float
   }
 }
 
-DAU_INLINE void transpose_block(const float* from, Index from_pitch, int height, int width,
-                                float* to, Index to_pitch) {
-  Vec block[kLanes];
-  if (height >= kLanes && width >= kLanes) {
-    load_transposed(from, from_pitch, block);
-    DAU_UNROLL
-    for (int i = 0; i < kLanes; ++i, to = const_cast<float*>(opaque(to + to_pitch))) {
-      store_unaligned(to, block[i]);
-    }
-    return;
-  }
-  const Mask rows = inside(0, height), columns = inside(0, width);
-  DAU_UNROLL
-  for (int i = 0; i < kLanes; ++i, from = opaque(from + from_pitch)) {
-    block[i] = i < height ? load(from, columns) : Vec{};
-  }
-  transpose(block);
-  DAU_UNROLL
-  for (int i = 0; i < kLanes; ++i, to = const_cast<float*>(opaque(to + to_pitch))) {
-    if (i < width) store(to, rows, block[i]);
-  }
-}
-
-// Goes along the longer side in squares of whole cache lines, and fetches ahead the short rows,
-// which the hardware would not.
-void transpose_matrix(const float* source, Index source_pitch, Size size, float* target,
-                      Index target_pitch) {
-  constexpr int kLine = 16;
-  const bool is_tall = size.height > size.width;
-  const int along = larger(size.height, size.width), across = smaller(size.height, size.width);
-  const float* far = is_tall ? source : target;
-  const Index far_pitch = is_tall ? source_pitch : target_pitch;
-  for (int i = 0; i < along; i += kLine) {
-    for (int j = 0; j < across; j += kLine) {
-      for (int ahead = i + 2 * kLine; ahead < smaller(along, i + 3 * kLine); ++ahead) {
-        __builtin_prefetch(far + ahead * far_pitch + j);
-      }
-      for (int a = i; a < smaller(along, i + kLine); a += kLanes) {
-        for (int b = j; b < smaller(across, j + kLine); b += kLanes) {
-          const int y = is_tall ? a : b, x = is_tall ? b : a;
-          transpose_block(source + y * source_pitch + x, source_pitch, size.height - y,
-                          size.width - x, target + x * target_pitch + y, target_pitch);
-        }
-      }
-    }
-  }
-}
-
-void copy(const float* source, Index source_pitch, Size size, float* target, Index target_pitch) {
-  const int whole = size.width / kLanes * kLanes;
-  const Mask rest = inside(whole, size.width);
-  for (int y = 0; y < size.height; ++y, source += source_pitch, target += target_pitch) {
-    for (int x = 0; x < whole; x += kLanes) store_unaligned(target + x, load_unaligned(source + x));
-    if (whole < size.width) store(target + whole, rest, load(source + whole, rest));
-  }
-}
-
-void fill(float* target, Index count, float value) {
-  for (Index i = 0; i < count; ++i) target[i] = value;
-}
-
 // Calls visit(target index, mask, upper left, upper right, lower left, lower right) for every
 // vector of the target whose 2x2 taps, moved by (dy, dx), touch the source.
 template <class Visit>

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstring>
+#include <type_traits>
 
 #include "../unit.h"
 #include "dau.h"
@@ -43,61 +44,79 @@ struct Planes {
   Planes<const Float> as_const() const { return {data, pitch}; }
 };
 
-// A batch of images.
-template <class Float>
-struct Images {
-  Float* data;
+// A batch of images, which the kernels see as planes of float32.
+template <class Void>
+struct Images : Batch<Void> {
+  using Float = std::conditional_t<std::is_const_v<Void>, const float, float>;
+  using Byte = std::conditional_t<std::is_const_v<Void>, const char, char>;
+
   int channels;
   Size size;
-  bool channels_last;
 
-  Float* at(Index image, int channel, Index pixel = 0) const {
-    return data + image * channels * area(size) +
-           (channels_last ? pixel * channels + channel : channel * area(size) + pixel);
+  bool is_planar_float() const { return !this->channels_last && !this->bfloat16; }
+
+  // The matrix that starts here. Its rows are pixels in channels-last, and else channels.
+  Matrix<Void> at(Index image, int channel, Index pixel = 0) const {
+    const Index pitch = this->channels_last ? channels : area(size);
+    const Index index = image * channels * area(size) +
+                        (this->channels_last ? pixel * pitch + channel : channel * pitch + pixel);
+    return {static_cast<Byte*>(this->data) + index * (this->bfloat16 ? 2 : 4), pitch,
+            this->bfloat16};
+  }
+
+  // Only of use if `is_planar_float`.
+  Planes<Float> in_place(Index image, int first) const {
+    return {static_cast<Float*>(at(image, first).data), area(size)};
   }
 
   // Some channels as planes: the image's own, or else room in `buffer`.
   Planes<Float> place(Index image, int first, int count, Buffer& buffer) const {
-    if (!channels_last) return {at(image, first), area(size)};
+    if (is_planar_float()) return in_place(image, first);
     return {buffer.reserve(count * pitch_for(area(size))), pitch_for(area(size))};
   }
 
   void copy_to(const Kernels& kernels, Index image, int first, int count,
                Planes<float> planes) const {
     const int pixels = int(area(size));
-    if (channels_last) {
-      kernels.transpose(at(image, first), channels, {pixels, count}, planes.data, planes.pitch);
+    if (this->channels_last) {
+      kernels.transpose(at(image, first), {pixels, count}, {planes.data, planes.pitch});
     } else {
-      kernels.copy(at(image, first), pixels, {count, pixels}, planes.data, planes.pitch);
+      kernels.copy(at(image, first), {count, pixels}, {planes.data, planes.pitch});
     }
   }
 
   Planes<Float> read(const Kernels& kernels, Index image, int first, int count,
                      Buffer& buffer) const {
     const Planes<Float> planes = place(image, first, count, buffer);
-    if (channels_last) {
+    if (!is_planar_float()) {
       copy_to(kernels, image, first, count, {const_cast<float*>(planes.data), planes.pitch});
     }
     return planes;
   }
 
+  // `values` has a row for each channel.
+  void write(const Kernels& kernels, Index image, int first, Index pixel, Source values,
+             Size values_size) const {
+    (this->channels_last ? kernels.transpose : kernels.copy)(values, values_size,
+                                                             at(image, first, pixel));
+  }
+
   // Completes a write to what `place` gave.
   void commit(const Kernels& kernels, Index image, int first, int count,
               Planes<Float> planes) const {
-    if (!channels_last) return;
-    kernels.transpose(planes.data, planes.pitch, {count, int(area(size))}, at(image, first),
-                      channels);
+    if (is_planar_float()) return;
+    write(kernels, image, first, 0, {planes.data, planes.pitch}, {count, int(area(size))});
   }
 };
 
-template <class Float>
-Images<Float> inputs_at(const Shape& s, Float* data, bool channels_last) {
-  return {data, s.channels, input_size(s), channels_last};
+template <class Void>
+Images<Void> inputs_at(const Shape& s, Batch<Void> batch) {
+  return {batch, s.channels, input_size(s)};
 }
 
-template <class Float>
-Images<Float> outputs_at(const Shape& s, Float* data, bool channels_last) {
-  return {data, s.filters, output_size(s), channels_last};
+template <class Void>
+Images<Void> outputs_at(const Shape& s, Batch<Void> batch) {
+  return {batch, s.filters, output_size(s)};
 }
 
 // Filters one of the input's planes. `target` may be `source`.

@@ -45,7 +45,8 @@ DAU_INLINE void store_unaligned(float* to, Vec value) { *reinterpret_cast<Unalig
 
 using Mask = __mmask16;
 DAU_INLINE Mask inside(int x, int width) {
-  return ((1u << clamp_to_lanes(width - x)) - 1) & ~((1u << clamp_to_lanes(-x)) - 1);
+  const Bits column = Bits{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + unsigned(x);
+  return _mm512_cmplt_epu32_mask(__m512i(column), _mm512_set1_epi32(larger(width, 0)));
 }
 DAU_INLINE Vec load(const float* from, Mask mask) { return _mm512_maskz_loadu_ps(mask, from); }
 DAU_INLINE void store(float* to, Mask mask, Vec value) { _mm512_mask_storeu_ps(to, mask, value); }
@@ -149,7 +150,8 @@ DAU_INLINE void multiply_add(Vec& sum, Vec a, Vec b) {
 }
 
 // Hides how a pointer was computed, so that it is used as one base register plus constants.
-DAU_INLINE const float* opaque(const float* pointer) {
+template <class Value>
+DAU_INLINE Value* opaque(Value* pointer) {
   asm("" : "+r"(pointer));
   return pointer;
 }

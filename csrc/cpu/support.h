@@ -1,48 +1,19 @@
-// Aligned buffers, a parallel loop and integer helpers.
+// A parallel loop and integer helpers.
 #pragma once
 
 #include <algorithm>
 #include <exception>
-#include <memory>
-#include <new>
 
 #ifdef _OPENMP
 #include <omp.h>
 #endif
 
-#include "kernels.h"
+#include "buffer.h"
 
 namespace dau::cpu {
 
 inline Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 inline Index area(Size size) { return Index{size.height} * size.width; }
-
-// Uninitialised floats that start on a cache line.
-class Buffer {
- public:
-  float* reserve(Index count) {
-    if (count > capacity_) {
-      data_.reset();
-      data_.reset(static_cast<float*>(::operator new(count * sizeof(float), kAlignment)));
-      capacity_ = count;
-    }
-    return data_.get();
-  }
-
-  // For a matrix whose padding is multiplied along: leftovers could be slow subnormal numbers.
-  float* zeroed_once(Index count) {
-    if (count > capacity_) std::fill_n(reserve(count), count, 0.f);
-    return data_.get();
-  }
-
- private:
-  static constexpr std::align_val_t kAlignment{64};
-  struct Free {
-    void operator()(float* data) const { ::operator delete(data, kAlignment); }
-  };
-  std::unique_ptr<float, Free> data_;
-  Index capacity_ = 0;
-};
 
 // Calls body(task, thread) for every task. No result may depend on which thread runs a task.
 template <class Body>

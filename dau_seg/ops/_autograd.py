@@ -9,6 +9,8 @@ from torch.autograd import forward_ad
 from . import _library
 from .backends import offset_blocks, private_copy
 
+_SUMMED_AT_ONCE = 1 << 18
+
 
 class Settings(NamedTuple):
     """The operator's arguments after its tensors."""
@@ -86,6 +88,14 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(input, weight, offset)
 
 
+def _bias_grad(grad: Tensor, dtype: torch.dtype, is_shared: bool) -> Tensor:
+    if not (is_shared and grad.is_cpu and grad.dtype != dtype and _is_plain(grad)):
+        return grad.sum((0, 2, 3), dtype=dtype)
+    # The CPU first copies all that it sums to `dtype`: a tenth of a narrow layer's time.
+    parts = grad.split(max(1, _SUMMED_AT_ONCE // max(1, grad.shape[1:].numel())))
+    return torch.stack([part.sum((0, 2, 3), dtype=dtype) for part in parts]).sum(0)
+
+
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     needs, (input, weight, offset) = ctx.needs_input_grad, ctx.saved_tensors
     settings = ctx.settings if needs[2] else ctx.settings._replace(gaussian=False, two_sided=False)
@@ -101,7 +111,7 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
             )
         grads[:3] = [result if needs[i] else None for i, result in enumerate(results)]
     if ctx.bias_dtype is not None and needs[3]:
-        grads[3] = grad.sum((0, 2, 3), dtype=ctx.bias_dtype)
+        grads[3] = _bias_grad(grad, ctx.bias_dtype, is_shared=offset.shape[0] < weight.shape[0])
     return tuple(grads)
 
 
@@ -223,5 +233,8 @@ def clamp_offset(offset: Tensor, limit: float) -> Tensor:
     if torch.jit.is_tracing():  # a saved trace can hold no Python
         return _clamped(offset, limit)
     if _is_plain(offset):
+        # Looking is quicker than clamping, but off the CPU it would make the host wait.
+        if offset.is_cpu and offset.numel() and offset.detach().abs().max().item() <= limit:
+            return offset
         return _PlainClamp.apply(offset, limit)
     return (_Clamp if _is_recording() else _ClampWithTangent).apply(offset, limit)

@@ -60,7 +60,10 @@ def test_cpu_kept_table(monkeypatch):
 def test_cpu_shared_tiles_and_bfloat16(instruction_set, monkeypatch):
     monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
     case = Case(1, 133, 37, units=3, size=(9, 77), offset_groups=1)
-    usual.test_many_tiles_and_channel_ranges_agree_with_float64(case, torch.bfloat16, CPU, "native")
+    for layout in torch.contiguous_format, torch.channels_last:
+        usual.test_many_tiles_and_channel_ranges_agree_with_float64(
+            case, torch.bfloat16, layout, CPU, "native"
+        )
 
 
 def test_cpu_threads_that_share_a_tile(monkeypatch):
@@ -100,7 +103,9 @@ def test_cuda_larger_shapes(case):
 def test_cuda_half_precision(dtype):
     usual.test_autocast_keeps_the_offsets_in_float32(dtype, CPU, "native")
     case = Case(offset_groups=1)
-    usual.test_many_tiles_and_channel_ranges_agree_with_float64(case, dtype, CPU, "native")
+    usual.test_many_tiles_and_channel_ranges_agree_with_float64(
+        case, dtype, torch.channels_last, CPU, "native"
+    )
 
 
 @pytest.mark.parametrize("stride", [(1, 1), (2, 2)])

@@ -73,10 +73,12 @@ def run_sanitized(tmp_path_factory):
 
 def test_cpu_kernels_under_address_sanitizer(run_sanitized):
     cpu = CSRC / "cpu"
-    drivers = ("dau", "gather", "correlate", "plan", "depthwise", "shared")
+    drivers = ("dau", "gather", "correlate", "plan", "depthwise")
+    drivers += "shared_forward", "shared_backward"
+    avx512 = [f"-mavx512{part}" for part in ("f", "dq", "bw", "vl")]
     run_sanitized(
         "cpu",
-        [cpu / "kernels.cpp", *SANITIZE, "-DDAU_AVX512", "-mavx512f", "-mavx512dq", "-mfma"],
+        [cpu / "kernels.cpp", *SANITIZE, "-DDAU_AVX512", *avx512, "-mfma"],
         [cpu / "kernels.cpp", *SANITIZE, "-DDAU_AVX2", "-mavx2", "-mfma"],
         [cpu / "kernels.cpp", *SANITIZE],
         [cpu / "bindings.cpp"],

@@ -32,6 +32,9 @@ def backend(request, device):
     return request.param
 
 
+LAYOUTS = st.sampled_from([torch.contiguous_format, torch.channels_last])
+
+
 def results(tensors, device="cpu", **settings):
     *inputs, grad = (t.detach().to(device).requires_grad_() for t in tensors)
     output = dau_conv2d(*inputs, **settings)
@@ -75,6 +78,7 @@ def test_idle_threads_share_a_tiles_filters_and_change_no_bit(instruction_set, l
     assert all(torch.equal(output, outputs[0]) for output in outputs)
 
 
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     "case",
@@ -84,12 +88,38 @@ def test_idle_threads_share_a_tiles_filters_and_change_no_bit(instruction_set, l
         Case(2, 1, 2, groups=37, size=(140, 35), offset_grad="gaussian"),
     ],
 )
-def test_many_tiles_and_channel_ranges_agree_with_float64(case, dtype, device, backend):
+def test_many_tiles_and_channel_ranges_agree_with_float64(case, dtype, layout, device, backend):
     tensors = case.tensors()
     expected = results([t.double() for t in tensors], **case.settings)
-    tensors[0] = tensors[0].to(dtype, memory_format=torch.channels_last)
+    tensors[0], tensors[4] = (tensors[i].to(dtype, memory_format=layout) for i in (0, 4))
     actual = results(tensors, device, backend=backend, **case.settings)
     assert_all_close(actual, expected, 2e-5 if dtype == torch.float32 else 2e-2)
+
+
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@given(case=cases(shared=True, batches=(1, 2, 3)), layouts=st.tuples(LAYOUTS, LAYOUTS))
+def test_bfloat16_is_read_and_written_as_it_is(case, layouts, instruction_set, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    tensors = list(case.tensors())
+    for index, layout in zip((0, 4), layouts, strict=True):
+        tensors[index] = tensors[index].to(torch.bfloat16, memory_format=layout)
+    actual = results(tensors, backend="native", **case.settings)
+    expected = reference([t.float() for t in tensors], **case.settings)
+    assert [t.dtype for t in actual[:3]] == [torch.bfloat16, torch.bfloat16, torch.float32]
+    assert_all_close(actual, expected, 3e-2)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+def test_bfloat16_outputs_round_as_in_torch(instruction_set, layout, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    ties = 1 + torch.arange(32) / 256
+    largest_nan = torch.tensor([0x7FFFFFFF], dtype=torch.int32).view(torch.float32)
+    bias = torch.cat([ties, -ties, torch.tensor([torch.inf, 3.4e38, 0.0]), largest_nan])
+    image = torch.ones(1, 2, 3, 7).to(torch.bfloat16, memory_format=layout)
+    output = dau_conv2d(image, torch.zeros(len(bias), 2, 1), torch.zeros(1, 2, 1, 2), bias, sigma=0)
+    expected = bias.bfloat16().view(1, -1, 1, 1).expand_as(output)
+    torch.testing.assert_close(output, expected, rtol=0, atol=0, equal_nan=True)
 
 
 def test_the_portable_backend_samples_a_few_images_at_a_time(monkeypatch):

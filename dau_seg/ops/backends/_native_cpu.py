@@ -1,4 +1,4 @@
-"""The native backend on the CPU: hands contiguous float32 arrays to ``csrc/cpu``."""
+"""The native backend on the CPU: hands contiguous arrays to ``csrc/cpu``."""
 
 import os
 from typing import Any
@@ -75,19 +75,24 @@ def _kept_table(weight: Tensor) -> Any:
     return kept
 
 
-def _sharing(call: Call, input: Tensor) -> tuple[int, bool]:
-    return 0 if call.is_depthwise else call.blocks, input.dtype == torch.bfloat16
+def _blocks(call: Call) -> int:
+    return 0 if call.is_depthwise else call.blocks
 
 
-def _as_stored(image: Tensor) -> Tensor:
-    """The image's memory, in whichever of the two formats it has."""
-    values = image.detach().float()
-    return values.permute(0, 2, 3, 1) if is_channels_last(image) else values.contiguous()
+def _stored_dtype(image: Tensor) -> torch.dtype:
+    return torch.bfloat16 if image.dtype == torch.bfloat16 else torch.float32
+
+
+def _as_stored(image: Tensor) -> tuple[Tensor, bool]:
+    """The image's memory, and whether that is in channels-last."""
+    values, channels_last = image.detach().to(_stored_dtype(image)), is_channels_last(image)
+    values = values.permute(0, 2, 3, 1) if channels_last else values.contiguous()
+    return values.view(torch.int16) if values.itemsize == 2 else values, channels_last
 
 
 def _empty_like(image: Tensor, shape: tuple[int, ...]) -> Tensor:
     layout = torch.channels_last if is_channels_last(image) else torch.contiguous_format
-    return torch.empty(shape, dtype=torch.float32, device="cpu", memory_format=layout)
+    return torch.empty(shape, dtype=_stored_dtype(image), device="cpu", memory_format=layout)
 
 
 def forward(
@@ -97,8 +102,7 @@ def forward(
     bias = None if bias is None else _array(bias)
     if call.is_sampled:
         output = _empty_like(input, shape)
-        arrays = _as_stored(input), bias, _as_stored(output)
-        layer.sampled_forward(*_sharing(call, input), *arrays, is_channels_last(input))
+        layer.sampled_forward(_blocks(call), _as_stored(input), bias, _as_stored(output))
         return output
     output = _empty(shape)
     layer.forward(_array(input), bias, output, _kept_table(weight))
@@ -111,9 +115,8 @@ def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Te
     grads = [_empty(t.shape if call.wants_parameters else (0,)) for t in (weight, offset)]
     if call.is_sampled:
         grad_input = _empty_like(input, input.shape) if call.wants_input else _empty((0,))
-        images = _as_stored(input), _as_stored(grad), tuple(map(is_channels_last, (input, grad)))
-        results = _as_stored(grad_input), *grads
-        layer.sampled_backward(*_sharing(call, input), *images, derivative, *results)
+        images = _as_stored(input), _as_stored(grad)
+        layer.sampled_backward(_blocks(call), *images, derivative, _as_stored(grad_input), *grads)
         return grad_input, grads[0], grads[1]
     grad = _array(grad)
     # The parameters go first: their scratch memory is free again before grad_input is allocated.
