@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops.internal import OFFSET_MARK, live_offsets
+from ._bfloat16 import has_bfloat16
 
 _LEAST_SIDE = 8
 _NEWTON_SCHULZ = 3.4445, -4.775, 2.0315  # Jordan et al.'s coefficients, for five rounds
@@ -34,10 +35,17 @@ class MuonAdamW(torch.optim.AdamW):
     Muon's step is the orthogonalised momentum, scaled to the size of Adam's, so one rate serves
     both. It takes AdamW's arguments; a group with ``muon=False`` gets AdamW alone, as do the
     offsets of DAU layers.
+
+    Args:
+        bfloat16: Orthogonalise in bfloat16, as Muon's authors do, on a device that has
+            instructions for it. For wide layers that is a large part of a step's time.
     """
 
-    def __init__(self, params: Any, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, params: Any, *args: Any, bfloat16: bool = False, **kwargs: Any) -> None:
         super().__init__(params, *args, **kwargs)
+        if bfloat16:  # as a default, it reaches later groups and survives a copy
+            for group in self.defaults, *self.param_groups:
+                group.setdefault("bfloat16", True)
         # With fused=True, a GradScaler would leave unscaling and skipping to AdamW's kernel, which
         # Muon's step never enters.
         self._step_supports_amp_scaling = False
@@ -66,7 +74,10 @@ class MuonAdamW(torch.optim.AdamW):
         if not state:  # under Adam's names, which its loading expects
             state.update(step=torch.tensor(0.0, device="cpu"), exp_avg=torch.zeros_like(parameter))
         state["exp_avg"].lerp_(grad, 1 - momentum)
-        direction = orthogonalised(grad.lerp(state["exp_avg"], momentum).flatten(1))
+        direction = grad.lerp(state["exp_avg"], momentum).flatten(1)
+        if group.get("bfloat16") and has_bfloat16(direction.device):
+            direction = direction.bfloat16()
+        direction = orthogonalised(direction).to(parameter.dtype)
         size = group["lr"] * _ADAM_STEP_SIZE * max(direction.shape) ** 0.5
         parameter.mul_(1 - group["lr"] * group["weight_decay"])
         parameter.add_(

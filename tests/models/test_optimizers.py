@@ -132,3 +132,17 @@ def test_muon_calls_each_step_hook_once():
     stepped(layer, optimizer)
     assert calls == ["before", "after"]
     assert (layer.bias != bias).all()
+
+
+@pytest.mark.parametrize("has_instructions", [False, True])
+def test_muon_in_bfloat16_takes_nearly_the_same_step(has_instructions, monkeypatch):
+    monkeypatch.setattr("dau_seg.optim._muon.has_bfloat16", lambda device: has_instructions)
+    torch.manual_seed(0)
+    grad, steps = torch.randn(16, 8, 3, 3), []
+    for bfloat16 in False, True:
+        weight = torch.nn.Parameter(torch.zeros_like(grad))
+        weight.grad = grad.clone()
+        MuonAdamW([weight], bfloat16=bfloat16).step()
+        steps.append(weight.detach())
+    assert torch.equal(*steps) != has_instructions
+    assert (steps[1] - steps[0]).norm() < 0.1 * steps[0].norm()

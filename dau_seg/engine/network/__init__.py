@@ -2,13 +2,12 @@
 
 from ._folding import fold_batch_norms
 from ._network import Network, as_tensor, load_model, normalise, swaps_channels
-from ._precision import autocast_dtype, cpu_has_bfloat16
+from ._precision import autocast_dtype
 
 __all__ = [
     "Network",
     "as_tensor",
     "autocast_dtype",
-    "cpu_has_bfloat16",
     "fold_batch_norms",
     "load_model",
     "normalise",

@@ -1,20 +1,11 @@
 """The precision in which a network predicts."""
 
-import platform
-
 import torch
 
 from ..._console import warn
 from ...errors import InputError
 from ...io import check_choice
-
-
-def cpu_has_bfloat16() -> bool:
-    """Without its own instructions, bfloat16 is slower than float32, by up to twenty times."""
-    if not (torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()):
-        return False
-    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    return not is_x86 or torch.cpu._is_avx512_bf16_supported()
+from ...optim import cpu_has_bfloat16
 
 
 def autocast_dtype(precision: str, device: torch.device) -> torch.dtype | None:

@@ -13,8 +13,8 @@ from ..._console import clear_progress, say, warn
 from ..._entries import type_name
 from ...io import locked_folder, remove_abandoned_partials, write_text
 from ...models.internal import describe_swap
+from ...optim import cpu_has_bfloat16
 from ..configs import config_name, resolve_training
-from ..network import cpu_has_bfloat16
 from ..weights import config_text
 from ._process import keep_freed_memory
 from ._results import prepare_folder, write_metrics
