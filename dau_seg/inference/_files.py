@@ -77,7 +77,7 @@ def predict_files(
         try:
             results.predict(job)
         except InputError as error:
-            if Fault.of(error).path != job.source:  # such as a full disk
+            if Fault.of(error).path not in job.files:  # such as a full disk
                 raise
             skip(job.source, error)
     results.rank_by_uncertainty(jobs)

@@ -27,6 +27,11 @@ class Job(NamedTuple):
     targets: dict[str, Path]  # by kind
     origin: str  # a digest of the image's file, the weights and the settings
     place_files: dict[Path, bytes]  # that put the mask on the map
+    channel_files: Sequence[Path] = ()  # of an image that has a file for each channel
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.source, *self.channel_files]
 
     @property
     def is_video(self) -> bool:
@@ -99,7 +104,7 @@ class Planner(NamedTuple):
             targets = {k: self.out / _SUBFOLDERS[k] / f"{stem}{suffixes[k]}" for k in self.kinds}
             placing = place_files(files[0], targets["mask"])
             origin = digest((self.settings, page, *map(_stamp, files), *placing.values()))
-            yield Job(files[0], page, targets, origin, placing)
+            yield Job(files[0], page, targets, origin, placing, files[1:])
 
     def _jobs_of(self, path: Path, name: Path) -> list[Job]:
         if path.suffix.lower() in _VIDEOS:

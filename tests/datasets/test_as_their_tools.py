@@ -119,5 +119,8 @@ def test_a_case_is_predicted_and_exported_from_all_its_channels(nnunet, tmp_path
     (labels,) = session.run(["labels"], dict(image=stacked[None].astype(np.float32)))
     assert (labels[0] == expected.argmax(0)).mean() > 0.99
 
-    (nnunet / "imagesTs/c4_0001.png").unlink()
+    second = nnunet / "imagesTs/c4_0001.png"
+    second.write_bytes(second.read_bytes()[:60])
+    refused(cli("predict", checkpoint, nnunet / "imagesTs", "--out", out), "were skipped")
+    second.unlink()
     refused(cli("predict", checkpoint, nnunet / "imagesTs", "--out", out), "c4_0001.png")
