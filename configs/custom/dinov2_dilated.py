@@ -4,6 +4,7 @@ fit_to_data = dict(effort=0.4, batch_size=8)
 norm = dict(type="BN", momentum=0.05)
 model = dict(
     type="FrozenFeatureSegmentor",
+    quick_features=True,
     data_preprocessor=dict(mean=[123.675, 116.28, 103.53], std=[58.395, 57.12, 57.375]),
     backbone=dict(
         type="HubBackbone", pretrained="facebook/dinov2-small", out_indices=(6, 9, 12), frozen=True

@@ -11,7 +11,8 @@ from .._entries import type_name
 from ..engine.network import Network, swaps_channels
 from ..engine.weights import image_steps
 from ..errors import InputError
-from ._graphs import EndToEnd, Logits, can_resize_inside, last_head, sliding_window
+from ..models.internal import last_head
+from ._graphs import EndToEnd, Logits, can_resize_inside, sliding_window
 from ._onnx import Graph
 
 ONNX_FORMAT = 1

@@ -11,11 +11,7 @@ from torch.nn import functional as F
 from .._entries import type_name
 from ..engine.network import swaps_channels
 from ..io import ImageReader
-
-
-def last_head(model: Any) -> Any:
-    head = getattr(model, "decode_head", None)
-    return head[-1] if isinstance(head, nn.ModuleList) else head
+from ..models.internal import last_head
 
 
 class Logits(nn.Module):

@@ -14,6 +14,7 @@ from torch.nn import functional as F
 from ..errors import InputError
 from ._feature_store import FeatureStore, tensor_digest
 from ._heads import CellGrid, upsample_aligned
+from ._onednn import onednn_products
 from ._placed_maps import PlacedMaps, cell_grids
 from ._unet import UNetHead
 
@@ -88,18 +89,24 @@ class FrozenFeatureSegmentor(EncoderDecoder):
         detail: A backbone that learns from scratch, such as ``UNetEncoder``.
         cache_megabytes: The memory for stored features. Those beyond it go to temporary files.
         cache_dir: Keep the features in this folder too, for other runs on the same images.
+        quick_features: Compute the stored features in the fastest way: under the run's autocast,
+            and through oneDNN where that is faster. They then differ by their rounding.
     """
+
+    quick_features = False  # models that were pickled whole may lack it
 
     def __init__(
         self,
         detail: dict[str, Any],
         cache_megabytes: int = 2048,
         cache_dir: str | None = None,
+        quick_features: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.detail = MODELS.build(detail)
         self.cache_megabytes, self.cache_dir = cache_megabytes, cache_dir
+        self.quick_features = quick_features
         self._store: FeatureStore | None = None  # from the first training step
         self._grids = cell_grids(self.backbone)
         given = sum(getattr(self.backbone, "out_channels", ()))
@@ -137,11 +144,18 @@ class FrozenFeatureSegmentor(EncoderDecoder):
         return self._store
 
     def _stored(self, image: Tensor, dtype: torch.dtype) -> Tensor:
+        is_mixed = self.quick_features and torch.is_autocast_enabled("cpu")
+
         def compute() -> Tensor:
-            with torch.no_grad(), torch.autocast("cpu", enabled=False):
+            with (
+                torch.no_grad(),
+                torch.autocast("cpu", enabled=is_mixed),
+                onednn_products(self.quick_features),
+            ):
                 return self._features(image).movedim(1, 3).to(dtype)
 
-        key = f"{tensor_digest(image)}-{dtype.itemsize}"
+        kind = "-mixed" if is_mixed else "-quick" if self.quick_features else ""
+        key = f"{tensor_digest(image)}-{dtype.itemsize}{kind}"
         return self._open_store().get(key, compute).movedim(3, 1)
 
     def _under_patch(self, sample: Any, size: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -166,7 +180,8 @@ class FrozenFeatureSegmentor(EncoderDecoder):
         if self._store and not self.training and self._can_store(inputs):  # a run's validation
             features = self._stored(inputs, torch.float32)
         else:
-            features = self._features(inputs)
+            with onednn_products(inputs.is_cpu):
+                features = self._features(inputs)
         grid = self._grids[0] if self._grids else None
         return [*self.detail(inputs), PlacedMaps.of_image(features, inputs, grid)]
 

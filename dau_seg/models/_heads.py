@@ -16,6 +16,11 @@ from ..ops.internal import without_autocast
 _MOST_CELLS, _MOST_CELLS_IN_TRAINING = 128, 1024
 
 
+def last_head(model: Any) -> Any:
+    head = getattr(model, "decode_head", None)
+    return head[-1] if isinstance(head, nn.ModuleList) else head
+
+
 class CellGrid(NamedTuple):
     """Cell i is centred on pixel ``origin + stride * i``."""
 

@@ -10,7 +10,7 @@ from mmseg.registry import TRANSFORMS
 from ..io import VOID
 
 
-def _by_bands(change: Any, image: np.ndarray) -> np.ndarray:
+def by_bands(change: Any, image: np.ndarray) -> np.ndarray:
     """OpenCV interpolates at most four bands at once."""
     if image.shape[2] == 3:
         return change(image)
@@ -34,7 +34,7 @@ class ShrinkTo(BaseTransform):
             return results
         scale = (self.pixels / (height * width)) ** 0.5
         size = max(1, round(width * scale)), max(1, round(height * scale))
-        image = _by_bands(
+        image = by_bands(
             lambda i: cv2.resize(i, size, interpolation=cv2.INTER_AREA), results["img"]
         )
         for key in results.get("seg_fields", ()):
@@ -102,7 +102,7 @@ class RandomPatch(BaseTransform):
             flags = flag | cv2.WARP_INVERSE_MAP
             return cv2.warpAffine(pixels, matrix, self.crop_size[::-1], flags=flags, **border)
 
-        image = _by_bands(
+        image = by_bands(
             lambda bands: warp(bands, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE),
             results["img"],
         )

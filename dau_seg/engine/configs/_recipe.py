@@ -30,6 +30,7 @@ _IGNORED_SECTIONS = (
 )
 _IGNORED_KEYS = {  # at any depth
     *("data_root", "cache_dir", "cache_megabytes"),
+    "quick_features",  # changes only the rounding, as another CPU does
     *("revision", "channel_files", "more_values"),  # of a folder, which counts by its content
     *("num_workers", "persistent_workers", "pin_memory", "prefetch_factor"),
 }

@@ -28,6 +28,7 @@ class TeacherSettings:
 
     config: str | None = None
     tta: bool = False
+    precision: str = "float32"
     soft: bool = True
     label_weight: int | None = None
     grow_schedule: bool = True

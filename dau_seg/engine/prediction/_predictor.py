@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import torch
 from mmengine.device import get_device
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._console import say, warn
 from ...errors import InputError
 from ...io import VOID, data_error
+from ...models.internal import onednn_products
 from ...transforms import image_fields
 from ..network import Network, as_tensor, autocast_dtype, fold_batch_norms
 from ..weights import Checkpoint, image_steps, tta_steps
@@ -45,6 +46,7 @@ class Predictor:
             raise InputError(f"{checkpoint}: is a classifier. Give a segmenter's checkpoint.")
         fold_batch_norms(network.model)
         network.model.requires_grad_(False).to(self._device)
+        self._has_linear_layers = any(isinstance(m, nn.Linear) for m in network.model.modules())
         self.classes, self.palette, self.reader = network.classes, network.palette, network.reader
         self._scaler = Scaler(network, opened.inferred.get("images"))
         self._scale, self._tta, self._has_noted = scale, tta, False
@@ -99,7 +101,10 @@ class Predictor:
 
     def _logits(self, view: View, name: str) -> Tensor:
         try:
-            with torch.autocast(self._device.type, self._dtype) if self._dtype else nullcontext():
+            with (
+                torch.autocast(self._device.type, self._dtype) if self._dtype else nullcontext(),
+                onednn_products(self._has_linear_layers and self._device.type == "cpu"),
+            ):
                 return view_logits(self.network.model, view)
         except (RuntimeError, AssertionError, ValueError) as error:
             if "memory" in str(error).lower():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ...models.internal import last_head
 from ..network import normalise
 from ._tiles import Span, Tiling, spans
 
@@ -125,8 +126,7 @@ def label_image(
         readers: Get each piece's scores, which are never held whole.
     """
     labels = np.empty(size, np.uint8 if model.num_classes <= 256 else np.uint16)
-    heads = model.decode_head
-    head: Any = heads[-1] if isinstance(heads, torch.nn.ModuleList) else heads
+    head = last_head(model)
     for rows, columns, views in _pieces(model, logits_of, prepared, size, tilings):
         scores = _mean_probabilities(views) if has_several_views else next(views)[0]
         piece = Piece(rows, columns, scores, are_logits=not has_several_views)

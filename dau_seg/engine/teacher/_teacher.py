@@ -40,7 +40,11 @@ class Teacher:
     ) -> None:
         settings, self._teaching = teaching.settings, teaching
         self.predictor = Predictor(
-            teaching.checkpoint, config=settings.config, scale="shrink", tta=settings.tta
+            teaching.checkpoint,
+            config=settings.config,
+            scale="shrink",
+            tta=settings.tta,
+            precision=settings.precision,
         )
         self._labels = [list(classes).index(name) for name in self.predictor.classes]
         self.scale = TrainingScale(int(np.prod(sizes["typical"])), sizes["most_pixels"])
@@ -58,7 +62,7 @@ class Teacher:
             missing = self.scale.apply(missing[..., None].astype(np.uint8))[..., 0] > 0
         return picture._replace(pixels=pixels, missing=missing)
 
-    def _store_scores(self, pictures: Mapping[str, Callable[[], Picture]]) -> int:
+    def _store_scores(self, pictures: Mapping[str, Callable[[], Picture]]) -> None:
         keys = [key for key in pictures if not self.store.has(key)]
         for key in track(keys, "teacher", len(keys)):
             picture = pictures[key]()
@@ -66,7 +70,6 @@ class Teacher:
             if picture.missing is not None:
                 top.scores[picture.missing] = 0
             self.store.write(key, top.scores)
-        return len(keys)
 
     def label_all(self) -> None:
         """The unlabelled images or, if there are none, the labelled ones."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ...transforms import by_bands
+
 _MUCH = 2.25  # times the pixels
 
 
@@ -15,11 +17,10 @@ class TrainingScale(NamedTuple):
 
     def apply(self, image: np.ndarray) -> np.ndarray:
         """An image that could be one of the labelled ones stays as it is."""
-        height, width, bands = image.shape
+        height, width, _ = image.shape
         if self.typical / _MUCH <= height * width <= max(self.most, self.typical * 1.2):
             return image
         factor = math.sqrt(self.typical / (height * width))
         size = max(1, round(width * factor)), max(1, round(height * factor))
         mode = cv2.INTER_AREA if factor < 1 else cv2.INTER_LINEAR
-        parts = (np.ascontiguousarray(image[..., band : band + 3]) for band in range(0, bands, 3))
-        return np.dstack([cv2.resize(part, size, interpolation=mode) for part in parts])
+        return by_bands(lambda part: cv2.resize(part, size, interpolation=mode), image)
