@@ -1,10 +1,9 @@
 """Quantises an exported file with onnxruntime's own static quantiser, and measures the result."""
 
 import logging
-import statistics
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -13,10 +12,12 @@ import numpy as np
 import torch
 
 from .._console import say, track, warn
+from .._timing import median_seconds
 from ..errors import InputError
 from ..io import atomic_file
 
 _ROUNDS, _LEAST_GAIN, _LEAST_AGREEMENT = 5, 0.9, 0.95
+_PRODUCTS, _BETWEEN_PRODUCTS = ("Conv", "Gemm", "MatMul"), ("Add", "Concat", "MaxPool", "Relu")
 
 
 @contextmanager
@@ -30,6 +31,44 @@ def _without_advice() -> Iterator[None]:
         logging.disable(before)
 
 
+def _nodes_to_quantise(graph: Any) -> list[str]:
+    """The products, and what joins their results. Other sums may be of coordinates."""
+    names, results = [], set[str]()
+    for node in graph.node:
+        is_between = node.op_type in _BETWEEN_PRODUCTS and results.issuperset(node.input)
+        if is_between or node.op_type in _PRODUCTS:
+            names.append(node.name)
+            results.update(node.output)
+    return names
+
+
+def _balanced(exact: np.ndarray, rounded: np.ndarray) -> np.ndarray:
+    """Round the nearest calls the other way, until each row's errors sum to under a half."""
+    errors = exact - rounded
+    missing = errors.sum(-1, keepdims=True).round()
+    ranks = (-errors * np.sign(missing)).argsort(-1).argsort(-1)
+    return rounded + np.sign(missing) * (ranks < abs(missing))
+
+
+def _round_convs_again(exact: Any, quantised: Any) -> None:
+    """A conv's inputs are mostly positive and smooth, so errors of one sign would add up."""
+    from onnx.numpy_helper import from_array, to_array
+
+    stored = {tensor.name: tensor for tensor in quantised.initializer}
+    for tensor in exact.initializer:
+        if len(tensor.dims) != 4 or (name := f"{tensor.name}_quantized") not in stored:
+            continue
+        before, scale = to_array(stored[name]), to_array(stored[f"{tensor.name}_scale"])
+        if before.dtype != np.int8 or scale.shape != before.shape[:1]:
+            continue
+        kernels = to_array(tensor).reshape(*before.shape[:2], -1) / scale[:, None, None]
+        rounded = _balanced(kernels, kernels.round())
+        rounded = _balanced(kernels.reshape(len(scale), -1), rounded.reshape(len(scale), -1))
+        most = abs(before).max()
+        after = rounded.clip(-most, most).reshape(before.shape).astype(np.int8)
+        stored[name].CopyFrom(from_array(after, name))
+
+
 def _quantised(source: Path, inputs: Sequence[np.ndarray]) -> Any:
     import onnx
     from onnxruntime import quantization
@@ -41,13 +80,15 @@ def _quantised(source: Path, inputs: Sequence[np.ndarray]) -> Any:
             source,
             target,
             SimpleNamespace(get_next=lambda: next(feeds, None)),
-            op_types_to_quantize=["Conv", "Gemm", "MatMul", "Relu", "MaxPool"],
+            op_types_to_quantize=[*_PRODUCTS, *_BETWEEN_PRODUCTS],
+            nodes_to_quantize=_nodes_to_quantise(model.graph),
             per_channel=True,
             reduce_range=True,  # without VNNI, sums of full 8-bit products saturate
             activation_type=quantization.QuantType.QUInt8,
             extra_options=dict(MatMulConstBOnly=True),
         )
     result = onnx.load(target)
+    _round_convs_again(model.graph, result.graph)
     onnx.helper.set_model_props(result, {entry.key: entry.value for entry in model.metadata_props})
     return result
 
@@ -70,13 +111,8 @@ def _compare(models: Sequence[bytes], inputs: Sequence[np.ndarray]) -> tuple[flo
         np.equal(*(_labels(s.run(None, dict(image=image))[0]) for s in sessions)).mean()
         for image in inputs
     ]
-    times: list[list[float]] = [[], []]
-    for _ in range(_ROUNDS):
-        for session, seconds in zip(sessions, times, strict=True):
-            start = time.perf_counter()
-            session.run(None, dict(image=inputs[0]))
-            seconds.append(time.perf_counter() - start)
-    return float(np.mean(agreeing)), list(map(statistics.median, times))
+    passes = [partial(session.run, None, dict(image=inputs[0])) for session in sessions]
+    return float(np.mean(agreeing)), list(median_seconds(dict(enumerate(passes)), _ROUNDS).values())
 
 
 def write_int8(exact: Path, out: Path, inputs: Sequence[np.ndarray]) -> None:

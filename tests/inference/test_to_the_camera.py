@@ -16,6 +16,7 @@ from dau_seg.engine.network import _precision
 from dau_seg.engine.prediction import Predictor
 from dau_seg.engine.runs import _training
 from dau_seg.errors import InputError
+from dau_seg.export._int8 import write_int8
 from dau_seg.io import VOID_COLOUR, Classes, overlay_with_legend
 
 from ..helpers import NAMES, cli, scene, train
@@ -146,3 +147,18 @@ def test_train_says_when_amp_would_pay(has_instructions, data, tmp_path, monkeyp
     monkeypatch.setattr(_training, "cpu_has_bfloat16", lambda: has_instructions)
     assert train(data, tmp_path, "--iters", 1) == 0
     assert ("--amp" in capsys.readouterr().out) == has_instructions
+
+
+def test_int8_weights_round_so_that_each_filters_errors_cancel(tmp_path):
+    torch.manual_seed(0)
+    conv, image = torch.nn.Conv2d(32, 8, 3), torch.rand(1, 32, 8, 8)
+    path = export_onnx(conv, tmp_path / "conv.onnx", example=image)
+    write_int8(path, tmp_path / "int8.onnx", [image.numpy()])
+    stored = {
+        tensor.name.rpartition(".")[2]: onnx.numpy_helper.to_array(tensor)
+        for tensor in onnx.load(tmp_path / "int8.onnx").graph.initializer
+    }
+    exact = conv.weight.detach().numpy() / stored["weight_scale"].reshape(-1, 1, 1, 1)
+    errors = stored["weight_quantized"] - exact
+    assert abs(errors).max() < 1.01
+    assert abs(errors.sum((1, 2, 3))).max() < 0.51  # plain rounding leaves about 5

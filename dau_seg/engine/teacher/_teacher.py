@@ -1,8 +1,6 @@
 """Runs a teacher over a run's images, once each."""
 
 import os
-import statistics
-import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,6 +10,7 @@ import numpy as np
 from mmengine.dist import barrier, get_dist_info, is_main_process
 
 from ..._console import say, track
+from ..._timing import median_seconds
 from ...datasets.internal import LabelledImage
 from ...errors import InputError
 from ...io import ImageReader, cached_facts, digest
@@ -125,11 +124,8 @@ def seconds_per_image(teaching: Teaching, student: Path, config: Path) -> dict[s
         teacher=Predictor(teaching.checkpoint, config=teaching.settings.config, scale="shrink"),
         student=Predictor(student, config=config, scale="shrink"),
     )
-    times: dict[str, list[float]] = {name: [] for name in predictors}
-    for _ in range(1 + _TIMED_ROUNDS):
-        for name, predictor in predictors.items():
-            picture = labelled_picture(image, teaching.reader, predictor.reader)
-            start = time.perf_counter()
-            predictor.labels(picture)
-            times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+    passes = {
+        name: partial(predictor.labels, labelled_picture(image, teaching.reader, predictor.reader))
+        for name, predictor in predictors.items()
+    }
+    return median_seconds(passes, _TIMED_ROUNDS)
