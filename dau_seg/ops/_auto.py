@@ -52,6 +52,8 @@ class AutoDAU(DAU):
     Unless ``units`` is given, loading a dense conv's weights puts a unit on each of its taps.
     """
 
+    is_pretrained = False  # its offsets then get a lower rate
+
     def __init__(
         self,
         in_channels: int,
@@ -109,8 +111,14 @@ class AutoDAU(DAU):
         super()._before_loading(state_dict, prefix)
 
 
-def match_units(model: nn.Module, state: Mapping[str, Tensor]) -> None:
-    """Give the AutoDAU layers the shapes in which they will load ``state``."""
+def match_units(model: nn.Module, state: Mapping[str, Tensor], *, to_train: bool = False) -> None:
+    """Give the AutoDAU layers the shapes in which they will load ``state``.
+
+    Args:
+        to_train: Also mark those that it has weights for as pretrained.
+    """
     for name, layer in model.named_modules():
         if isinstance(layer, AutoDAU):
-            layer.match_units(state.get(f"{name}.weight"))
+            layer.match_units(weight := state.get(f"{name}.weight"))
+            if to_train and getattr(weight, "shape", ())[:2] == layer.weight.shape[:2]:
+                layer.is_pretrained = True

@@ -15,7 +15,7 @@ _ADAPTIVE_MULT, _ADAPTIVE_RATES = 10, (0.01, 0.1)  # such a rate is a step in pi
 # With a learned reach, whatever the weights' rate. Longer runs take smaller steps, so that noise
 # moves a unit no further over the whole run.
 _LEARNED_RATE, _GAIN_RATE, _SHORT_RUN = 0.1, 0.05, 1000
-_ON_TAPS_SHARE = 0.1  # pretrained weights expect their taps to be where they were
+_PRETRAINED_RATE = 0.03  # of both: trained weights expect their units to stay near
 # Keys of a parameter group. The second is dropped at the first step, once it has been checked.
 _NORMALISED, _MADE_FOR = "normalize_grad", "rate_made_for"
 
@@ -55,7 +55,8 @@ def offset_rate(
     """The rate at which offsets learn well in ``steps``, where the weights have ``lr``."""
     if offset.layer.reach == "learned":
         rate = _GAIN_RATE if offset.is_gain else _LEARNED_RATE
-        rate *= _ON_TAPS_SHARE if getattr(offset.layer, "is_exact", False) else 1
+        if any(getattr(offset.layer, mark, False) for mark in ("is_exact", "is_pretrained")):
+            rate = _PRETRAINED_RATE
         return lr and rate * min(1, _SHORT_RUN / (steps or 1)) ** 0.5
     if is_sgd(optimizer):
         # A shared offset sums the gradients of all its filters.
@@ -184,9 +185,9 @@ def parameter_groups(
         else:
             _register_step_hook()
             settings[_MADE_FOR] = is_sgd(optimizer), settings["lr"]
-        group = groups.setdefault(
-            tuple(settings.items()), dict(settings, params=[], weight_decay=0.0)
-        )
+        # Gains keep a group of their own at the offsets' rate too, so that saved optimisers load.
+        key = *settings.items(), bool(lr) and offset_lr_mult is None and offset.is_gain
+        group = groups.setdefault(key, dict(settings, params=[], weight_decay=0.0))
         group["params"].append(offset.parameter)
     others = {"params": [p for p in model.parameters() if id(p) not in offsets], "lr": lr}
     return [others, *(groups.values() or [{"params": [], "lr": lr, "weight_decay": 0.0}])]

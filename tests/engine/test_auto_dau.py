@@ -76,6 +76,22 @@ def test_dense_weights_start_on_their_taps(dense_run, data, tmp_path, capsys):
     assert metrics(tmp_path / "test")["mIoU"] == metrics(tmp_path / "whole")["mIoU"]
 
 
+def offset_rates(checkpoint):
+    groups = torch.load(checkpoint)["optimizer"]["param_groups"]
+    return {group["initial_lr"] for group in groups if "offset_lr_mult" in group}
+
+
+def test_pretrained_units_get_a_lower_rate_and_a_resume_keeps_its_own(
+    auto_run, data, tmp_path, monkeypatch
+):
+    start = "--pretrained", auto_run / "iter_40.pth"
+    assert train(data, tmp_path / "whole", *start, config=AUTO) == 0
+    assert offset_rates(auto_run / "iter_40.pth") == {0.1, 0.05}
+    assert offset_rates(tmp_path / "whole/iter_40.pth") == {0.03}
+    monkeypatch.setattr("dau_seg.ops._rates._PRETRAINED_RATE", 0.007)  # as in another release
+    resumes_exactly(data, tmp_path / "whole", tmp_path / "resumed", *start)
+
+
 def with_lines(folder, *lines):
     (path := folder / "more.py").write_text("\n".join([f"_base_ = {str(AUTO)!r}", *lines]))
     return path

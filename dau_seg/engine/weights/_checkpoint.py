@@ -240,12 +240,12 @@ class Checkpoint:
 
 def match_starting_units(model: nn.Module, state: Mapping[str, Tensor]) -> None:
     """``match_units``, where a ``HubBackbone``'s weights may have the names of its hub's file."""
-    match_units(model, state)
+    match_units(model, state, to_train=True)
     for name, module in model.named_modules():
         if isinstance(module, HubBackbone) and dau_layers(module):
             given = {k.removeprefix(f"{name}."): v for k, v in state.items() if k.startswith(name)}
             if given and not any(key.startswith("model.") for key in given):
-                match_units(module.model, module.in_current_names(given))
+                match_units(module.model, module.in_current_names(given), to_train=True)
 
 
 def _in_transformers_names(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
