@@ -25,6 +25,23 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     return x
 
 
+def quickly_orthogonalised(matrix: Tensor) -> Tensor:
+    """As ``orthogonalised``, but for rounding."""
+    if has_bfloat16(matrix.device):
+        return orthogonalised(matrix.bfloat16()).to(matrix.dtype)
+    if 2 * len(matrix) > matrix.shape[1] or matrix.element_size() < 4:
+        return orthogonalised(matrix)
+    # Each round multiplies by a polynomial of the Gram matrix, which for a conv is far smaller.
+    x, (a, b, c) = matrix / (matrix.norm() + 1e-12), _NEWTON_SCHULZ
+    gram, factors = x @ x.T, []
+    for _ in range(5):
+        if factors:
+            gram = factors[-1] @ gram @ factors[-1]
+        factors.append(torch.addmm(gram, gram, gram, beta=b, alpha=c))
+        factors[-1].diagonal().add_(a)
+    return torch.linalg.multi_dot([*reversed(factors), x])
+
+
 def _is_matrix(parameter: Tensor) -> bool:
     return parameter.dim() > 1 and min(parameter.shape[:2]) >= _LEAST_SIDE
 
@@ -37,15 +54,15 @@ class MuonAdamW(torch.optim.AdamW):
     offsets of DAU layers.
 
     Args:
-        bfloat16: Orthogonalise in bfloat16, as Muon's authors do, on a device that has
-            instructions for it. For wide layers that is a large part of a step's time.
+        quick: Orthogonalise in bfloat16 on a device that has instructions for it, and with fewer
+            multiplications on any other. It changes the rounding, and shortens wide layers' steps.
     """
 
-    def __init__(self, params: Any, *args: Any, bfloat16: bool = False, **kwargs: Any) -> None:
+    def __init__(self, params: Any, *args: Any, quick: bool = False, **kwargs: Any) -> None:
         super().__init__(params, *args, **kwargs)
-        if bfloat16:  # as a default, it reaches later groups and survives a copy
+        if quick:  # as a default, it reaches later groups and survives a copy
             for group in self.defaults, *self.param_groups:
-                group.setdefault("bfloat16", True)
+                group.setdefault("quick", True)
         # With fused=True, a GradScaler would leave unscaling and skipping to AdamW's kernel, which
         # Muon's step never enters.
         self._step_supports_amp_scaling = False
@@ -75,9 +92,7 @@ class MuonAdamW(torch.optim.AdamW):
             state.update(step=torch.tensor(0.0, device="cpu"), exp_avg=torch.zeros_like(parameter))
         state["exp_avg"].lerp_(grad, 1 - momentum)
         direction = grad.lerp(state["exp_avg"], momentum).flatten(1)
-        if group.get("bfloat16") and has_bfloat16(direction.device):
-            direction = direction.bfloat16()
-        direction = orthogonalised(direction).to(parameter.dtype)
+        direction = (quickly_orthogonalised if group.get("quick") else orthogonalised)(direction)
         size = group["lr"] * _ADAM_STEP_SIZE * max(direction.shape) ** 0.5
         parameter.mul_(1 - group["lr"] * group["weight_decay"])
         parameter.add_(

@@ -134,15 +134,15 @@ def test_muon_calls_each_step_hook_once():
     assert (layer.bias != bias).all()
 
 
-@pytest.mark.parametrize("has_instructions", [False, True])
-def test_muon_in_bfloat16_takes_nearly_the_same_step(has_instructions, monkeypatch):
-    monkeypatch.setattr("dau_seg.optim._muon.has_bfloat16", lambda device: has_instructions)
+@pytest.mark.parametrize("has_bfloat16,tolerance", [(False, 0.01), (True, 0.1)])
+@pytest.mark.parametrize("shape", [(16, 8, 3, 3), (40, 8, 1, 1)])
+def test_quick_muon_takes_nearly_the_same_step(has_bfloat16, tolerance, shape, monkeypatch):
+    monkeypatch.setattr("dau_seg.optim._muon.has_bfloat16", lambda device: has_bfloat16)
     torch.manual_seed(0)
-    grad, steps = torch.randn(16, 8, 3, 3), []
-    for bfloat16 in False, True:
+    grad, steps = torch.randn(shape) * torch.logspace(0, -4, shape[0]).view(-1, 1, 1, 1), []
+    for quick in False, True:
         weight = torch.nn.Parameter(torch.zeros_like(grad))
         weight.grad = grad.clone()
-        MuonAdamW([weight], bfloat16=bfloat16).step()
+        MuonAdamW([weight], quick=quick).step()
         steps.append(weight.detach())
-    assert torch.equal(*steps) != has_instructions
-    assert (steps[1] - steps[0]).norm() < 0.1 * steps[0].norm()
+    assert (steps[1] - steps[0]).norm() < tolerance * steps[0].norm()
