@@ -33,7 +33,8 @@ def quickly_orthogonalised(matrix: Tensor) -> Tensor:
         return orthogonalised(matrix)
     # Each round multiplies by a polynomial of the Gram matrix, which for a conv is far smaller.
     x, (a, b, c) = matrix / (matrix.norm() + 1e-12), _NEWTON_SCHULZ
-    gram, factors = x @ x.T, []
+    gram = x @ x.T
+    factors: list[Tensor] = []
     for _ in range(5):
         if factors:
             gram = factors[-1] @ gram @ factors[-1]

@@ -134,7 +134,7 @@ def test_muon_calls_each_step_hook_once():
     assert (layer.bias != bias).all()
 
 
-@pytest.mark.parametrize("has_bfloat16,tolerance", [(False, 0.01), (True, 0.1)])
+@pytest.mark.parametrize(("has_bfloat16", "tolerance"), [(False, 0.01), (True, 0.1)])
 @pytest.mark.parametrize("shape", [(16, 8, 3, 3), (40, 8, 1, 1)])
 def test_quick_muon_takes_nearly_the_same_step(has_bfloat16, tolerance, shape, monkeypatch):
     monkeypatch.setattr("dau_seg.optim._muon.has_bfloat16", lambda device: has_bfloat16)
