@@ -1,6 +1,6 @@
 # A quick student: ImageNet's ResNet-18 at stride 16, with a light decoder.
 _base_ = "../_base_/planned.py"
-fit_to_data = dict(effort=0.5, batch_size=8)
+fit_to_data = dict(effort=0.5, batch_size=8, wanted_pixels=100_000)
 model = dict(
     data_preprocessor=dict(mean=[123.675, 116.28, 103.53], std=[58.395, 57.12, 57.375]),
     backbone=dict(

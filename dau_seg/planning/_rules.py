@@ -21,6 +21,7 @@ CHOICES = (
     "tile",
     "feature_scale",
 )
+_AIMS = "effort", "wanted_pixels"  # which steer the rules
 _PIXELS_A_STEP = 4 * 288 * 384
 _COST = {4: 1.0, 2: 1.5, 1: 2.9}  # of a pixel, by output stride
 _WANTED_PIXELS = 200_000  # of an image, so that a crop shows most of it
@@ -35,7 +36,7 @@ def make_plan(data: DatasetStatistics, given: Mapping[str, Any]) -> Plan:
     plan = {key: value for key, value in given.items() if key in CHOICES}
     area, budget = data.size[0] * data.size[1], given.get("effort", 1.0) * _PIXELS_A_STEP
     width = float(np.sort(data.widths)[(len(data.widths) - 1) // 2])
-    scale = max((_WANTED_PIXELS / area) ** 0.5, _LEAST_WIDTH / width)
+    scale = max((given.get("wanted_pixels", _WANTED_PIXELS) / area) ** 0.5, _LEAST_WIDTH / width)
     plan.setdefault("pixels", round(area * scale**2) if scale < 0.85 else None)
     scale = min(1, ((plan["pixels"] or area) / area) ** 0.5)
     size, area = np.array(data.size) * scale, area * scale**2
@@ -67,10 +68,12 @@ def make_plan(data: DatasetStatistics, given: Mapping[str, Any]) -> Plan:
 
 
 def check_plan_keys(given: Mapping[str, Any]) -> None:
-    if unknown := set(given) - {*CHOICES, "effort"}:
-        raise InputError(
-            f"fit_to_data has no {some(unknown)}. It has {some(CHOICES, len(CHOICES))} and effort."
-        )
+    known = *CHOICES, *_AIMS
+    if unknown := set(given) - set(known):
+        raise InputError(f"fit_to_data has no {some(unknown)}. It has {some(known, len(known))}.")
+    for key in _AIMS:
+        if not (isinstance(value := given.get(key, 1), int | float) and value > 0):
+            raise InputError(f"fit_to_data.{key} is {value!r}. Give a positive number.")
 
 
 def describe_plan(plan: Plan) -> str:

@@ -10,9 +10,10 @@ from torch.nn import functional as F
 from dau_seg.datasets import FolderDataset
 from dau_seg.engine.configs import load_config
 from dau_seg.engine.runs import prepare_run
+from dau_seg.errors import InputError
 from dau_seg.models import LabelledCrossEntropy, MuonAdamW
 from dau_seg.models.internal import build_model, describe_swap
-from dau_seg.planning import make_plan, measure_dataset
+from dau_seg.planning import check_plan_keys, make_plan, measure_dataset
 
 from ..helpers import cli, metrics, scene, score, train, write_pair
 
@@ -47,6 +48,18 @@ def plan_for(root, size, draw, **given):
 def test_the_rules(size, draw, expected, tmp_path):
     plan = plan_for(tmp_path, size, draw)
     assert {key: plan[key] for key in expected} == expected
+
+
+@pytest.mark.parametrize(("period", "pixels"), [(400, 100_000), (16, None)])
+def test_fewer_pixels_are_planned_unless_thin_lines_would_be_lost(period, pixels, tmp_path):
+    plan = plan_for(tmp_path, (400, 500), lambda y, x: x % period < period / 2, wanted_pixels=1e5)
+    assert plan["pixels"] == pixels
+
+
+@pytest.mark.parametrize("given", [dict(effort=0), dict(wanted_pixels="many")])
+def test_an_aim_is_a_positive_number(given):
+    with pytest.raises(InputError, match="Give a positive number"):
+        check_plan_keys(given)
 
 
 def test_the_choices_reach_the_batches_and_a_users_win(data, tmp_path):
