@@ -19,26 +19,33 @@ model = dict(
     ),
     decode_head=dict(
         in_channels=384,
-        loss_stride=4,
-        loss_decode=dict(type="LabelledCrossEntropy", balance=0.5, overlap_weight=1.0),
+        loss_stride=8,
+        loss_decode=dict(type="LabelledCrossEntropy", balance=0.25, overlap_weight=1.0),
     ),
 )
+# Smaller images than the ResNet's: in the same time, more of them teach AlexNet more.
+_base_.train_dataloader.batch_size = 14
+_base_.train_dataloader.dataset.pipeline[2].pixels = 240 * 180
+_base_.train_dataloader.dataset.pipeline[3].crop_size = (152, 152)
+_base_.val_dataloader.dataset.pipeline[1].pixels = 240 * 180
+_base_.test_dataloader.dataset.pipeline[1].pixels = 240 * 180
+_base_.tta_pipeline[1].pixels = 240 * 180
 optim_wrapper = dict(
     type="OptimWrapper",
-    optimizer=dict(type="MuonAdamW", lr=0.0005, betas=(0.9, 0.99), weight_decay=0.05),
+    optimizer=dict(type="MuonAdamW", lr=0.0005, betas=(0.9, 0.99), weight_decay=0.05, quick=True),
     paramwise_cfg=dict(
         custom_keys={
             "backbone.conv1": dict(lr_mult=0),
-            "backbone.fc": dict(lr_mult=6),
+            "backbone.fc": dict(lr_mult=14),
             "decode_head": dict(lr_mult=12, muon=False),
         },
     ),
 )
 param_scheduler = [
     dict(type="LinearLR", start_factor=0.02, begin=0, end=50, by_epoch=False),
-    dict(type="PolyLR", power=1.0, begin=50, end=1000, by_epoch=False),
+    dict(type="PolyLR", power=1.0, begin=50, end=1200, by_epoch=False),
 ]
-train_cfg = dict(type="IterBasedTrainLoop", max_iters=1000, val_interval=1000)
+train_cfg = dict(type="IterBasedTrainLoop", max_iters=1200, val_interval=1200)
 default_hooks = dict(
     runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),

@@ -3,7 +3,7 @@
 _base_ = "voc2011_sbd.py"
 shrink = dict(type="ShrinkTo", pixels=320 * 240)
 train_dataloader = dict(
-    batch_size=8,
+    batch_size=16,
     sampler=dict(balance=0.5),
     dataset=dict(
         cache_megabytes=2048,
