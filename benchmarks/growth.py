@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from tables import add_record_flag, markdown, report_timing
+from tables import add_record_flag, report_timing
 
 COMMAND = sys.executable, "-c", "import sys; from dau_seg.cli import main; sys.exit(main())"
 TRAINED_SIZE = 320, 240
@@ -69,7 +69,7 @@ def main() -> None:
                 cells += f"{width}x{height}", cost(command, *words[command])
             rows.append(cells)
     header = "Command", "Usual size", "CPU time, memory", "Ten times", "CPU time, memory"
-    report_timing(markdown(header, rows), arguments)
+    report_timing(header, rows, arguments)
 
 
 if __name__ == "__main__":

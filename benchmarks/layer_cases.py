@@ -38,6 +38,7 @@ class Case:
 
 
 shared = partial(Case, shared=True, units=4)
+auto_bfloat16 = partial(shared, auto=True, autocast=True)
 CASES = [
     Case("paper conv3", 8, 256, 384, (32, 32)),
     Case("paper conv4", 8, 384, 384, (32, 32)),
@@ -72,6 +73,9 @@ CASES = [
     shared("shared, 48 channels", 4, 48, 48, (36, 48), dilation=1),
     shared("shared, 64 channels, AutoDAU", 8, 64, 64, (56, 56), dilation=1, auto=True),
     shared("shared, 48 channels, AutoDAU", 4, 48, 48, (36, 48), dilation=1, auto=True),
+    auto_bfloat16("shared, 256 channels, AutoDAU, bfloat16", 8, 256, 256, (32, 32)),
+    auto_bfloat16("shared, 128 channels, AutoDAU, bfloat16", 8, 128, 128, (32, 32), dilation=1),
+    auto_bfloat16("shared, 64 channels, AutoDAU, bfloat16", 8, 64, 64, (56, 56), dilation=1),
     shared("shared, stride 2", 8, 128, 256, (28, 28), dilation=1, stride=2),
     shared("shared, one image, forward only", 1, 192, 192, (45, 60), backward=False),
     shared("shared, bfloat16 or float16", 8, 384, 384, (32, 32), autocast=True),

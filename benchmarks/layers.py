@@ -8,10 +8,8 @@ import ctypes
 import json
 import logging
 import re
-import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.util import find_spec
@@ -19,10 +17,11 @@ from pathlib import Path
 
 import torch
 from layer_cases import CASES, Case
-from tables import add_record_flag, markdown, report_timing
+from tables import add_record_flag, report_timing
 from torch import nn
 
 from dau_seg._console import track
+from dau_seg._timing import median_seconds, seconds_of
 from dau_seg.ops import DAUConv2d
 from dau_seg.ops.backends import _native_cpu
 
@@ -78,28 +77,11 @@ def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
     return step
 
 
-def seconds(step: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    step()
-    return time.perf_counter() - start
-
-
 def medians(steps: Mapping[str, Callable[[], object]], budget: float) -> dict[str, float]:
-    """Take turns for about ``budget`` seconds, after a round to warm up.
-
-    A slow contender's step of over a second is timed once: noise does not matter so far behind.
-    """
-    first = {name: seconds(step) for name, step in steps.items()}
-    times: dict[str, list[float]] = {
-        n: [] for n in steps if n not in SLOW_CONTENDERS or first[n] < 1
-    }
-    rounds, deadline = 0, time.perf_counter() + budget
-    while rounds < 9 or time.perf_counter() < deadline:
-        for name, values in times.items():
-            if name not in SLOW_CONTENDERS or rounds % 4 == 0:
-                values.append(seconds(steps[name]))
-        rounds += 1
-    return first | {name: statistics.median(values) for name, values in times.items()}
+    """The slow contenders get few turns: noise does not matter so far behind."""
+    slow = {name: step for name, step in steps.items() if name in SLOW_CONTENDERS}
+    quick = {name: step for name, step in steps.items() if name not in slow}
+    return median_seconds(quick, 9, budget) | median_seconds(slow, 1)
 
 
 def return_freed_memory() -> None:
@@ -138,10 +120,10 @@ def peak_rate(device: str) -> float:
     """Multiply-adds a second: in registers on a CPU, of a large matrix product on a GPU."""
     if device == "cpu":
         settings = _native_cpu.instruction_set(), torch.get_num_threads(), 10**7
-        count = _native_cpu.library.spin(*settings)
-        return count / min(seconds(lambda: _native_cpu.library.spin(*settings)) for _ in range(9))
+        spin = partial(_native_cpu.library.spin, *settings)
+        return spin() / min(seconds_of(spin) for _ in range(9))
     matrix = torch.randn(8192, 8192, device=device)
-    return 8192**3 / min(seconds(lambda: (matrix @ matrix)[0, 0].item()) for _ in range(5))
+    return 8192**3 / min(seconds_of(lambda: (matrix @ matrix)[0, 0].item()) for _ in range(5))
 
 
 def print_table(cases: list[Case], arguments: argparse.Namespace) -> None:
@@ -170,9 +152,9 @@ def print_table(cases: list[Case], arguments: argparse.Namespace) -> None:
             f"{used['dau']:.0f} / {used[dense]:.0f}" if used else "",
         ]
         rows.append(cells)
-    ratios = "DAU over dense", "Channels last", "Portable", "DCLS"
+    ratios = "DAU / dense", "Channels-last DAU / dense", "Portable", "DCLS"
     header = "Case", "Shape", "DAU ms", "Dense ms", *ratios, "Of peak", "MB"
-    report_timing(markdown(header, rows, text_columns=2), arguments)
+    report_timing(header, rows, arguments, text_columns=2)
 
 
 def print_scaling(arguments: argparse.Namespace) -> None:

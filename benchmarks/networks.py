@@ -4,18 +4,13 @@ The two take turns within one run, and each figure is a median. Run nothing besi
 """
 
 import argparse
-from copy import deepcopy
-from functools import partial
-from itertools import product
 
 import torch
-from inference import exported
-from layers import medians
 from mmengine.model import revert_sync_batchnorm
-from tables import add_record_flag, markdown, report_timing
+from tables import add_record_flag, report_timing
+from timing import in_onnxruntime, in_torch
 from torch import nn
 
-from dau_seg.analysis._costs import in_format
 from dau_seg.engine.configs import resolve_without_data
 from dau_seg.engine.runs import keep_freed_memory
 from dau_seg.models.internal import build_model, choose_for, chosen_entries
@@ -28,7 +23,6 @@ NETWORKS = {
     "PSPNet-R50": "pspnet/pspnet_r50-d8_4xb2-40k_cityscapes-512x1024",
     "DeepLabV3-R50": "deeplabv3/deeplabv3_r50-d8_4xb2-40k_cityscapes-512x1024",
 }
-LAYOUTS = torch.contiguous_format, torch.channels_last
 
 
 def build(config: str, spread: float) -> dict[str, nn.Module]:
@@ -38,24 +32,17 @@ def build(config: str, spread: float) -> dict[str, nn.Module]:
     swapped = revert_sync_batchnorm(build_model(dict(bare.model, dau_swap=entries))).eval()
     for layer in dau_layers(swapped).values():
         nn.init.uniform_(layer.offset, -spread, spread)
+    # Fresh norms fold into equal biases, which export merges and the quantiser then passes over.
+    for norm in (*dense.modules(), *swapped.modules()):
+        if isinstance(norm, nn.modules.batchnorm._BatchNorm):
+            nn.init.uniform_(norm.weight, 0.5, 1), nn.init.uniform_(norm.bias, -0.1, 0.1)
     return dict(dense=dense, swapped=swapped)
 
 
-@torch.no_grad()
 def measure(models: dict[str, nn.Module], image: torch.Tensor, seconds: float) -> list[str]:
-    passes = {}
-    for (name, model), layout in product(models.items(), LAYOUTS):
-        copy = deepcopy(model)
-        passes[f"{name} {layout}"] = partial(copy, in_format(copy, image, layout))
-    times = medians(passes, seconds)
-    in_torch = {name: min(times[f"{name} {layout}"] for layout in LAYOUTS) for name in models}
-    sessions = {name: exported(model, image, example=image)[0] for name, model in models.items()}
     cells = [f"{sum(p.numel() for p in m.parameters()) / 1e6:.1f}" for m in models.values()]
-    for seconds_of in in_torch, medians(sessions, seconds / 2):
-        cells += (
-            f"{1e3 * seconds_of['dense']:.0f}",
-            f"{seconds_of['swapped'] / seconds_of['dense']:.2f}",
-        )
+    for times in in_torch(models, image, seconds), in_onnxruntime(models, image, seconds / 2):
+        cells += f"{1e3 * times['dense']:.0f}", f"{times['swapped'] / times['dense']:.2f}"
     return cells
 
 
@@ -72,8 +59,10 @@ def main() -> None:
         [name, *measure(build(config, arguments.spread), image, arguments.seconds)]
         for name, config in NETWORKS.items()
     ]
-    header = "Parameters, M", "Swapped", "PyTorch ms", "Swapped over dense", "onnxruntime ms"
-    report_timing(markdown(["Network", *header, "Swapped over dense"], rows), arguments)
+    header = ["Network", "Dense parameters, M", "Swapped parameters, M"]
+    for runtime in "PyTorch", "onnxruntime":
+        header += f"{runtime}: dense, ms", f"{runtime}: swapped / dense"
+    report_timing(header, rows, arguments)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from contextlib import redirect_stdout
 from functools import partial
 
 import torch
-from tables import add_record_flag, markdown, report_timing
+from tables import add_record_flag, report_timing
 
 from dau_seg.cli._arguments import add_data
 from dau_seg.engine.configs import load_config, use_amp
@@ -66,8 +66,8 @@ def main() -> None:
         ratio = statistics.median(r[index][1] / r[0][1] for r in rounds)
         times = f"{total:.3f}", f"{loading:.3f}", f"{ratio:.2f}"
         rows.append([f"`{name}`", f"{parameters[index]:,}", *times])
-    header = "Config", "Parameters", "Seconds a step", "Of which loading", "Over the first"
-    report_timing(markdown(header, rows), arguments)
+    header = "Config", "Parameters", "Seconds a step", "Of which loading", "Time / first row's"
+    report_timing(header, rows, arguments)
     for name, step in zip(arguments.configs, steps, strict=True) if arguments.profile else ():
         with torch.profiler.profile(record_shapes=True) as profile:
             step()

@@ -1,16 +1,19 @@
 """Markdown tables, which a benchmark prints or records in the manual."""
 
 import argparse
+import json
 import platform
 import re
 import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
 DOCS = Path(__file__).parent.parent / "docs"
+TIMINGS = Path(__file__).parent / "results" / "timings"
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
@@ -36,7 +39,7 @@ def record(page: str, name: str, text: str) -> None:
 
 def add_record_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--record", action="store_true", help="also write the table into docs/performance.md"
+        "--record", action="store_true", help="keep the table in results/ and in the manual"
     )
 
 
@@ -48,11 +51,29 @@ def hardware() -> str:
     return f"{name} with {vectors}, {torch.get_num_threads()} threads, torch {version}"
 
 
-def report_timing(table: str, arguments: argparse.Namespace) -> None:
-    """A recorded table has its command above it, and the hardware below."""
-    print(table)
+def read_timing(script: str) -> dict[str, Any]:
+    return json.loads((TIMINGS / f"{script}.json").read_text(encoding="utf-8"))
+
+
+def timing_block(script: str) -> str:
+    """A recorded table, with its command above it and the hardware below."""
+    timing = read_timing(script)
+    table = markdown(timing["header"], timing["rows"], timing["text_columns"])
+    return f"```sh\n{timing['command']}\n```\n\n{table}\n\nMeasured on {timing['hardware']}."
+
+
+def report_timing(
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    arguments: argparse.Namespace,
+    text_columns: int = 1,
+) -> None:
+    print(markdown(header, rows, text_columns))
     if arguments.record:
         script = Path(sys.argv[0])
-        command = shlex.join(["python", f"benchmarks/{script.name}", *sys.argv[1:]])
-        text = f"```sh\n{command}\n```\n\n{table}\n\nMeasured on {hardware()}."
-        record("performance.md", script.name, text)
+        words = [Path(word).name.upper() if word[:1] == "/" else word for word in sys.argv[1:]]
+        command = shlex.join(["python", f"benchmarks/{script.name}", *words])
+        timing = dict(command=command, hardware=hardware(), text_columns=text_columns)
+        text = json.dumps(timing | dict(header=header, rows=rows), indent=1, ensure_ascii=False)
+        (TIMINGS / f"{script.stem}.json").write_text(f"{text}\n", encoding="utf-8")
+        record("performance.md", script.name, timing_block(script.stem))
