@@ -6,7 +6,9 @@ Each goes through tools/train.py and tools/test.py, on the threads that OMP_NUM_
 import argparse
 import csv
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 from itertools import product
@@ -47,11 +49,17 @@ def run(network: str, seed: int, arguments: argparse.Namespace) -> None:
     flags = ["--amp"] if arguments.amp else []
     if network.startswith("alexnet"):
         flags += "--pretrained", arguments.data / "pretrained/alexnet_convs_imagenet.safetensors"
+    is_resumed = folder.exists()
+    if not is_resumed and (fits := list(folder.parent.glob(f"{network}-*/converted.pth"))):
+        folder.mkdir()
+        shutil.copy(fits[0], folder)  # the fit is the same for every seed
+    before = sum(os.times()[2:4])
     tool("train.py", "--work-dir", folder, "--seed", seed, "--resume", *flags)
+    seconds = sum(os.times()[2:4]) - before
     checkpoint = folder / json.loads((folder / "metrics.json").read_text())["checkpoint"]
     tool("test.py", checkpoint, "--work-dir", folder / "test")
     metrics = json.loads((folder / "test/metrics.json").read_text())
-    minutes = metrics["iter"] * metrics["seconds_per_step"] / 60
+    minutes = max(seconds, metrics["iter"] * metrics["seconds_per_step"] * is_resumed) / 60
     classes = " ".join(f"{iou or 0:.2f}" for iou in metrics["per_class_iou"].values())
     machine = f"{hardware()}, {'bfloat16' if arguments.amp else 'float32'}"
     row = (
@@ -76,9 +84,9 @@ def table(runs: list[dict[str, str]]) -> str:
         scores, minutes = ([float(row[key]) for row in seeds] for key in ("miou", "minutes"))
         spread = f" ± {stdev(scores):.2f}" if len(scores) > 1 else ""
         means = [*(f"{mean(ious):.1f}" for ious in by_class), f"{mean(scores):.2f}{spread}"]
-        costs = str(len(seeds)), seeds[0]["steps"], f"{mean(minutes):.0f}"
+        costs = str(len(seeds)), seeds[0]["steps"], f"{max(minutes):.0f}"
         rows.append([f"`{network}`", *means, *costs])
-    text = markdown(["", *CLASSES.split(), "mIoU", "Seeds", "Steps", "Minutes"], rows)
+    text = markdown(["", *CLASSES.split(), "mIoU", "Seeds", "Steps", "CPU minutes"], rows)
     return f"{text}\n\nTrained on {'; '.join(dict.fromkeys(row['machine'] for row in runs))}."
 
 

@@ -25,14 +25,9 @@ FOLDERS = dict(
 )
 SIDES = "dau", "dilated"
 PRETRAINED = [f"{network}_{side}" for network in ("dinov2", "mobilenetv2") for side in SIDES]
-# Images of about 150x200, in crops of 128, bring a run of the paper's experiment to minutes.
-SHORTENED = {
-    "train_dataloader.batch_size": 6,
-    "train_dataloader.dataset.pipeline.2.pixels": 30_000,
-    "train_dataloader.dataset.pipeline.3.crop_size": (128, 128),
-    "val_dataloader.dataset.pipeline.1.pixels": 30_000,
-    "test_dataloader.dataset.pipeline.1.pixels": 30_000,
-}
+
+ON_CAMVID = [f"{network}_{side}" for network in ("resnet18", "unet", "alexnet") for side in SIDES]
+ON_CAMVID += ["alexnet_dau_shared"]
 
 
 class Run(NamedTuple):
@@ -51,7 +46,7 @@ Scores = Mapping[Run, Score]
 RUNS = [
     *(Run(network, data, 1) for network, data in product(PRETRAINED, FOLDERS)),
     *(Run(f"unet_{side}", "camvid", seed) for seed, side in product((1, 2, 3), SIDES)),
-    *(Run(f"resnet18_{side}", "voc", seed) for seed, side in product((1, 2, 3), SIDES)),
+    *(Run(f"resnet18_{side}", "camvid", 1) for side in SIDES),
     *(Run(f"alexnet_{side}", "camvid", 1) for side in (*SIDES, "dau_shared")),
 ]
 
@@ -60,8 +55,7 @@ def train(run: Run, arguments: argparse.Namespace) -> dict[str, Any]:
     family = "camvid" if run.data == "camvid" else "custom"
     flags: dict[str, Any] = dict(data_root=arguments.data / FOLDERS[run.data])
     if run.network.startswith("resnet18"):
-        family = "voc2011_sbd"
-        flags = dict(data_root=arguments.data, iters=200, cfg_options=SHORTENED)
+        family = "custom"
     elif run.network.startswith("mobilenetv2"):
         flags["pretrained"] = arguments.mobilenet
     elif run.network.startswith("dinov2"):
@@ -104,21 +98,13 @@ def tables(scores: Scores) -> Iterator[tuple[str, str]]:
     def parameters(network: str) -> str:
         return "".join(f"{score.parameters:,}" for score in seeds[network, "camvid"][:1])
 
-    def by_class(networks: Sequence[str], data: str) -> str:
-        rows, names = [], {}
-        for network in networks:
-            if runs := seeds[network, data]:
-                names = runs[0].classes
-                means = (f"{mean(s.classes[name] for s in runs):.1f}" for name in names)
-                rows.append([f"`{network}`", *means, cell(network, data), str(len(runs))])
-        return markdown(["", *names, "mIoU", "Seeds"], rows)
+    def row(network: str, *datasets: str) -> list[str]:
+        return [f"`{network}`", *(cell(network, data) for data in datasets), parameters(network)]
 
     header = "Config", "CamVid", "VOC", "Membranes", "Blood cells", "Parameters"
-    rows = [[f"`{n}`", *(cell(n, data) for data in FOLDERS), parameters(n)] for n in PRETRAINED]
-    yield "pretrained recipes", markdown(header, rows)
-    yield "U-Net", by_class([f"unet_{side}" for side in SIDES], "camvid")
-    yield "ResNet-18", by_class([f"resnet18_{side}" for side in SIDES], "voc")
-    yield "AlexNet", by_class([f"alexnet_{s}" for s in ("dau", "dau_shared", "dilated")], "camvid")
+    yield "pretrained recipes", markdown(header, [row(name, *FOLDERS) for name in PRETRAINED])
+    rows = [[*row(name, "camvid"), str(len(seeds[name, "camvid"]))] for name in ON_CAMVID]
+    yield "on CamVid", markdown(["Config", "CamVid", "Parameters", "Seeds"], rows)
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scores import read_scores
 from tables import markdown, record
 
 import dau_seg
@@ -28,15 +29,14 @@ UNLABELLED = dict(camvid=["CamVid/train"], voc=["benchmark_RELEASE/dataset/img",
 class Run(NamedTuple):
     data: str
     network: str
-    labels: str  # "few", "taught" or "all"
+    labels: str  # "few" or "taught"
     seed: int
 
 
 def runs(seeds: list[int]) -> list[Run]:
     found = [Run(data, TEACHER, "few", 1) for data in STUDENTS]
     for seed, data in product(seeds, STUDENTS):
-        kinds = ("taught", "few", "all") if data == "camvid" else ("taught", "few")
-        found += [Run(data, *kind, seed) for kind in product(STUDENTS[data], kinds)]
+        found += [Run(data, *kind, seed) for kind in product(STUDENTS[data], ("taught", "few"))]
     return found
 
 
@@ -48,7 +48,7 @@ def train(run: Run, arguments: argparse.Namespace) -> dict[str, Any]:
     flags: dict[str, Any] = dict(data_root=arguments.data / "VOCdevkit/VOC2011")
     if run.data == "camvid":
         few = np.linspace(0, CAMVID_IMAGES - 1, FEW).round().astype(int).tolist()
-        options = {} if run.labels == "all" else {"train_dataloader.dataset.indices": few}
+        options = {"train_dataloader.dataset.indices": few}
         flags = dict(data_root=arguments.data / "CamVid", cfg_options=options)
     if run.labels == "taught":
         teacher = Run(run.data, TEACHER, "few", 1)
@@ -80,11 +80,16 @@ def table(results: dict[Run, dict[str, str]]) -> str:
         values = [float(row[column]) for row in groups[key] if row[column]]
         return format(mean(values), style) if values else "not run"
 
+    def with_all_labels(data: str, network: str) -> str:
+        found = [s.miou for run, s in read_scores().items() if run[:2] == (network, data)]
+        return f"{mean(found):.1f}" if found and data == "camvid" else ""
+
     rows = [
         [
             TITLES[data],
             f"`{student}`",
-            *(cell(data, student, labels) for labels in ("few", "taught", "all")),
+            *(cell(data, student, labels) for labels in ("few", "taught")),
+            with_all_labels(data, student),
             cell(data, TEACHER, "few"),
             cell(data, student, "taught", column="time_over_teacher", style=".2f"),
             str(len(groups[data, student, "taught"])),

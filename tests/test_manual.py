@@ -7,6 +7,7 @@ from functools import partial
 from importlib import import_module
 
 import pytest
+import transformers
 from PIL import Image
 
 import dau_seg
@@ -46,6 +47,8 @@ def test_python_examples(page, run, data, tmp_path, monkeypatch):
     Image.fromarray(scene(9)[0]).save("photo.png")
     quick = dict(iters=1, cfg_options={"fit_to_data.batch_size": 2})
     monkeypatch.setattr(dau_seg, "train", partial(dau_seg.train, **quick), raising=False)
+    narrow = transformers.ResNetConfig(embedding_size=16, hidden_sizes=[64] * 4, depths=[1] * 4)
+    transformers.ResNetModel(narrow).save_pretrained("microsoft/resnet-50")  # spares the download
     for kind, code in FENCED.findall(page.read_text()):
         if kind != "python" or "onnxruntime" in code:  # tests/inference checks that one's labels
             continue
@@ -87,14 +90,16 @@ def test_every_public_name_is_in_the_reference(package):
     assert [n for n in import_module(f"dau_seg{package}").__all__ if f"`{n}`" not in text] == []
 
 
-def test_the_score_tables_are_those_of_the_recorded_runs(monkeypatch):
+def test_the_tables_and_the_picture_are_those_of_the_recorded_results(monkeypatch):
     monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
-    scores, with_block = import_module("scores"), import_module("tables").with_block
-    page = (REPOSITORY / "docs/results.md").read_text()
-    for name, table in scores.tables(scores.read_scores()):
-        assert with_block(page, name, table) == page, "run benchmarks/scores.py"
-    paper, stage, teacher = map(import_module, ("paper", "backbone.__main__", "teacher"))
-    assert with_block(page, "paper", paper.table(paper.read_runs())) == page
-    assert with_block(page, "last stage", stage.table(stage.read_runs())) == page
-    page = (REPOSITORY / "docs/teacher.md").read_text()
-    assert with_block(page, "students", teacher.table(teacher.read_results())) == page
+    manual, overview, tables = map(import_module, ("manual", "overview", "tables"))
+    written = set()
+    for name, block, text in manual.blocks():
+        path = (tables.DOCS / name).resolve()
+        page = path.read_text()
+        assert tables.with_block(page, block, text) == page, "run benchmarks/manual.py"
+        written.add((path, block))
+    marked = re.compile("<!-- end of (.*) -->")
+    assert written == {(p.resolve(), b) for p in PAGES for b in marked.findall(p.read_text())}
+    with Image.open(overview.PICTURE) as picture:
+        assert picture.info["Description"] == overview.plotted(), "run benchmarks/manual.py"

@@ -2,8 +2,8 @@
 
     cd benchmarks && python -m backbone DATA --amp
 
-DATA holds CamVid/, VOCdevkit/ and benchmark_RELEASE/. With bfloat16 instructions, a run takes one
-or two minutes on one thread.
+DATA holds CamVid/, VOCdevkit/ and benchmark_RELEASE/. With bfloat16 instructions, a run takes
+about a minute on one thread.
 """
 
 import argparse
@@ -29,23 +29,26 @@ from .stages import build_stage
 from .trial import Job, run_trial
 
 RESULTS = Path(__file__).parent.parent / "results" / "backbone.csv"
-FITTED_ON = 192  # patches
+FITTED_ON = 320  # patches
 FOUR, RATE = "4-4-4-4", 0.003
+LOW, MIDDLE, HIGH = (RATE, 0.01, 0.005), (RATE, 0.03, 0.03), (RATE, 0.1, 0.05)
 JOBS = {
     "Dense, dilations 1, 2, 2, 2": Job("dense", "1-2-2-2"),
     "Dense, dilations 1, 2, 4, 6": Job("dense", "1-2-4-6"),
     "Dense, 4/9 of the inner channels": Job("narrow", "1-2-2-2"),
     "Dense, 3x1 then 1x3 at 4/9 of the cost": Job("factorised", ""),
-    "4 units, rates 0.01 and 0.005": Job("fitted", FOUR, RATE, 0.01, 0.005),
-    "4 units, rates 0.03 and 0.03": Job("fitted", FOUR, RATE, 0.03, 0.03),
-    "4 units, rates 0.1 and 0.05": Job("fitted", FOUR, RATE, 0.1, 0.05),
-    "4 units, fitted to the weights alone": Job("weights", FOUR, RATE, 0.03, 0.03),
-    "4 units, with the dense features as a second loss": Job("fitted", FOUR, RATE, 0.03, 0.03, 1),
-    "6 units": Job("fitted", "6-6-6-6", RATE, 0.03, 0.03),
-    "9, 4, 3 and 3 units": Job("fitted", "9-4-3-3", RATE, 0.03, 0.03),
-    "A unit on each tap, rates 0.01 and 0.005": Job("exact", "", RATE, 0.01, 0.005),
-    "A unit on each tap, rates 0.03 and 0.03": Job("exact", "", RATE, 0.03, 0.03),
-    "A unit on each tap, rates 0.1 and 0.05": Job("exact", "", RATE, 0.1, 0.05),
+    "A unit on each tap, low rates": Job("exact", "", *LOW),
+    "A unit on each tap, middle rates": Job("exact", "", *MIDDLE),
+    "A unit on each tap, high rates": Job("exact", "", *HIGH),
+    "4 units, low rates": Job("fitted", FOUR, *LOW),
+    "4 units, middle rates": Job("fitted", FOUR, *MIDDLE),
+    "4 units, high rates": Job("fitted", FOUR, *HIGH),
+    "4 units, fitted to the weights without images": Job("weights", FOUR, *MIDDLE),
+    "4 units, with the dense features as a second loss": Job("fitted", FOUR, *MIDDLE, 1),
+    "6 units": Job("fitted", "6-6-6-6", *MIDDLE),
+    "9, 4, 3 and 3 units in the four convs": Job("fitted", "9-4-3-3", *MIDDLE),
+    "9 units that fade to 4 in each channel": Job("fading", "", *MIDDLE),
+    "9 units that fade to 4 on average": Job("fading_freely", "", *MIDDLE),
 }
 Runs = dict[tuple[Job, str], dict[int, tuple[float, int]]]
 
@@ -98,7 +101,7 @@ def main() -> None:
         if re.search(args.only, f"{task}: {name}") and seed not in read_runs(args.out)[job, task]:
             stage = deepcopy(first_stage(task, job.form, job.counts))
             score = run_trial(job, stage, TASKS[task].classes, seed, features(task), args.amp)
-            size = sum(parameter.numel() for parameter in stage.parameters())
+            size = sum(int(parameter.count_nonzero()) for parameter in stage.parameters())
             row = ",".join(map(str, [*job, task, seed, f"{score:.2f}", size]))
             print(row, flush=True)
             with args.out.open("a") as file:

@@ -14,7 +14,7 @@ from dau_seg.datasets._sampler import SeededSampler
 from dau_seg.engine.weights import Checkpoint
 from dau_seg.models._resnet import DilatedResNet
 
-PATCHES, CROP, LABEL_STEP = 2400, 208, 4
+PATCHES, CROP, LABEL_STEP = 2400, 160, 4
 
 
 class Task(NamedTuple):
@@ -23,7 +23,7 @@ class Task(NamedTuple):
     pixels: int  # of an image, once it is shrunk
 
 
-TASKS = dict(voc=Task("VOCSBDDataset", 21, 320 * 240), camvid=Task("CamVidDataset", 11, 400 * 300))
+TASKS = dict(voc=Task("VOCSBDDataset", 21, 264 * 198), camvid=Task("CamVidDataset", 11, 360 * 270))
 
 
 class Features(NamedTuple):

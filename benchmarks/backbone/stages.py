@@ -82,7 +82,7 @@ def build_stage(form: str, counts: list[int], maps: Tensor) -> nn.Module:
         _with_dilations(stage, counts)
     elif form == "factorised":
         _factorise(stage, dense, maps)
-    elif form == "exact":
+    elif form in ("exact", "fading", "fading_freely"):
         swap(stage, type="AutoDAU", units="exact")
     else:
         fewer = {name: n for name, n in zip(CONVS, counts, strict=True) if n < TAPS}

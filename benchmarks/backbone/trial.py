@@ -9,9 +9,10 @@ from torch.nn import functional as F
 from dau_seg.models import LabelledCrossEntropy
 from dau_seg.models._heads import CellGrid, upsample_aligned
 
+from .fading import Fading
 from .features import LABEL_STEP, Features, pretrained_backbone
 
-STEPS, BATCH, WARM_UP, VOID = 400, 6, 20, 255
+STEPS, BATCH, WARM_UP, VOID = 240, 10, 15, 255
 GRID = CellGrid(16 / LABEL_STEP)
 
 
@@ -57,7 +58,8 @@ def _train(network: Network, job: Job, seed: int, data: Features) -> None:
     )
     dense = pretrained_backbone().layer4.requires_grad_(False)
     order = torch.randperm(len(data.patches), generator=torch.Generator().manual_seed(seed))
-    for batch in order.split(BATCH)[:STEPS]:
+    fading = Fading(network.stage, STEPS, job.form == "fading_freely")
+    for step, batch in enumerate(order.split(BATCH)[:STEPS]):
         maps, labels = data.patches[batch].float(), data.patch_labels[batch]
         logits, features = network(maps, labels)
         loss = criterion(logits, labels)
@@ -68,6 +70,8 @@ def _train(network: Network, job: Job, seed: int, data: Features) -> None:
         loss.backward()
         optimizer.step()
         schedule.step()
+        if job.form.startswith("fading"):
+            fading.after(step)
         torch.clear_autocast_cache()
 
 

@@ -1,4 +1,4 @@
-"""Run the trials that results/reach.csv lacks, and write results/reach.md.
+"""Run the trials that results/reach.csv lacks, and write their table into docs/results.md.
 
     cd benchmarks && python -m reach DATA
 
@@ -16,7 +16,7 @@ from statistics import mean, stdev
 
 import torch
 from mmengine import MMLogger
-from tables import markdown
+from tables import markdown, record
 
 from .features import TASKS, Split, load_split
 from .trial import Job, run_trial
@@ -38,6 +38,9 @@ JOBS = [
     *(Job("fcn", "sgd", conv, "") for conv in ("dense", "auto")),
     *(Job("upernet", "adamw", conv, "") for conv in ("dense", "auto")),
 ]
+NAMES = dict(blocks="3 residual blocks", deeplabv3="DeepLabV3", fcn="FCN", upernet="UPerNet")
+NAMES |= dict(muon="Muon", adamw="AdamW", sgd="SGD", dense="Dense", auto="`AutoDAU`")
+NAMES |= dict(separable="Separable", narrow="Dense with 32 channels", frozen="4 fixed units")
 Runs = dict[tuple[Job, str], dict[int, tuple[float, int]]]
 
 
@@ -49,16 +52,15 @@ def read_runs(path: Path) -> Runs:
 
 
 def table(runs: Runs) -> str:
-    header = "Head", "Optimiser", "Conv", "Dilations", "Parameters (VOC)", "CamVid", "VOC", "Seeds"
     rows = []
     for job in JOBS:
         scores = [[score for score, _ in runs[job, task].values()] for task in TASKS]
         if (seeds := min(map(len, scores))) > 1:
-            size = next(iter(runs[job, "voc"].values()))[1]
-            dilations = "any" if job.conv == "auto" else job.dilations.replace("-", ", ")
+            dilations = "" if job.conv == "auto" else job.dilations.replace("-", ", ")
+            conv = NAMES[job.conv] + (dilations and f", dilations {dilations}")
             cells = [f"{mean(by_seed):.1f} ± {stdev(by_seed):.1f}" for by_seed in scores]
-            rows.append([*job[:3], dilations, f"{size / 1000:.0f} k", *cells, str(seeds)])
-    return markdown(header, rows, text_columns=4) + "\n"
+            rows.append([NAMES[job[0]], NAMES[job[1]], conv, *cells, str(seeds)])
+    return markdown(["Head", "Optimiser", "Conv", "CamVid", "VOC", "Seeds"], rows, text_columns=3)
 
 
 def main() -> None:
@@ -85,7 +87,7 @@ def main() -> None:
             print(row, flush=True)
             with args.out.open("a") as file:
                 print(row, file=file)
-    args.out.with_suffix(".md").write_text(table(read_runs(args.out)))
+    record("results.md", "reach", table(read_runs(args.out)))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,31 @@
+"""Write every table of the README and the manual, and the README's picture, from results/."""
+
+from collections.abc import Iterator
+
+import overview
+import paper
+import scores
+import teacher
+from backbone import __main__ as last_stage
+from reach import __main__ as reach
+from tables import TIMINGS, record, timing_block
+
+
+def blocks() -> Iterator[tuple[str, str, str]]:
+    """Each one's page, name and text."""
+    for name, table in scores.tables(scores.read_scores()):
+        yield "results.md", name, table
+    yield "results.md", "paper", paper.table(paper.read_runs())
+    yield "results.md", "last stage", last_stage.table(last_stage.read_runs())
+    yield "results.md", "reach", reach.table(reach.read_runs(reach.RESULTS))
+    yield "teacher.md", "students", teacher.table(teacher.read_results())
+    for path in sorted(TIMINGS.glob("*.json")):
+        yield "performance.md", f"{path.stem}.py", timing_block(path.stem)
+    for name, table in overview.tables():
+        yield "../README.md", name, table
+
+
+if __name__ == "__main__":
+    for block in blocks():
+        record(*block)
+    overview.draw()
