@@ -53,7 +53,12 @@ def _form(conv: Any, units: Units | None, sigma: float | None, offset_groups: in
 
 
 def _report(
-    dense: nn.Module, converted: nn.Module, samples: list[Sample], verbose: bool, is_final: bool
+    dense: nn.Module,
+    converted: nn.Module,
+    samples: list[Sample],
+    verbose: bool,
+    is_final: bool,
+    gives_features: bool,
 ) -> None:
     pairs = [list(zip(run(converted, s), run(dense, s), strict=True)) for s in samples]
     errors = [float((a - w).float().square().mean() / spread(w)) for p in pairs for a, w in p]
@@ -63,7 +68,8 @@ def _report(
     explained = 1 - sum(errors) / len(errors)
     text, is_low = f"{100 * explained:.1f} % of the outputs' variance", explained < _LEAST_EXPLAINED
     first = pairs[0][0][1]
-    if len(pairs[0]) == 1 and first.dim() in (2, 4) and first.shape[1] > 1:  # class scores
+    has_shape_of_scores = len(pairs[0]) == 1 and first.dim() in (2, 4) and first.shape[1] > 1
+    if has_shape_of_scores and not gives_features:
         same = [(a.argmax(1) == w.argmax(1)).float().mean() for ((a, w),) in pairs]
         agreement = float(sum(same)) / len(same)
         text = f"{100 * agreement:.1f} % of the top-scoring classes and {text}"
@@ -91,6 +97,7 @@ def convert_layers(
     verbose: bool = True,
     hidden_prefix: str = "",
     fitted: Fitted | None = None,
+    gives_features: bool = False,
 ) -> nn.Module:
     """A copy of the model, with these convs converted. ``fitted`` is for a run's first weights."""
     dense, converted = eval_copy(model), eval_copy(model)
@@ -132,7 +139,7 @@ def convert_layers(
     if lossy and distill_steps != 0 and not leaves_it_to_training:
         distill(dense, converted, list(inexact), fitted_on, distill_steps, verbose)
     if held_out or lossy:
-        _report(dense, converted, held_out, verbose, not leaves_it_to_training)
+        _report(dense, converted, held_out, verbose, not leaves_it_to_training, gives_features)
     modes = {name: module.training for name, module in model.named_modules()}
     for name, module in converted.named_modules():
         module.training = modes[name]

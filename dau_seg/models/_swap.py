@@ -91,8 +91,8 @@ def swap_line(parts: Sequence[str]) -> str:
     return f"model.dau_swap=dict(layers={list(parts)}, type='AutoDAU')"
 
 
-def describe_swap(model: nn.Module) -> str:
-    """How many spatial convs are DAU layers, and how to swap those that a part kept dense."""
+def describe_swap(model: nn.Module, is_by_name: bool = False) -> str:
+    """How many spatial convs are DAU layers, and how to swap those that ``conv_cfg`` missed."""
     layers = dau_layers(model)
     dense = [
         name
@@ -106,9 +106,9 @@ def describe_swap(model: nn.Module) -> str:
     if len(swapped) + len(kept) < len(layers) + len(dense):
         text += f", {len(swapped)} of {len(swapped) + len(kept)} in the backbone"
     for name, part in model.named_children():
-        # Where a part was left alone, or is ours, its dense convs are meant.
+        # Where a part was left alone, is ours, or had its layers named, its dense convs are meant.
         is_ours = isinstance(part, AlexNet | UNetEncoder | UNetHead | DAUContextHead)
-        if dau_layers(part) and not is_ours and (left := swappable_convs(part)):
+        if dau_layers(part) and not (is_ours or is_by_name) and (left := swappable_convs(part)):
             text += (
                 f". The {name} kept {some([f'{name}.{conv}' for conv in left], 6)} dense; to swap "
                 f"them, add {swap_line([name])}"

@@ -76,6 +76,18 @@ def test_a_run_keeps_its_choice_when_the_rule_changes(config, narrow_is_wide, mo
     assert len(dau_layers(load_model("run/iter_2.pth", config="c.py"))) == 5
 
 
+def test_a_start_neither_takes_features_for_classes_nor_advises_against_its_choice(
+    config, narrow_is_wide, capsys
+):
+    one_map = {"model.backbone.out_indices": (1,), "model.decode_head.in_index": 0}
+    torch.save(build_model(ConfigDict(config(WIDE)["model"])).backbone.state_dict(), "dense.pth")
+    ours(config(AUTO | one_map), "run", "--pretrained", "dense.pth")
+    said = capsys.readouterr().out
+    assert "of the outputs' variance" in said
+    assert "top-scoring classes" not in said
+    assert "to swap them" not in said
+
+
 def test_an_interrupted_start_keeps_its_layers(config, narrow_is_wide, monkeypatch, capsys):
     torch.save(build_model(ConfigDict(config(WIDE)["model"])).backbone.state_dict(), "dense.pth")
     ours(config(AUTO), "whole", "--pretrained", "dense.pth")

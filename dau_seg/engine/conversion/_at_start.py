@@ -85,7 +85,9 @@ def convert_loaded(
     if idle := [name.removeprefix("model.") for name in layers if name not in running]:
         warn(f"{some(idle)} run only in training, so they cannot be fitted, and start anew.")
     forms = {name: _form(layer) for name, layer in layers.items() if name in running}
-    converted = convert_layers(twin, forms, images, hidden_prefix="model.", **settings)
+    converted = convert_layers(
+        twin, forms, images, hidden_prefix="model.", gives_features=not has_heads, **settings
+    )
     state = converted.get_submodule("model").state_dict()
     built = model.state_dict()
     return {k: v.cpu() for k, v in state.items() if k in loaded and v.shape == built[k].shape}

@@ -93,7 +93,7 @@ def _train(runner: Runner, name: str) -> dict[str, Any]:
     unlabelled = state.teaching.unlabelled if state.teaching else ()
     more = f" and {len(unlabelled)} model-labelled ones" if unlabelled else ""
     say(f"Training {name}: {count:,} parameters, {images} images{more}.")
-    if swapped := describe_swap(state.network):
+    if swapped := describe_swap(state.network, is_by_name="dau_swap" in runner.cfg.model):
         say(swapped)
     _advise_on_precision(state)
     say(f"The log is in {state.folder / runner.timestamp}.")
