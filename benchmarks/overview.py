@@ -29,7 +29,7 @@ MARKS: dict[str, Any] = {  # by the ending of a config's name
 }
 USES = {
     "dinov2": "Colour photos and few labels, or as a teacher",
-    "mobilenetv2": "Colour photos, at video rate",
+    "mobilenetv2": "Colour photos, where speed matters",
     "resnet18": "Colour photos, as a teacher's student",
     "unet": "Any images; it needs no pretrained weights",
 }
