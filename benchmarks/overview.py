@@ -114,17 +114,21 @@ def draw() -> None:
             side = next(side for side in MARKS if config.endswith(f"_{side}"))
             twin, place = known[data, config.removesuffix(side) + "dilated"], (milliseconds, score)
             (handles[side],) = axes.plot(*place, linestyle="", zorder=3, **MARKS[side])
-            if side == "dilated":
-                name = NAMES[config.partition("_")[0]]
-                dau = known[data, config.removesuffix(side) + "dau"]
-                middle = (milliseconds * dau.milliseconds) ** 0.5, min(score, dau.score or score)
-                axes.annotate(name, middle, (0, -15), textcoords="offset points", ha="center")
-            elif twin.score is not None:
+            if twin.score is not None:
                 axes.plot((twin.milliseconds, milliseconds), (twin.score, score), color="0.75")
+            if side == "dau":
+                network, pair = config.partition("_")[0], (score, twin.score or score)
+                # Above, where it would meet MobileNetV2's name.
+                height, shift = (max(pair), 7) if network == "resnet18" else (min(pair), -15)
+                middle = (milliseconds * twin.milliseconds) ** 0.5, height
+                axes.annotate(
+                    NAMES[network], middle, (0, shift), textcoords="offset points", ha="center"
+                )
         axes.set(xscale="log", xlabel="ms an image", title=f"{data}: {images} labels")
-        axes.margins(0.25, 0.15)
+        axes.margins(0.3, 0.15)
         low, high = axes.get_xlim()
-        ticks = [tick for tick in (5, 10, 20, 50, 100, 200, 500, 1000) if low < tick < high]
+        steps = range(20, 200, 20) if high < 5 * low else (5, 10, 20, 50, 100, 200, 500, 1000)
+        ticks = [tick for tick in steps if low < tick < high]
         axes.set_xticks(ticks, list(map(str, ticks)))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.92")
