@@ -79,7 +79,7 @@ def test_one_cycle_keeps_the_offsets_rate_and_the_swap_is_counted(config, capsys
     assert rates[1:] == pytest.approx([500 * rates[0]] * 4)
     said = capsys.readouterr()
     assert "4 of 11 spatial convs are DAU layers, 4 of 9 in the backbone" in said.out
-    assert "dau_swap=dict(layers=['backbone']" in said.out
+    assert "to swap them" not in said.out  # the user named the layers
     assert said.err == ""
 
 
