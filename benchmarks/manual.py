@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import overview
 import paper
 import scores
+import stock
 import teacher
 from backbone import __main__ as last_stage
 from reach import __main__ as reach
@@ -16,6 +17,7 @@ def blocks() -> Iterator[tuple[str, str, str]]:
     for name, table in scores.tables(scores.read_scores()):
         yield "results.md", name, table
     yield "results.md", "paper", paper.table(paper.read_runs())
+    yield "results.md", "stock", stock.table(stock.read_scores())
     yield "results.md", "last stage", last_stage.table(last_stage.read_runs())
     yield "results.md", "reach", reach.table(reach.read_runs(reach.RESULTS))
     yield "teacher.md", "students", teacher.table(teacher.read_results())
