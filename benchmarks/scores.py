@@ -55,7 +55,11 @@ def train(run: Run, arguments: argparse.Namespace) -> dict[str, Any]:
     family = "camvid" if run.data == "camvid" else "custom"
     flags: dict[str, Any] = dict(data_root=arguments.data / FOLDERS[run.data])
     if run.network.startswith("resnet18"):
-        family = "custom"
+        family = "custom"  # as a plain folder, CamVid's void would be a twelfth class
+        flags["cfg_options"] = {
+            f"{split}_dataloader.dataset.type": "CamVidDataset"
+            for split in ("train", "val", "test")
+        }
     elif run.network.startswith("mobilenetv2"):
         flags["pretrained"] = arguments.mobilenet
     elif run.network.startswith("dinov2"):

@@ -103,3 +103,11 @@ def test_the_tables_and_the_picture_are_those_of_the_recorded_results(monkeypatc
     assert written == {(p.resolve(), b) for p in PAGES for b in marked.findall(p.read_text())}
     with Image.open(overview.PICTURE) as picture:
         assert picture.info["Description"] == overview.plotted(), "run benchmarks/manual.py"
+
+
+def test_the_recorded_scores_of_a_dataset_are_means_over_the_same_classes(monkeypatch):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    classes = {}
+    for run, score in import_module("scores").read_scores().items():
+        assert list(score.classes) == classes.setdefault(run.data, list(score.classes)), run
+    assert len(classes["camvid"]) == 11
