@@ -21,6 +21,8 @@ NAMES = dict(
     unet="U-Net",
     alexnet="AlexNet",
 )
+# Names stand below their pair, but for the one in each panel that would meet a neighbour there.
+NAMED_ABOVE = {"CamVid": "mobilenetv2", "VOC": "resnet18", "VOC and SBD": "resnet18"}
 MARKS: dict[str, Any] = {  # by the ending of a config's name
     "dilated": dict(marker="s", color="0.45", label="dense twin (*_dilated)"),
     "dau": dict(marker="o", color="C3", label="*_dau"),
@@ -118,8 +120,8 @@ def draw() -> None:
                 axes.plot((twin.milliseconds, milliseconds), (twin.score, score), color="0.75")
             if side == "dau":
                 network, pair = config.partition("_")[0], (score, twin.score or score)
-                # Above, where it would meet MobileNetV2's name.
-                height, shift = (max(pair), 7) if network == "resnet18" else (min(pair), -15)
+                is_above = network == NAMED_ABOVE[data]
+                height, shift = (max(pair), 7) if is_above else (min(pair), -15)
                 middle = (milliseconds * twin.milliseconds) ** 0.5, height
                 axes.annotate(
                     NAMES[network], middle, (0, shift), textcoords="offset points", ha="center"
