@@ -46,13 +46,17 @@ def measure(models: dict[str, nn.Module], image: torch.Tensor, seconds: float) -
     return cells
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, nargs=2, default=(256, 256), metavar=("H", "W"))
+def parse_flags(description: str, size: tuple[int, int], seconds: float) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--size", type=int, nargs=2, default=size, metavar=("H", "W"))
     parser.add_argument("--spread", type=float, default=4, help="of the offsets, in pixels")
-    parser.add_argument("--seconds", type=float, default=16, help="the least for each network")
+    parser.add_argument("--seconds", type=float, default=seconds, help="the least for each row")
     add_record_flag(parser)
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments = parse_flags(__doc__, size=(256, 256), seconds=16)
     keep_freed_memory()
     image = torch.randn(1, 3, *arguments.size)
     rows = [

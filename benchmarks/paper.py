@@ -15,6 +15,7 @@ from itertools import product
 from pathlib import Path
 from statistics import mean, stdev
 
+from flags import training_parser
 from tables import hardware, markdown, record
 
 ROOT = Path(__file__).parent.parent
@@ -59,14 +60,15 @@ def run(network: str, seed: int, arguments: argparse.Namespace) -> None:
     checkpoint = folder / json.loads((folder / "metrics.json").read_text())["checkpoint"]
     tool("test.py", checkpoint, "--work-dir", folder / "test")
     metrics = json.loads((folder / "test/metrics.json").read_text())
-    minutes = max(seconds, metrics["iter"] * metrics["seconds_per_step"] * is_resumed) / 60
+    if is_resumed:  # this process saw only the last steps
+        seconds = max(seconds, metrics["iter"] * metrics["seconds_per_step"])
     classes = " ".join(f"{iou or 0:.2f}" for iou in metrics["per_class_iou"].values())
     machine = f"{hardware()}, {'bfloat16' if arguments.amp else 'float32'}"
     row = (
         network,
         seed,
         metrics["iter"],
-        f"{minutes:.0f}",
+        f"{seconds / 60:.0f}",
         f"{metrics['mIoU']:.2f}",
         classes,
         machine,
@@ -91,12 +93,8 @@ def table(runs: list[dict[str, str]]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds the datasets that CONTRIBUTING.md lists")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
-    parser.add_argument("--only", default="", metavar="REGEX", help="runs, as NETWORK-SEED")
+    parser = training_parser(__doc__, "paper", "NETWORK-SEED", seeds=[1, 2, 3])
     parser.add_argument("--amp", action="store_true", help="train in bfloat16")
-    parser.add_argument("--work-dir", type=Path, default=Path("work_dirs/paper"))
     arguments = parser.parse_args()
     for seed, network in product(arguments.seeds, NETWORKS):
         done = {f"{row['network']}-{row['seed']}" for row in read_runs()}

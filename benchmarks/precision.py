@@ -3,11 +3,9 @@
 The two take turns within one run, and each figure is a median. Run nothing beside it.
 """
 
-import argparse
-
 import torch
-from networks import NETWORKS, build
-from tables import add_record_flag, report_timing
+from networks import NETWORKS, build, parse_flags
+from tables import report_timing
 from timing import in_onnxruntime, in_torch
 
 from dau_seg.engine.runs import keep_freed_memory
@@ -15,12 +13,7 @@ from dau_seg.optim import cpu_has_bfloat16
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, nargs=2, default=(352, 480), metavar=("H", "W"))
-    parser.add_argument("--spread", type=float, default=4, help="of the offsets, in pixels")
-    parser.add_argument("--seconds", type=float, default=10, help="the least for each row")
-    add_record_flag(parser)
-    arguments = parser.parse_args()
+    arguments = parse_flags(__doc__, size=(352, 480), seconds=10)
     keep_freed_memory()
     models = build(NETWORKS["FCN-R18"], arguments.spread)
     task = models, torch.randn(1, 3, *arguments.size), arguments.seconds

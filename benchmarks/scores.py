@@ -15,6 +15,7 @@ from statistics import mean, stdev
 from typing import Any, NamedTuple
 
 import torch
+from flags import training_parser
 from tables import markdown, record
 
 import dau_seg
@@ -112,11 +113,8 @@ def tables(scores: Scores) -> Iterator[tuple[str, str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds the datasets that CONTRIBUTING.md lists")
-    parser.add_argument("--only", default="", metavar="REGEX", help="runs, as NETWORK-DATA-SEED")
+    parser = training_parser(__doc__, "scores", "NETWORK-DATA-SEED")
     parser.add_argument("--mobilenet", default="torchvision://mobilenet_v2", help="its weights")
-    parser.add_argument("--work-dir", type=Path, default=Path("work_dirs/scores"))
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     for run in RUNS:

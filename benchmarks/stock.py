@@ -4,7 +4,6 @@ The heads, the optimiser and the schedule's shape are mmseg's. The images are sm
 can train ResNet-50. Runs that results/stock.csv has are passed over.
 """
 
-import argparse
 import csv
 import re
 from collections import defaultdict
@@ -14,6 +13,7 @@ from statistics import mean
 from typing import NamedTuple
 
 import torch
+from flags import training_parser
 from mmengine import Config
 from networks import NETWORKS
 from tables import markdown, record
@@ -75,12 +75,7 @@ def table(scores: dict[Run, float]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds the datasets that CONTRIBUTING.md lists")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
-    parser.add_argument("--only", default="", metavar="REGEX", help="runs, as NETWORK-SIDE-SEED")
-    parser.add_argument("--work-dir", type=Path, default=Path("work_dirs/stock"))
-    arguments = parser.parse_args()
+    arguments = training_parser(__doc__, "stock", "NETWORK-SIDE-SEED", seeds=[1]).parse_args()
     torch.set_num_threads(1)
     for seed, network, side in product(arguments.seeds, WEIGHTS, SIDES):
         run, name = Run(network, side, seed), f"{network}-{side}-{seed}"

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from flags import training_parser
 from scores import read_scores
 from tables import markdown, record
 
@@ -80,8 +81,10 @@ def table(results: dict[Run, dict[str, str]]) -> str:
         values = [float(row[column]) for row in groups[key] if row[column]]
         return format(mean(values), style) if values else "not run"
 
+    scored = read_scores()
+
     def with_all_labels(data: str, network: str) -> str:
-        found = [s.miou for run, s in read_scores().items() if run[:2] == (network, data)]
+        found = [s.miou for run, s in scored.items() if run[:2] == (network, data)]
         return f"{mean(found):.1f}" if found and data == "camvid" else ""
 
     rows = [
@@ -102,12 +105,9 @@ def table(results: dict[Run, dict[str, str]]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds the datasets that CONTRIBUTING.md lists")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1])
-    parser.add_argument("--only", default="", metavar="REGEX", help="as DATA-NETWORK-LABELS-SEED")
-    parser.add_argument("--work-dir", type=Path, default=Path("work_dirs/teacher"))
-    arguments = parser.parse_args()
+    arguments = training_parser(
+        __doc__, "teacher", "DATA-NETWORK-LABELS-SEED", seeds=[1]
+    ).parse_args()
     torch.set_num_threads(1)
     for run in runs(arguments.seeds):
         if run not in read_results() and re.search(arguments.only, "-".join(map(str, run))):

@@ -41,15 +41,14 @@ def torch_pass(
     return run
 
 
-def onnx_pass(source: Any, image: Tensor, int8: bool = False) -> Pass:
-    """Of a checkpoint or a module. In int8 it is calibrated on this image alone."""
+def onnx_pass(module: nn.Module, image: Tensor, int8: bool = False) -> Pass:
+    """In int8 it is calibrated on this image alone."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     # An idle session's threads would spin on the next contender's cores.
     options.add_session_config_entry("session.force_spinning_stop", "1")
-    example = image if isinstance(source, nn.Module) else None
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
-        path = export_onnx(source, Path(folder, "model.onnx"), example=example)
+        path = export_onnx(module, Path(folder, "model.onnx"), example=image)
         model = _quantised(path, [image.numpy()]).SerializeToString() if int8 else path.read_bytes()
     session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
     return partial(session.run, None, {"image": image.numpy()})
