@@ -16,7 +16,8 @@ def blocks() -> Iterator[tuple[str, str, str]]:
     """Each one's page, name and text."""
     for name, table in scores.tables(scores.read_scores()):
         yield "results.md", name, table
-    yield "results.md", "paper", paper.table(paper.read_runs())
+    for name, table in paper.tables(paper.read_runs()):
+        yield "results.md", name, table
     yield "results.md", "stock", stock.table(stock.read_scores())
     yield "results.md", "last stage", last_stage.table(last_stage.read_runs())
     yield "results.md", "reach", reach.table(reach.read_runs(reach.RESULTS))

@@ -11,11 +11,13 @@ import re
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from statistics import mean, stdev
 
 from flags import training_parser
+from scipy.stats import ttest_ind
 from tables import hardware, markdown, record
 
 ROOT = Path(__file__).parent.parent
@@ -77,7 +79,7 @@ def run(network: str, seed: int, arguments: argparse.Namespace) -> None:
         csv.writer(file, lineterminator="\n").writerow(row)
 
 
-def table(runs: list[dict[str, str]]) -> str:
+def _by_class(runs: list[dict[str, str]]) -> str:
     rows = [[name, *scores.split(), "", "65000", ""] for name, scores in PAPER.items()]
     for network in NETWORKS:
         if not (seeds := [row for row in runs if row["network"] == network]):
@@ -92,6 +94,30 @@ def table(runs: list[dict[str, str]]) -> str:
     return f"{text}\n\nTrained on {'; '.join(dict.fromkeys(row['machine'] for row in runs))}."
 
 
+def _by_seed(runs: list[dict[str, str]]) -> str:
+    seeds = sorted({int(row["seed"]) for row in runs})
+    scores: dict[str, dict[int, float]] = {network: {} for network in NETWORKS}
+    for row in runs:
+        scores[row["network"]][int(row["seed"])] = float(row["miou"])
+    rows = []
+    for network, found in scores.items():
+        twin = network.partition("_short_")[0] + "_short_dilated"
+        own, baseline = list(found.values()), list(scores[twin].values())
+        comparison = ["", ""]
+        if network != twin and min(len(own), len(baseline)) > 1:
+            chance = ttest_ind(own, baseline, equal_var=False).pvalue
+            comparison = [f"{mean(own) - mean(baseline):+.2f}", f"{chance:.2g}"]
+        cells = (f"{found[seed]:.2f}" if seed in found else "not run" for seed in seeds)
+        rows.append([f"`{network}`", *cells, *comparison])
+    header = ["Config", *(f"mIoU, seed {seed}" for seed in seeds)]
+    return markdown([*header, "Mean margin over the dilated twin", "p, by Welch's t-test"], rows)
+
+
+def tables(runs: list[dict[str, str]]) -> Iterator[tuple[str, str]]:
+    yield "paper", _by_class(runs)
+    yield "paper by seed", _by_seed(runs)
+
+
 def main() -> None:
     parser = training_parser(__doc__, "paper", "NETWORK-SEED", seeds=[1, 2, 3])
     parser.add_argument("--amp", action="store_true", help="train in bfloat16")
@@ -100,7 +126,8 @@ def main() -> None:
         done = {f"{row['network']}-{row['seed']}" for row in read_runs()}
         if (name := f"{network}-{seed}") not in done and re.search(arguments.only, name):
             run(network, seed, arguments)
-    record("results.md", "paper", table(read_runs()))
+    for block in tables(read_runs()):
+        record("results.md", *block)
 
 
 if __name__ == "__main__":

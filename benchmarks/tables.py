@@ -48,7 +48,8 @@ def hardware() -> str:
     names = re.findall(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else []
     name, vectors = (*names, platform.machine())[0], torch.backends.cpu.get_cpu_capability()
     version = torch.__version__.partition("+")[0]
-    return f"{name} with {vectors}, {torch.get_num_threads()} threads, torch {version}"
+    threads = f"{count} threads" if (count := torch.get_num_threads()) > 1 else "1 thread"
+    return f"{name} with {vectors}, {threads}, torch {version}"
 
 
 def read_timing(script: str) -> dict[str, Any]:
