@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from flags import training_parser
 from scores import read_scores
-from tables import markdown, record
+from tables import markdown, read_timing, record
 
 import dau_seg
 
@@ -66,10 +66,18 @@ def read_results() -> dict[Run, dict[str, str]]:
 
 
 def append(run: Run, metrics: dict[str, Any]) -> None:
-    seconds = metrics.get("teacher", {}).get("seconds_per_image")
-    share = f"{seconds['student'] / seconds['teacher']:.3f}" if seconds else ""
+    teacher = f"{metrics['teacher']['mIoU']:.2f}" if run.labels == "taught" else ""
     with RESULTS.open("a") as file:
-        print(*run, metrics["iter"], f"{metrics['mIoU']:.2f}", share, sep=",", file=file)
+        print(*run, metrics["iter"], f"{metrics['mIoU']:.2f}", teacher, sep=",", file=file)
+
+
+def time_over_teacher(data: str, student: str) -> float:
+    """From segmenters.py, where all take turns. A run's own figure holds for its machine only."""
+    times = {
+        (title.partition(",")[0].lower(), config.strip("`")): float(milliseconds)
+        for title, config, _, milliseconds, _ in read_timing("segmenters")["rows"]
+    }
+    return times[data, student] / times[data, TEACHER]
 
 
 def table(results: dict[Run, dict[str, str]]) -> str:
@@ -77,9 +85,9 @@ def table(results: dict[Run, dict[str, str]]) -> str:
     for run, row in results.items():
         groups[run[:3]].append(row)
 
-    def cell(*key: str, column: str = "miou", style: str = ".1f") -> str:
+    def cell(*key: str, column: str = "miou") -> str:
         values = [float(row[column]) for row in groups[key] if row[column]]
-        return format(mean(values), style) if values else "not run"
+        return f"{mean(values):.1f}" if values else "not run"
 
     scored = read_scores()
 
@@ -93,14 +101,14 @@ def table(results: dict[Run, dict[str, str]]) -> str:
             f"`{student}`",
             *(cell(data, student, labels) for labels in ("few", "taught")),
             with_all_labels(data, student),
-            cell(data, TEACHER, "few"),
-            cell(data, student, "taught", column="time_over_teacher", style=".2f"),
+            cell(data, student, "taught", column="teacher_miou"),
+            f"{time_over_teacher(data, student):.2f}",
             str(len(groups[data, student, "taught"])),
         ]
         for data, students in STUDENTS.items()
         for student in students
     ]
-    scores = "Few labels alone", "Taught", "All labels", "The teacher"
+    scores = "Few labels alone", "Taught", "All labels", "Its teacher"
     return markdown(["Data", "Student", *scores, "Student's time / teacher's", "Seeds"], rows, 2)
 
 
