@@ -129,7 +129,8 @@ def draw() -> None:
         axes.set(xscale="log", xlabel="ms an image", title=f"{data}: {images} labels")
         axes.margins(0.3, 0.15)
         low, high = axes.get_xlim()
-        steps = range(10, 200, 10) if high < 3 * low else (5, 10, 20, 50, 100, 200, 500, 1000)
+        fine, coarse = (*range(10, 90, 10), 100, 150), (5, 10, 20, 50, 100, 200, 500, 1000)
+        steps = fine if high < 4 * low else coarse
         ticks = [tick for tick in steps if low < tick < high]
         axes.set_xticks(ticks, list(map(str, ticks)))
         axes.xaxis.set_minor_formatter(NullFormatter())
