@@ -44,7 +44,7 @@ $(UPSTREAM)/installed: $(UPSTREAM)/mmcv $(BUILD_INPUTS)
 	touch $@
 
 gpu: install
-	$(BIN)/python benchmarks/gpu_report.py
+	$(BIN)/python benchmarks/gpu.py
 
 lint: install
 	$(BIN)/ruff check .

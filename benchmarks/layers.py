@@ -53,7 +53,7 @@ def prepare(case: Case, contender: str, device: str) -> Callable[[], None]:
             sigma=0 if case.auto else 0.5,
             reach="learned" if case.auto else "fixed",
             offset_grad=case.offset_grad,
-            backend="portable" if contender == "portable" else "native",
+            backend="portable" if contender == "portable" else "auto",
         )
         nn.init.uniform_(layer.offset, -case.spread, case.spread)
         layer.weight.data *= torch.rand_like(layer.weight) >= case.pruned

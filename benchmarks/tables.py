@@ -43,7 +43,9 @@ def add_record_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def hardware() -> str:
+def hardware(device: str = "cpu") -> str:
+    if torch.device(device).type == "cuda":
+        return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
     cpuinfo = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else []
     name, vectors = (*names, platform.machine())[0], torch.backends.cpu.get_cpu_capability()
@@ -74,7 +76,13 @@ def report_timing(
         script = Path(sys.argv[0])
         words = [Path(word).name.upper() if word[:1] == "/" else word for word in sys.argv[1:]]
         command = shlex.join(["python", f"benchmarks/{script.name}", *words])
-        timing = dict(command=command, hardware=hardware(), text_columns=text_columns)
+        device = getattr(arguments, "device", "cpu")
+        timing = dict(command=command, hardware=hardware(device), text_columns=text_columns)
         text = json.dumps(timing | dict(header=header, rows=rows), indent=1, ensure_ascii=False)
         (TIMINGS / f"{script.stem}.json").write_text(f"{text}\n", encoding="utf-8")
+        if f"<!-- {script.name} -->" not in (page := (DOCS / "performance.md").read_text()):
+            place = f"<!-- {script.name} -->\n<!-- end of {script.name} -->\n"
+            (DOCS / "performance.md").write_text(
+                f"{page}\n{place}"
+            )  # its last section is the GPU's
         record("performance.md", script.name, timing_block(script.stem))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 # Runs must repeat bit for bit, which only a CPU promises. `--device cuda` is for tests/ops.
 if not any(word.startswith("--device") for word in sys.argv):
-    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    os.environ.update(CUDA_VISIBLE_DEVICES="", TRITON_INTERPRET="1")
 
 import pytest
 import torch

@@ -39,14 +39,6 @@ NB_MODULE(_cuda, module) {
              blur(layer, array(source), array(target), to_phases,
                   {sigma, radius, centre_tap, slope_axis});
            })
-      .def("sample", [](const Layer& layer, Typed planes,
-                        Typed samples) { sample(layer, array(planes), array(samples)); })
-      .def("sum_taps",
-           [](const Layer& layer, Typed planes, Typed grad, Address sums) {
-             sum_taps(layer, array(planes), array(grad), floats(sums));
-           })
-      .def("scatter", [](const Layer& layer, Typed grad,
-                         Typed planes) { scatter(layer, array(grad), array(planes)); })
       .def("table_bytes", [](const Layer& layer) { return table_bytes(layer.shape); })
       .def("make_terms",
            [](const Layer& layer, bool reversed, bool skip_pruned, Address table) {

@@ -4,7 +4,6 @@
 #include "blur.cuh"
 #include "correlate.cuh"
 #include "gather.cuh"
-#include "sample.cuh"
 
 namespace dau::cuda {
 namespace {
@@ -93,24 +92,6 @@ void correlate(const Layer& layer, void* table, Array source, Array grad, float*
   launch(correlate_direct_kernel, ceil_div(job.terms * job.shares, kWarps), layer, job);
   launch(finish_kernel, ceil_div(job.terms / phase_count(s), kThreads), layer,
          FinishJob{layer, partial_sums, job.shares, value, slope});
-}
-
-void sample(const Layer& layer, Array planes, Array samples) {
-  const Shape& s = layer.shape;
-  launch(sample_kernel,
-         s.batch * sample_rows(s) * ceil_div(area(output_side(s).size), kPixelsPerBlock), layer,
-         SampleJob{layer, planes, samples, nullptr});
-}
-
-void sum_taps(const Layer& layer, Array planes, Array grad, float* sums) {
-  launch(sum_taps_kernel, layer.shape.batch * sample_rows(layer.shape), layer,
-         SampleJob{layer, planes, grad, sums});
-}
-
-void scatter(const Layer& layer, Array grad, Array planes) {
-  const Shape& s = layer.shape;
-  launch(scatter_kernel, ceil_div(area({s.height, s.width}), kThreads) * s.batch * s.channels,
-         layer, SampleJob{layer, planes, grad, nullptr});
 }
 
 }  // namespace dau::cuda

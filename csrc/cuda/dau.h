@@ -1,4 +1,4 @@
-// The DAU convolution on a GPU. Nothing here allocates, or waits for the device.
+// The DAU convolution with per-filter offsets on a GPU. Nothing here allocates, or waits for the device.
 #pragma once
 
 #include <cstdint>
@@ -49,13 +49,5 @@ void gather(const Layer&, bool reversed, void* table, Array source, const float*
 Index partial_sum_count(const Shape&);
 void correlate(const Layer&, void* table, Array source, Array grad, float* partial_sums,
                float* value, float* slope);
-
-// Shared offsets and depthwise layers. The shape's `filters` count the sets of offsets, and the
-// samples are [batch, filters, channels / groups, units, out_height, out_width].
-void sample(const Layer&, Array planes, Array samples);
-// For each image and unit: the correlation of its samples with `grad`, and its two derivatives.
-void sum_taps(const Layer&, Array planes, Array grad, float* sums);
-// The adjoint of `sample`.
-void scatter(const Layer&, Array grad, Array planes);
 
 }  // namespace dau::cuda

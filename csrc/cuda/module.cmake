@@ -24,7 +24,7 @@ elseif(DAU_CUDA)
   find_package(CUDAToolkit QUIET)
 endif()
 if(NOT TARGET CUDA::cudart_static OR NOT CUDAToolkit_NVCC_EXECUTABLE)
-  message(WARNING "dau-seg: no CUDA toolkit in use. GPU tensors will take the portable backend.")
+  message(STATUS "dau-seg: no CUDA toolkit in use. A GPU will run on Triton alone.")
   return()
 endif()
 
@@ -40,8 +40,8 @@ foreach(architecture IN LISTS DAU_CUDA_ARCHITECTURES)
   endif()
 endforeach()
 if(NOT built)
-  message(WARNING "dau-seg: nvcc knows none of ${DAU_CUDA_ARCHITECTURES}. GPU tensors will take "
-                  "the portable backend.")
+  message(WARNING "dau-seg: nvcc knows none of ${DAU_CUDA_ARCHITECTURES}. A GPU will run on "
+                  "Triton alone.")
   return()
 endif()
 # The driver compiles PTX for any later GPU: the oldest serves one that lies between ours.
@@ -60,8 +60,8 @@ execute_process(
 if(failed AND DEFINED ENV{DAU_SEG_CUDA})
   message(FATAL_ERROR "dau-seg: nvcc could not build the CUDA kernels.\n${complaint}")
 elseif(failed)
-  message(WARNING "dau-seg: nvcc could not build the CUDA kernels. GPU tensors will take the "
-                  "portable backend.\n${complaint}")
+  message(WARNING "dau-seg: nvcc could not build the CUDA kernels. A GPU will run on Triton "
+                  "alone.\n${complaint}")
   return()
 endif()
 

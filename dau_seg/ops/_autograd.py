@@ -1,38 +1,15 @@
 """Derivatives of the operator: backward, forward-mode, and under ``torch.func``."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from . import _library
-from .backends import offset_blocks, private_copy
+from ._library import Settings
 
 _SUMMED_AT_ONCE = 1 << 18
-
-
-class Settings(NamedTuple):
-    """The operator's arguments after its tensors."""
-
-    size_change: tuple[int, int]
-    stride: tuple[int, int]
-    groups: int
-    sigma: float
-    gaussian: bool
-    backend: str
-    reach: float  # no offset is larger; 0 if unknown
-    two_sided: bool = False  # while all offsets are whole, their gradient is the mean of two slopes
-
-
-def _operators(weight: Tensor, offset: Tensor, settings: Settings) -> tuple[Any, Any]:
-    if torch.jit.is_tracing():  # sizes are tensors then, and the tag plays no part
-        return _library.conv2d, _library.conv2d_backward
-    filters, channels, _ = weight.shape
-    blocks = offset_blocks(weight.shape, offset.shape[0], settings.groups)
-    if settings.reach or settings.backend == "native" or channels == 1 or blocks < filters:
-        return _library.queued_conv2d, _library.queued_conv2d_backward
-    return _library.conv2d, _library.conv2d_backward
 
 
 def _is_recording() -> bool:
@@ -80,12 +57,12 @@ class _Gradients(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None: ...
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor, *kept: Tensor) -> None:
     input, weight, offset, bias, *settings = inputs
     ctx.settings = settings[0].settings if len(settings) == 1 else Settings(*settings)
     ctx.bias_dtype = None if bias is None else bias.dtype
     # The blur is cheap to repeat, and the layer before usually keeps the input alive anyway.
-    ctx.save_for_backward(input, weight, offset)
+    ctx.save_for_backward(input, weight, offset, *kept)
 
 
 def _bias_grad(grad: Tensor, dtype: torch.dtype, is_shared: bool) -> Tensor:
@@ -97,17 +74,17 @@ def _bias_grad(grad: Tensor, dtype: torch.dtype, is_shared: bool) -> Tensor:
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    needs, (input, weight, offset) = ctx.needs_input_grad, ctx.saved_tensors
+    needs, (input, weight, offset, *kept) = ctx.needs_input_grad, ctx.saved_tensors
     settings = ctx.settings if needs[2] else ctx.settings._replace(gaussian=False, two_sided=False)
-    operator, wanted = _operators(weight, offset, settings)[1], [needs[0], needs[1] or needs[2]]
+    wanted = [needs[0], needs[1] or needs[2]]
     grads: list[Tensor | None] = [None] * len(needs)
     if any(wanted):
         tensors = grad, input, weight, offset
         if _is_plain(*tensors) and not torch.is_grad_enabled():
-            results = _library.run_backward(*tensors, wanted, *settings[1:])
+            results = _library.run_backward(*tensors, wanted, *settings, kept=kept)
         else:
             results = _Gradients.apply(
-                *tensors, lambda *arguments: operator(*arguments, wanted, *settings[1:])
+                *tensors, lambda *arguments: _library.conv2d_backward(*arguments, wanted, *settings)
             )
         grads[:3] = [result if needs[i] else None for i, result in enumerate(results)]
     if ctx.bias_dtype is not None and needs[3]:
@@ -115,8 +92,7 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return tuple(grads)
 
 
-for _operator in _library.conv2d, _library.queued_conv2d:
-    _operator.register_autograd(_backward, setup_context=_save)
+_library.conv2d.register_autograd(_backward, setup_context=_save)
 
 
 class _Opaque:
@@ -141,8 +117,7 @@ class _Convolution(torch.autograd.Function):
 
     @staticmethod
     def forward(input: Tensor, weight: Tensor, offset: Tensor, bias: Any, given: _Opaque) -> Tensor:
-        operator = _operators(weight, offset, given.settings)[0]
-        return operator(input, weight, offset, bias, *given.settings)
+        return _library.conv2d(input, weight, offset, bias, *given.settings)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -167,8 +142,9 @@ class _PlainConvolution(torch.autograd.Function):
     def forward(
         ctx: Any, input: Tensor, weight: Tensor, offset: Tensor, bias: Any, given: _Opaque
     ) -> Tensor:
-        output = _library.run_forward(input, weight, offset, bias, *given.settings)
-        _save(ctx, (input, weight, offset, bias, given), output)
+        kept: list[Tensor] | None = [] if any(ctx.needs_input_grad[1:3]) else None
+        output = _library.run_forward(input, weight, offset, bias, *given.settings, kept=kept)
+        _save(ctx, (input, weight, offset, bias, given), output, *kept or ())
         return output
 
 
@@ -176,12 +152,7 @@ def convolve(
     input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, settings: Settings
 ) -> Tensor:
     if _is_recording():
-        return _operators(weight, offset, settings)[0](input, weight, offset, bias, *settings)
-    may_wait = _operators(weight, offset, settings)[0] is _library.conv2d
-    if may_wait and not (
-        offset.is_cpu or offset.is_meta or torch._C._are_functorch_transforms_active()
-    ):
-        offset = private_copy(offset)
+        return _library.conv2d(input, weight, offset, bias, *settings)
     function = _PlainConvolution if _is_plain(input, weight, offset, bias) else _Convolution
     return function.apply(input, weight, offset, bias, _Opaque(settings))
 

@@ -59,7 +59,6 @@ class DAU(DAUConv2d):
     """
 
     _abbr_ = "dau"
-    is_exact = _has_left_taps = False
     spread = 1.0
 
     def __new__(
@@ -134,24 +133,11 @@ class DAU(DAUConv2d):
         nn.init.kaiming_normal_(self.weight, mode="fan_out")
         if self.is_exact:
             self.offset.copy_(tap_offsets(self))
-            self._has_left_taps = False
         else:
             self.weight.mul_(blur_gain(self.sigma))
             self.offset.mul_(self.spread)
         if self.bias is not None:
             self.bias.zero_()
-
-    def _is_two_sided(self) -> bool:
-        # The operator looks at the offsets itself. Off the CPU it cannot do so without waiting,
-        # and runs a second pass regardless, which this spares it once the units have moved.
-        offset = self.offset
-        if not self.is_exact or offset.is_cpu or offset.is_meta:
-            return self.is_exact
-        is_learning = isinstance(offset, nn.Parameter) and offset.requires_grad
-        is_eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing())
-        if is_learning and is_eager and torch.is_grad_enabled() and not self._has_left_taps:
-            self._has_left_taps = bool((offset != tap_offsets(self).to(offset)).any())
-        return not self._has_left_taps
 
     def init_weights(self) -> None:
         """Its presence stops ``ConvModule`` from drawing weights that ignore the blur.
@@ -182,7 +168,6 @@ class DAU(DAUConv2d):
                 f"{prefix}weight: is dense, and the layer has {self.units} units. Set "
                 "units='exact', train with `dau-seg train`, or run `dau-seg convert` first."
             )
-        self._has_left_taps = False
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # As the last hook, so that it sees the weights as any others leave them.

@@ -136,7 +136,8 @@ def dau_conv2d(
         groups: As in ``conv2d``.
         offset_grad: ``"exact"`` is the formula's derivative. ``"gaussian"`` is the paper's
             smoother one: the input filtered with the Gaussian's derivative, read at the offset.
-        backend: ``"native"`` (C++ or CUDA), ``"portable"`` (plain torch) or ``"auto"``.
+        backend: ``"auto"`` follows the rule in docs/cuda.md. ``"native"`` (C++, CUDA or Triton),
+            ``"triton"``, ``"frequency"`` and ``"portable"`` (plain torch) force a choice.
 
     Returns:
         ``[N, F, ceil(H/stride), ceil(W/stride)]``, of the input's dtype.

@@ -1,42 +1,71 @@
 """Registers the operator and its backward operator with ``torch.library``."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.flop_counter import register_flop_formula
 
-from .backends import Call, Geometry, is_channels_last, kernels_for, offset_blocks, without_autocast
+from .backends import (
+    Call,
+    Geometry,
+    choose,
+    empty_image,
+    memory_format,
+    offset_blocks,
+    without_autocast,
+)
 
-_NUDGE = 2**-10
+OPERATOR_NAME = "dau_seg::conv2d"
 
 
-def _geometry(
-    input: Tensor, weight: Tensor, output_size: Sequence[int], stride: Sequence[int], groups: int
-) -> Geometry:
-    filters, _, units = weight.shape
-    return Geometry._make((*input.shape, filters, *output_size, units, groups, *stride))
+class Settings(NamedTuple):
+    """The operator's arguments after its tensors."""
+
+    size_change: Sequence[int]
+    stride: Sequence[int]
+    groups: int
+    sigma: float
+    gaussian: bool
+    backend: str
+    reach: float = 0.0  # no offset is larger; 0 if unknown
+    two_sided: bool = False  # while all offsets are whole, their gradient is the mean of two slopes
 
 
-def _memory_format(image: Tensor) -> torch.memory_format:
-    """As with ``conv2d``, channels-last in gives channels-last out."""
-    return torch.channels_last if is_channels_last(image) else torch.contiguous_format
+def call_for(input: Tensor, weight: Tensor, offset: Tensor, settings: Settings) -> Call:
+    (filters, _, units), s = weight.shape, settings
+    size = _output_size(input, s)
+    return Call(
+        Geometry._make((*input.shape, filters, *size, units, s.groups, *s.stride)),
+        offset_blocks(weight.shape, len(offset), s.groups),
+        s.sigma,
+        s.reach,
+        s.gaussian,
+        two_sided=s.two_sided,
+        device=input.device,
+        dtype=input.dtype,
+    )
 
 
 def _like(image: Tensor, result: Tensor) -> Tensor:
     # Detached, since autograd forbids changing a view in place, as the next ReLU will.
-    return result.to(image.dtype).contiguous(memory_format=_memory_format(image)).detach()
+    return result.to(image.dtype).contiguous(memory_format=memory_format(image)).detach()
 
 
-def _empty_like(image: Tensor, shape: Sequence[int]) -> Tensor:
-    layout = _memory_format(image)
-    return torch.empty(shape, dtype=image.dtype, device=image.device, memory_format=layout)
+@contextmanager
+def _on_its_device(tensor: Tensor) -> Iterator[None]:
+    """Kernels are launched on the current GPU, whichever holds their tensors."""
+    with without_autocast(tensor), torch.cuda.device_of(tensor):
+        yield
 
 
-def _output_size(input: Tensor, size_change: Sequence[int], stride: Sequence[int]) -> list[int]:
-    return [(input.shape[2 + i] + size_change[i] + stride[i] - 1) // stride[i] for i in (0, 1)]
+def _output_size(input: Tensor, s: Settings) -> list[int]:
+    return [
+        (input.shape[2 + i] + s.size_change[i] + s.stride[i] - 1) // s.stride[i] for i in (0, 1)
+    ]
 
 
 def _for_each_block(offset: Tensor, blocks: int) -> Tensor:
@@ -48,37 +77,24 @@ def run_forward(
     weight: Tensor,
     offset: Tensor,
     bias: Tensor | None,
-    size_change: Sequence[int],
-    stride: Sequence[int],
-    groups: int,
-    sigma: float,
-    gaussian: bool,
-    backend: str,
-    reach: float = 0.0,
-    two_sided: bool = False,
+    *arguments: Any,
+    kept: list[Tensor] | None = None,
 ) -> Tensor:
-    g = _geometry(input, weight, _output_size(input, size_change, stride), stride, groups)
-    call = Call(g, offset_blocks(weight.shape, len(offset), groups), sigma, reach)
-    kernels = kernels_for(backend, input, call)
-    if 0 in g:
-        output = input.new_zeros(g.output_shape)
+    call = call_for(input, weight, offset, settings := Settings(*arguments))._replace(kept=kept)
+    if 0 in call.geometry:
+        output = input.new_zeros(call.geometry.output_shape)
         return _like(input, output if bias is None else output + bias.view(-1, 1, 1))
-    with without_autocast(input):
+    with _on_its_device(input):
+        choice = choose(settings.backend, call, weight, offset, is_new_pass=True)
         offset = _for_each_block(offset, call.blocks)
-        return _like(input, kernels.forward(call, input, weight, offset, bias))
+        return _like(input, choice.kernels.forward(choice.call, input, weight, offset, bias))
 
 
 def _fake_forward(
-    input: Tensor,
-    weight: Tensor,
-    offset: Tensor,
-    bias: Tensor | None,
-    size_change: Sequence[int],
-    stride: Sequence[int],
-    *settings: Any,
+    input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, *arguments: Any
 ) -> Tensor:
-    size = _output_size(input, size_change, stride)
-    return _empty_like(input, (input.shape[0], weight.shape[0], *size))
+    size = _output_size(input, Settings(*arguments))
+    return empty_image(input, (input.shape[0], weight.shape[0], *size))
 
 
 def _fake_backward(
@@ -86,7 +102,7 @@ def _fake_backward(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A gradient that is not wanted is empty."""
     return (
-        _empty_like(input, input.shape) if wanted[0] else input.new_empty(0),
+        empty_image(input, input.shape) if wanted[0] else input.new_empty(0),
         weight.new_empty(weight.shape if wanted[1] else 0),
         offset.new_empty(offset.shape if wanted[1] else 0),
     )
@@ -98,35 +114,21 @@ def run_backward(
     weight: Tensor,
     offset: Tensor,
     wanted: Sequence[bool],
-    stride: Sequence[int],
-    groups: int,
-    sigma: float,
-    gaussian: bool,
-    backend: str,
-    reach: float,
-    two_sided: bool = False,
+    *arguments: Any,
+    kept: list[Tensor] | None = None,
 ) -> tuple[Tensor, ...]:
-    g = _geometry(input, weight, grad.shape[2:], stride, groups)
-    if 0 in g:
+    call = call_for(input, weight, offset, settings := Settings(*arguments))
+    if 0 in call.geometry:
         return tuple(t.zero_() for t in _fake_backward(grad, input, weight, offset, wanted))
-    blocks = offset_blocks(weight.shape, len(offset), groups)
-    call = Call(g, blocks, sigma, reach, gaussian, *wanted)
-    with without_autocast(input):
-        kernels, each = kernels_for(backend, input, call), _for_each_block(offset, blocks)
-        grad_input, grad_weight, grad_offset = kernels.backward(call, input, grad, weight, each)
-        if two_sided and call.wants_parameters:
-            # On a whole pixel the slope is the one to the right. Both sides often lead down, so
-            # that alone would trap units there.
-            are_whole = (offset == offset.floor()).all()
-            if not offset.is_cpu or are_whole:  # elsewhere, looking would make the host wait
-                nudged = call._replace(wants_input=False, reach=reach and reach + _NUDGE)
-                moved = each.to(torch.promote_types(each.dtype, torch.float32)) - _NUDGE
-                left = kernels.backward(nudged, input, grad, weight, moved)[2]
-                grad_offset = torch.where(are_whole, (left + grad_offset) / 2, grad_offset)
+    call = call._replace(wants_input=wanted[0], wants_parameters=wanted[1], kept=kept)
+    with _on_its_device(input):
+        choice = choose(settings.backend, call, weight, offset)
+        tensors = input, grad, weight, _for_each_block(offset, call.blocks)
+        grad_input, grad_weight, grad_offset = choice.kernels.backward(choice.call, *tensors)
     grad_input = _like(input, grad_input) if call.wants_input else input.new_empty(0)
     if not call.wants_parameters:
         return grad_input, weight.new_empty(0), offset.new_empty(0)
-    if blocks != len(offset):
+    if call.blocks != len(offset):
         grad_offset = grad_offset.unflatten(0, (len(offset), -1)).sum(1)
     grad_weight, grad_offset = grad_weight.to(weight.dtype), grad_offset.to(offset.dtype)
     return grad_input, grad_weight.contiguous(), grad_offset.contiguous()
@@ -169,36 +171,26 @@ def _mapped(operator: Callable[..., Any], batches: bool) -> Callable[..., Any]:
 
 
 # Spelled out because an inferred schema has SymInt[], which torch.jit.trace cannot record.
-_SETTINGS = "int[] stride, int groups, float sigma, bool gaussian, str backend, float reach"
-_FORWARD = (
-    "(Tensor input, Tensor weight, Tensor offset, Tensor? bias, int[] size_change, "
-    f"{_SETTINGS}=0., bool two_sided=False) -> Tensor"
+_SETTINGS = (
+    "int[] size_change, int[] stride, int groups, float sigma, bool gaussian, str backend, "
+    "float reach=0., bool two_sided=False"
 )
-_BACKWARD = (
-    "(Tensor grad, Tensor input, Tensor weight, Tensor offset, bool[] wanted, "
-    f"{_SETTINGS}, bool two_sided=False) -> (Tensor, Tensor, Tensor)"
+conv2d: Any = torch.library.custom_op(
+    OPERATOR_NAME,
+    run_forward,
+    mutates_args=(),
+    schema=f"(Tensor input, Tensor weight, Tensor offset, Tensor? bias, {_SETTINGS}) -> Tensor",
 )
-
-
-def _register(name: str, *, may_wait: bool) -> tuple[Any, Any]:
-    unsafe = getattr(torch.Tag, "cudagraph_unsafe", None)  # from torch 2.8
-    tags: dict[str, Any] = dict(tags=(unsafe,)) if may_wait and unsafe is not None else {}
-    operators = []
-    for suffix, function, schema, fake, flops, batches in (
-        ("", run_forward, _FORWARD, _fake_forward, _forward_flops, True),
-        ("_backward", run_backward, _BACKWARD, _fake_backward, _backward_flops, False),
-    ):
-        operator: Any = torch.library.custom_op(
-            f"dau_seg::{name}{suffix}", function, mutates_args=(), schema=schema, **tags
-        )
-        operator.register_fake(fake)
-        operator.register_vmap(_mapped(operator, batches))
-        register_flop_formula(getattr(torch.ops.dau_seg, name + suffix))(flops)
-        operators.append(operator)
-    return operators[0], operators[1]
-
-
-# Per-filter offsets without a bound may be read by the host, which a CUDA graph cannot replay.
-conv2d, conv2d_backward = _register("conv2d", may_wait=True)
-queued_conv2d, queued_conv2d_backward = _register("queued_conv2d", may_wait=False)
-OPERATOR_NAMES = ("dau_seg::conv2d", "dau_seg::queued_conv2d")
+conv2d_backward: Any = torch.library.custom_op(
+    f"{OPERATOR_NAME}_backward",
+    run_backward,
+    mutates_args=(),
+    schema=f"(Tensor grad, Tensor input, Tensor weight, Tensor offset, bool[] wanted, {_SETTINGS})"
+    " -> (Tensor, Tensor, Tensor)",
+)
+conv2d.register_fake(_fake_forward)
+conv2d_backward.register_fake(_fake_backward)
+conv2d.register_vmap(_mapped(conv2d, batches=True))
+conv2d_backward.register_vmap(_mapped(conv2d_backward, batches=False))
+register_flop_formula(torch.ops.dau_seg.conv2d)(_forward_flops)
+register_flop_formula(torch.ops.dau_seg.conv2d_backward)(_backward_flops)

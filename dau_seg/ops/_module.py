@@ -1,7 +1,7 @@
 """``DAUConv2d``, a stand-in for ``nn.Conv2d``."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NoReturn
 from weakref import WeakSet
@@ -12,10 +12,11 @@ from torch import Tensor, fx, nn
 from ..errors import InputError
 from ._autograd import clamp_offset
 from ._functional import HALF_DTYPES, check_settings, pair, run
+from ._library import Settings, call_for
 from ._placement import PADDING_MODES, Placement, extend
 from ._reach import MAX_LEARNED_OFFSET, REACHES, scale_offset, start_within_a_pixel
 from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings
-from .backends import blur_taps
+from .backends import blur_taps, choose
 
 # So that an optimiser can tell offsets from other parameters of their shape.
 _live_layers: "WeakSet[DAUConv2d]" = WeakSet()
@@ -69,6 +70,7 @@ class DAUConv2d(nn.Module):
     # Wrappers such as MMCV's ConvModule copy these from their conv.
     transposed = False
     output_padding = (0, 0)
+    is_exact = False  # the units start on the taps of the kernel
     # Layers that were pickled whole may lack these.
     padding_mode = "zeros"
     offset_groups: int | None = None
@@ -193,13 +195,31 @@ class DAUConv2d(nn.Module):
         """Under ``nn.Conv2d``'s name, by which MMCV folds a batch norm into the weights."""
         geometry = tuple(Placement.of(self)), self.padding_mode, self.stride, self.groups
         settings: Any = self.max_offset, self.sigma, self.offset_grad, self.backend
-        settings += (self._is_two_sided(),)
+        # On a whole pixel both slopes often lead down, so one alone would trap a unit on its tap.
+        settings += (self.is_exact,)
         offset = scaled_offset(self) if offset is None else offset
         return _convolve(input, weight, offset, bias, *geometry, *settings)
 
-    def _is_two_sided(self) -> bool:
-        """Whether offsets that all lie on whole pixels get the mean of their two slopes."""
-        return False
+    def explain_backend(
+        self,
+        input_shape: Sequence[int],
+        device: torch.device | str = "cuda",
+        dtype: torch.dtype = torch.float32,
+    ) -> str:
+        """Which backend takes an input ``[N, C, H, W]``, and why those before it do not.
+
+        Example:
+            >>> print(DAUConv2d(8, 8, 3).explain_backend((2, 8, 9, 9), "cpu", torch.float64))
+            portable
+            not C++: it has no kernels for float64
+        """
+        input, placement = torch.empty(input_shape, dtype=dtype, device="meta"), Placement.of(self)
+        input, placement = _padded(input, placement, self.padding_mode, self.max_offset, self.sigma)
+        offset = _shifted(scaled_offset(self), self.max_offset, placement).detach()
+        settings = placement.size_change, self.stride, self.groups, self.sigma, False, self.backend
+        call = call_for(input, self.weight, offset, Settings(*settings))
+        call = call._replace(device=torch.device(device))
+        return str(choose(self.backend, call, self.weight.detach().clone(), offset))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -277,6 +297,15 @@ def sampling_offset(layer: DAUConv2d) -> Tensor:
     return _shifted(scaled_offset(layer), layer.max_offset, Placement.of(layer))
 
 
+def _padded(
+    input: Tensor, placement: Placement, mode: str, max_offset: float | None, sigma: float
+) -> tuple[Tensor, Placement]:
+    if mode == "zeros":
+        return input, placement
+    beyond = max(0, (max_offset or 0) - min(placement.extent) / 2)
+    return extend(input, placement, math.ceil(beyond) + len(blur_taps(sigma)) // 2, mode)
+
+
 def _convolve(
     input: Tensor,
     weight: Tensor,
@@ -301,10 +330,7 @@ def _convolve(
             f"input of size {list(input.shape[2:])} is smaller than the kernel, which spans "
             f"{[side + 1 for side in placement.extent]}: add padding"
         )
-    if padding_mode != "zeros":
-        beyond = max(0, (max_offset or 0) - min(placement.extent) / 2)
-        extra = math.ceil(beyond) + len(blur_taps(sigma)) // 2
-        input, placement = extend(input, placement, extra, padding_mode)
+    input, placement = _padded(input, placement, padding_mode, max_offset, sigma)
     reach = max_offset + max(abs(shift) for shift in placement.centre) if max_offset else 0
     tensors = input, weight, _shifted(offset, max_offset, placement), bias
     settings: Any = sigma, offset_grad, backend, reach if reach < math.inf else 0, two_sided

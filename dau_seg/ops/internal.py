@@ -3,7 +3,7 @@
 from ._auto import AutoDAU, default_units, describe_slower, match_units
 from ._conv_type import DAU, Units, is_stem, tap_offsets, units_for
 from ._functional import OFFSET_MARK
-from ._library import OPERATOR_NAMES, multiply_adds
+from ._library import OPERATOR_NAME, multiply_adds
 from ._module import dau_layers, sampling_offset, scaled_offset
 from ._placement import Placement
 from ._rates import OffsetParameter, is_sgd, live_offsets, offset_parameters, offset_settings
@@ -26,7 +26,7 @@ __all__ = [
     "CONV_TYPES",
     "DAU",
     "OFFSET_MARK",
-    "OPERATOR_NAMES",
+    "OPERATOR_NAME",
     "SETTINGS_KEY",
     "AutoDAU",
     "Box",

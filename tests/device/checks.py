@@ -40,8 +40,8 @@ def test_the_device_is_strict_and_counts():
     [
         (dict(offset_groups=1), 0),
         (dict(groups=4), 0),
-        (dict(max_offset=11.5), 0),
-        ({}, 1),
+        (dict(max_offset=10.5), 0),
+        ({}, 2),
         (dict(offset_groups=1, reach="learned"), 0),
     ],
 )

@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 from contextlib import contextmanager
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,9 +12,7 @@ from mmseg.registry import OPTIM_WRAPPERS
 
 from dau_seg.engine.configs import load_config, loader_for_machine
 from dau_seg.models import LabelledCrossEntropy
-from dau_seg.ops import DAUConv2d
-from dau_seg.ops.backends import _cuda_autotune, _dense_kernel, _portable
-from dau_seg.ops.backends._geometry import Call, Geometry
+from dau_seg.ops.backends import _portable
 from dau_seg.ops.backends._self_check import self_check
 
 from ..helpers import REPOSITORY, metrics, train
@@ -78,6 +75,7 @@ def failing(*errors):
 
     class Kernels:
         backward = staticmethod(_portable.backward)
+        refusal = staticmethod(lambda call: "")
 
         @staticmethod
         def forward(*arguments):
@@ -107,31 +105,6 @@ def test_a_lack_of_memory_is_not_remembered():
     assert self_check(kernels, CPU) == ""
 
 
-@pytest.mark.parametrize(
-    ("settings", "may_wait"),
-    [({}, True), (dict(offset_groups=1), False), (dict(max_offset=3), False)],
-)
-def test_only_an_operator_that_may_wait_is_kept_out_of_cuda_graphs(settings, may_wait):
-    graph = torch.export.export(DAUConv2d(2, 4, 3, **settings), (torch.ones(1, 2, 5, 5),)).graph
-    (operator,) = (node.target for node in graph.nodes if "dau_seg" in str(node.target))
-    assert (torch.Tag.cudagraph_unsafe in operator.tags) == may_wait
-
-
-def test_the_race_is_run_once_a_shape_and_again_when_offsets_spread(monkeypatch):
-    ran, times = [], iter([1, 2, 3, 2])  # drawn against native, twice
-    native = SimpleNamespace(forward=lambda *a: ran.append("native") or _dense_kernel.forward(*a))
-    monkeypatch.setattr(_cuda_autotune, "_native_cuda", native)
-    monkeypatch.setattr(_cuda_autotune, "_seconds", lambda *_: next(times))
-    call = Call(Geometry(1, 2, 9, 9, 4, 9, 9, 2, 1, 1, 1), 4, 0.5)
-    input, weight, offset = torch.randn(1, 2, 9, 9), torch.randn(4, 2, 2), torch.rand(4, 2, 2, 2)
-    for scale, natives in (1, 0), (1, 0), (3, 1), (1, 2):
-        output = _cuda_autotune.forward(call, input, weight, offset.mul_(scale), None)
-        torch.testing.assert_close(output, _portable.forward(call, input, weight, offset, None))
-        assert len(ran) == natives
-    monkeypatch.setattr(torch.backends.cudnn, "deterministic", True)
-    assert not _cuda_autotune.is_allowed()
-
-
 @pytest.mark.parametrize("has_gpu", [False, True])
 def test_loaders_follow_the_device_unless_the_user_says(has_gpu, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
@@ -158,18 +131,3 @@ def test_a_failed_rank_does_not_wait_for_the_group(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=90)
     assert (done.returncode, "ZeroDivisionError" in done.stderr) == (1, True)
-
-
-def test_backends_are_timed_apart_for_each_fp32_precision(monkeypatch):
-    if not hasattr(torch.backends.cudnn, "conv"):
-        pytest.skip("needs torch 2.9")
-    monkeypatch.setattr(_cuda_autotune, "_winning_taps", {})
-    call = Call(Geometry(1, 1, 50, 50, 1, 50, 50, 2, 1, 1, 1), 1, 0.5)
-    wide = torch.tensor([[[[-8.0, -8], [8, 8]]]])
-    for precision in "ieee", "tf32":  # the next test's fixture sets it back
-        torch.backends.cudnn.conv.fp32_precision = precision
-        assert (
-            _cuda_autotune._run_faster("forward", call, wide, wide, lambda: "native", None)
-            == "native"
-        )
-    assert len(_cuda_autotune._winning_taps) == 2

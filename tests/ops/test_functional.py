@@ -18,7 +18,7 @@ from dau_seg.ops import (
     available_backends,
     dau_conv2d,
 )
-from dau_seg.ops.backends import _native_cpu, _portable, _sampling, _selection
+from dau_seg.ops.backends import _native_cpu, _sampling, _selection
 
 from .reference import Case, assert_all_close, cases, reference
 
@@ -127,7 +127,7 @@ def test_the_portable_backend_samples_a_few_images_at_a_time(monkeypatch):
     input, _, offset, _, grad = case.tensors()
     each = offset.numel() // 2 * grad[0, 0].numel()
     monkeypatch.setattr(_sampling, "_MAX_SAMPLES", 2 * each)
-    (sampler,) = (kind for kind in vars(_portable).values() if hasattr(kind, "correlate"))
+    sampler = _sampling._Sampler
 
     def sample(self, planes, dtype, usual=sampler.sample):
         batches.append(len(planes))
@@ -196,7 +196,7 @@ def test_opcheck(case, layout, device, backend):
     input, weight, offset, bias, grad = (t.to(device) for t in case.tensors())
     input = input.contiguous(memory_format=layout)
     for wanted in [True, False], [False, True]:
-        arguments = grad, input, weight, offset, wanted, [1, 1], 1, 0.5, True, backend, 0.0
+        arguments = grad, input, weight, offset, wanted, [0, 0], [1, 1], 1, 0.5, True, backend
         torch.library.opcheck(_library.conv2d_backward, arguments)
     leaves = [t.requires_grad_() for t in (input, weight, offset, bias)]
     torch.library.opcheck(_library.conv2d, (*leaves, [0, 0], [1, 1], 1, 0.5, False, backend))

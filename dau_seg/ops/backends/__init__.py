@@ -1,9 +1,17 @@
 """The ways to compute the operator, and the choice among them. Internal."""
 
 from ._blur import blur
-from ._dense_kernel import Box, Taps, private_copy
-from ._geometry import Call, Geometry, blur_taps, is_channels_last, offset_blocks, without_autocast
-from ._selection import BACKENDS, available_backends, describe, kernels_for
+from ._dense_kernel import Box, Taps
+from ._geometry import (
+    Call,
+    Geometry,
+    blur_taps,
+    empty_image,
+    memory_format,
+    offset_blocks,
+    without_autocast,
+)
+from ._selection import BACKENDS, available_backends, choose, describe
 
 __all__ = [
     "BACKENDS",
@@ -14,10 +22,10 @@ __all__ = [
     "available_backends",
     "blur",
     "blur_taps",
+    "choose",
     "describe",
-    "is_channels_last",
-    "kernels_for",
+    "empty_image",
+    "memory_format",
     "offset_blocks",
-    "private_copy",
     "without_autocast",
 ]

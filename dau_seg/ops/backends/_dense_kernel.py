@@ -8,13 +8,22 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.grad import conv2d_input, conv2d_weight
-from torch.utils.weak import WeakIdKeyDictionary
 
 from ._blur import blur
-from ._geometry import Call, Geometry, Gradients, split_offset
+from ._geometry import (
+    NUDGE,
+    Call,
+    Geometry,
+    Gradients,
+    are_whole,
+    is_capturing,
+    nudged,
+    split_offset,
+)
 
 # Taps further apart than this go into separate kernels, which bounds the memory.
 _MAX_KERNEL_SIDE = 17
+_MAX_UNREAD_REACH = 12
 
 
 class Taps(NamedTuple):
@@ -106,46 +115,32 @@ def _boxes_around(taps: Taps, g: Geometry) -> list[Box]:
     ]
 
 
-# What a forward pass read from the device, so that its backward pass need not wait again. Only
-# private copies are in it: a parameter can change through `.data` without a trace.
-_found = WeakIdKeyDictionary()
-
-
-def private_copy(offset: Tensor) -> Tensor:
-    """Offsets for one pass and its backward pass, whose boxes are looked for only once."""
-    copy = offset.clone()
-    _found[copy.untyped_storage()] = {}
-    return copy
-
-
-def boxes(call: Call, offset: Tensor) -> list[Box]:
+def _boxes(call: Call, offset: Tensor) -> list[Box]:
+    """Off the CPU, reading the offsets makes the host wait. A small bound on them spares that."""
     g = call.geometry
-    if call.reach and offset.device.type != "cpu":
-        return _boxes_within(call.reach, g)
-    known = _found.get(offset.untyped_storage(), {})
-    if g not in known:
-        known[g] = _boxes_around(Taps.of(offset), g)
-    return known[g]
+    if not offset.is_cpu and (0 < call.reach <= _MAX_UNREAD_REACH or is_capturing(offset)):
+        return _boxes_within(call.reach + NUDGE if call.reach else 2**30, g)
+    return _boxes_around(Taps.of(offset), g)
 
 
 def forward(
-    call: Call,
-    input: Tensor,
-    weight: Tensor,
-    offset: Tensor,
-    bias: Tensor | None,
-    known: list[Box] | None = None,
+    call: Call, input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None
 ) -> Tensor:
     g, taps, blurred = call.geometry, Taps.of(offset), blur(input, call.sigma)
     output = input.new_zeros(g.output_shape)
-    for box in boxes(call, offset) if known is None else known:
+    for box in _boxes(call, offset):
         window, kernel = F.pad(blurred, box.padding(g)), box.draw(taps, weight).to(input.dtype)
         output += F.conv2d(window, kernel, stride=g.stride, groups=g.groups)
     return output if bias is None else output.add_(bias.view(-1, 1, 1))
 
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
-    g, taps, found = call.geometry, Taps.of(offset), boxes(call, offset)
+    g, whole = call.geometry, are_whole(offset)
+    has_twins = call.two_sided and (not offset.is_cpu or bool(whole))
+    if has_twins:  # of no weight, which find the other slope
+        offset = torch.cat([offset, nudged(offset).where(whole, offset)], 2)
+        weight = torch.cat([weight, 0 * weight], 2)
+    taps, found = Taps.of(offset), _boxes(call, offset)
 
     def correlate(slope_axis: int | None) -> Tensor:
         filtered, sums = blur(input, call.sigma, slope_axis), torch.zeros_like(taps.share_y)
@@ -162,8 +157,9 @@ def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Te
         else:
             sign_y, sign_x = 2 * _corners(offset.device) - 1
             slopes = [sums * taps.share_x * sign_y, sums * taps.share_y * sign_x]
-        grad_weight = (sums * share).sum(-1)
-        grad_offset = torch.stack(slopes, -1).sum(-2) * weight.unsqueeze(-1)
+        grad_weight, slope = (sums * share).sum(-1)[..., : g.units], torch.stack(slopes, -1).sum(-2)
+        slope = slope.unflatten(2, (2, -1)).mean(2) if has_twins else slope
+        grad_offset = slope * weight[..., : g.units, None]
     if call.wants_input:
         total = grad.new_zeros(g.input_shape)
         for box in found:

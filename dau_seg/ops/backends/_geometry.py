@@ -11,6 +11,7 @@ from torch import Tensor
 
 # Taps below this share of the centre tap are dropped: float32 would not see them.
 _NEGLIGIBLE_TAP = 1e-7
+NUDGE = 2**-10  # off a whole pixel, to find the slope on its left
 
 
 class Geometry(NamedTuple):
@@ -51,6 +52,16 @@ class Call(NamedTuple):
     gaussian: bool = False
     wants_input: bool = True
     wants_parameters: bool = True
+    two_sided: bool = False  # while all offsets are whole, their gradient is the mean of two slopes
+    device: torch.device = torch.device("cpu")
+    dtype: torch.dtype = torch.float32
+    tile_reach: int = 0  # what the frequency form's tiles allow for
+    kept: list[Tensor] | None = None  # a forward pass may leave tensors here for its backward pass
+
+    @property
+    def slope_axes(self) -> tuple[int | None, ...]:
+        """The parameters' gradients read the blurred input (None), and perhaps its two slopes."""
+        return ((None, 0, 1) if self.gaussian else (None,)) if self.wants_parameters else ()
 
     @property
     def is_depthwise(self) -> bool:
@@ -91,6 +102,29 @@ def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
 
 def is_channels_last(image: Tensor) -> bool:
     return image.is_contiguous(memory_format=torch.channels_last) and not image.is_contiguous()
+
+
+def memory_format(image: Tensor) -> torch.memory_format:
+    """As with ``conv2d``, channels-last in gives channels-last out."""
+    return torch.channels_last if is_channels_last(image) else torch.contiguous_format
+
+
+def empty_image(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    layout = memory_format(like)
+    return torch.empty(shape, dtype=dtype or like.dtype, device=like.device, memory_format=layout)
+
+
+def is_capturing(tensor: Tensor) -> bool:
+    """A CUDA graph is being recorded, so the host cannot read from the device."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def are_whole(offset: Tensor) -> Tensor:
+    return (offset == offset.floor()).all()
+
+
+def nudged(offset: Tensor) -> Tensor:
+    return offset.to(torch.promote_types(offset.dtype, torch.float32)) - NUDGE
 
 
 @lru_cache(maxsize=64)

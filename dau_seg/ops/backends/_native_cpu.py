@@ -7,16 +7,33 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ._compiled import load_compiled
-from ._geometry import Call, Gradients, blur_taps, derivative_taps, is_channels_last
+from ._compiled import load_compiled, why_missing
+from ._geometry import (
+    Call,
+    Gradients,
+    are_whole,
+    blur_taps,
+    derivative_taps,
+    empty_image,
+    is_channels_last,
+    nudged,
+)
 
-library, load_error = load_compiled("_cpu")
+library = load_compiled("cpu")
 
 # Tests force "PACKED" and "PLANES", since small inputs would otherwise meet only one of them.
 _route = "CHEAPEST"
 # A weight's version at the last pass, and a KeptTable. The key is its storage, since
 # `Module.to` cannot swap a parameter that has a weak reference.
 _kept_tables = WeakIdKeyDictionary()
+
+
+def missing() -> str:
+    return "" if library else why_missing("cpu")
+
+
+def refusal(call: Call) -> str:
+    return "it has no kernels for float64" if call.dtype == torch.float64 else ""
 
 
 def instruction_set() -> str:
@@ -91,8 +108,7 @@ def _as_stored(image: Tensor) -> tuple[Tensor, bool]:
 
 
 def _empty_like(image: Tensor, shape: tuple[int, ...]) -> Tensor:
-    layout = torch.channels_last if is_channels_last(image) else torch.contiguous_format
-    return torch.empty(shape, dtype=_stored_dtype(image), device="cpu", memory_format=layout)
+    return empty_image(image, shape, _stored_dtype(image))
 
 
 def forward(
@@ -110,6 +126,16 @@ def forward(
 
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
+    grad_input, grad_weight, grad_offset = _gradients(call, input, grad, weight, offset)
+    if call.two_sided and call.wants_parameters and are_whole(offset):
+        left = _gradients(call._replace(wants_input=False), input, grad, weight, nudged(offset))[2]
+        grad_offset = (left + grad_offset) / 2
+    return grad_input, grad_weight, grad_offset
+
+
+def _gradients(
+    call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor
+) -> tuple[Tensor | None, Tensor, Tensor]:
     layer = _layer(call, weight, offset)
     derivative = derivative_taps(call.sigma) if call.gaussian else ()
     grads = [_empty(t.shape if call.wants_parameters else (0,)) for t in (weight, offset)]

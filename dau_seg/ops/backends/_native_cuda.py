@@ -1,4 +1,4 @@
-"""The native backend on a GPU: allocates through torch, and queues ``csrc/cuda``'s kernels."""
+"""Per-filter offsets on a GPU: allocates through torch, and queues ``csrc/cuda``'s kernels."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,16 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _sampling
-from ._compiled import load_compiled
-from ._geometry import Call, Geometry, Gradients, blur_taps
+from ._compiled import load_compiled, why_missing
+from ._geometry import Call, Geometry, Gradients, are_whole, blur_taps, nudged
 
-library, load_error = load_compiled("_cuda")
+library = load_compiled("cuda")
 
 _TYPE_CODES = {torch.float32: 0, torch.float16: 1, torch.bfloat16: 2}  # dau::cuda::Type
 _NARROW_HALO, _WIDE_HALO = 8, 16  # as in csrc/cuda/terms.cuh
 # A unit beyond the halo costs five times as much, and the wide window takes longer to fill.
 _FAR_SHARE = 0.08
+
+
+def missing() -> str:
+    return "" if library else why_missing("cuda")
+
+
+def refusal(call: Call) -> str:
+    if call.is_sampled:
+        return "it has no kernels for shared offsets or depthwise layers"
+    return "it has no kernels for float64" if call.dtype == torch.float64 else ""
 
 
 @contextmanager
@@ -29,61 +38,11 @@ def _array(tensor: Tensor) -> tuple[int, int]:
     return tensor.data_ptr(), _TYPE_CODES[tensor.dtype]
 
 
-def _blur(
-    layer: Any, sigma: float, source: Tensor, target: Tensor, slope_axis: int | None = None
-) -> Tensor:
-    taps = blur_taps(sigma)
-    gaussian = sigma, len(taps) // 2, max(taps), -1 if slope_axis is None else slope_axis
-    layer.blur(_array(source), _array(target), target.dim() == 5, *gaussian)
-    return target
-
-
 def _halo(g: Geometry, offset: Tensor) -> Tensor:
     """The window that suits these offsets. It stays on the device, so that the host goes on."""
     far = torch.maximum(offset[..., 0].abs() / g.stride_y, offset[..., 1].abs() / g.stride_x)
     gained = ((far > _NARROW_HALO) & (far < _WIDE_HALO)).float().mean()
     return (gained > _FAR_SHARE).int() * (_WIDE_HALO - _NARROW_HALO) + _NARROW_HALO
-
-
-class _Sampler:
-    """The sampling step of shared offsets and depthwise layers."""
-
-    def __init__(self, call: Call, offset: Tensor, stream: tuple[int, int]) -> None:
-        self.call, self.offset, self.stream = call, offset.float().contiguous(), stream
-
-    def _layer(self, images: int, **changes: int) -> Any:
-        # To the kernels, a block is one filter.
-        g = self.call.geometry._replace(batch=images, filters=self.call.blocks, **changes)
-        return library.Layer(g, 0, self.offset.data_ptr(), 0, *self.stream)
-
-    def _blur(self, source: Tensor, dtype: torch.dtype, slope_axis: int | None = None) -> Tensor:
-        if self.call.sigma == 0:
-            return source
-        layer = self._layer(len(source), stride_y=1, stride_x=1)
-        target = source.new_empty(source.shape, dtype=dtype)
-        return _blur(layer, self.call.sigma, source, target, slope_axis)
-
-    def filter(self, input: Tensor, slope_axis: int | None = None) -> Tensor:
-        return self._blur(input.contiguous(), torch.float32, slope_axis)
-
-    def sample(self, planes: Tensor, dtype: torch.dtype) -> Tensor:
-        g, (blocks, channels, units, _) = self.call.geometry, self.offset.shape
-        shape = len(planes), blocks, channels * units, g.out_height * g.out_width
-        samples = planes.new_empty(shape, dtype=dtype)
-        self._layer(len(planes)).sample(_array(planes), _array(samples))
-        return samples
-
-    def correlate(self, planes: Tensor, grad_samples: Tensor) -> Tensor:
-        sums = self.offset.new_empty(len(planes), *self.offset.shape[:3], 3)
-        grad = grad_samples.contiguous()
-        self._layer(len(planes)).sum_taps(_array(planes), _array(grad), sums.data_ptr())
-        return sums.sum(0)
-
-    def input_grad(self, grad_samples: Tensor) -> Tensor:
-        grad = grad_samples.contiguous()
-        planes = self.offset.new_empty(len(grad), *self.call.geometry.input_shape[1:])
-        self._layer(len(grad)).scatter(_array(grad), _array(planes))
-        return self._blur(planes, grad.dtype)
 
 
 class _PerFilter:
@@ -103,7 +62,10 @@ class _PerFilter:
         return self.weight.new_empty(g.batch, g.channels, g.stride_y * g.stride_x, *size)
 
     def blur(self, source: Tensor, target: Tensor, slope_axis: int | None = None) -> Tensor:
-        return _blur(self.layer, self.sigma, source, target, slope_axis)
+        taps = blur_taps(self.sigma)
+        gaussian = self.sigma, len(taps) // 2, max(taps), -1 if slope_axis is None else slope_axis
+        self.layer.blur(_array(source), _array(target), target.dim() == 5, *gaussian)
+        return target
 
     def terms(self, *, reverse: bool, skip_pruned: bool) -> Tensor:
         table = self.weight.new_empty(self.layer.table_bytes(), dtype=torch.uint8)
@@ -141,9 +103,6 @@ def forward(
     call: Call, input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None
 ) -> Tensor:
     with _current_stream(input.device) as stream:
-        if call.is_sampled:
-            sampler = _Sampler(call, offset, stream)
-            return _sampling.forward(sampler, call, input, weight, offset, bias)
         layer = _PerFilter(call, weight, offset, stream)
         blurred = layer.blur(input.contiguous(), layer.phases())
         bias = None if bias is None else bias.float().contiguous()
@@ -153,13 +112,18 @@ def forward(
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
     with _current_stream(input.device) as stream:
-        if call.is_sampled:
-            sampler = _Sampler(call, offset, stream)
-            return _sampling.backward(sampler, call, input, grad, weight, offset)
         layer, grad = _PerFilter(call, weight, offset, stream), grad.contiguous()
         grad_input = grad_weight = grad_offset = None
         if call.wants_parameters:
             grad_weight, grad_offset = layer.parameter_grad(input.contiguous(), grad, call.gaussian)
+            if call.two_sided:
+                # Once the units have moved, these lie outside the image, and no window has their
+                # halo of 0. The kernels then return at once.
+                whole = are_whole(offset)
+                left = _PerFilter(call, weight, nudged(offset).where(whole, 2.0**40), stream)
+                left.halo *= whole
+                mean = (left.parameter_grad(input.contiguous(), grad, False)[1] + grad_offset) / 2
+                grad_offset = mean.where(whole, grad_offset)
         if call.wants_input:
             phases = layer.gather(grad, None, layer.phases(), reverse=True)
             grad_input = layer.blur(phases, grad.new_empty(input.shape))

@@ -1,34 +1,56 @@
-"""Chooses the backend for a tensor. Each has ``forward`` and ``backward``."""
+"""Chooses the backend for a call: the first in its device's order that has no reason against it.
+
+A backend is a module with ``forward``, ``backward``, ``refusal(call)``, which says why it cannot
+take a call, and ``missing()``, which says why it cannot run at all.
+"""
 
 import warnings
 from functools import cache
 from types import ModuleType
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
-from . import _cuda_autotune, _native_cpu, _native_cuda, _portable
-from ._geometry import Call
+from . import _frequency, _native_cpu, _native_cuda, _portable, _triton
+from ._compiled import how_to_build
+from ._geometry import Call, is_capturing
 from ._self_check import self_check
 
-BACKENDS = ("auto", "native", "portable")
-_NATIVE = {"cpu": _native_cpu, "cuda": _native_cuda}
-_REINSTALL = "pip install --force-reinstall --no-deps --no-cache-dir ."
+BACKENDS = ("auto", "native", "triton", "frequency", "portable")
+_MODULES = {
+    "C++": _native_cpu,
+    "frequency": _frequency,
+    "CUDA": _native_cuda,
+    "triton": _triton,
+    "portable": _portable,
+}
+_AUTO = {"cpu": ("C++",), "cuda": ("frequency", "CUDA", "triton")}
+_NATIVE = {"cpu": ("C++",), "cuda": ("CUDA", "triton")}
+_CHECKED = {"cuda"}  # at first use, until such a device has passed the tests
 
 
-def _how_to_build(device_type: str) -> str:
-    if device_type == "cpu":
-        tools = "install a C++17 compiler (GCC or Clang) and Python's headers"
-    elif (torch.version.cuda or "13.").startswith("13."):
-        return f"run `DAU_SEG_CUDA=13 {_REINSTALL}` in dau-seg's source, which fetches nvcc"
-    else:  # NVIDIA's wheels of earlier versions have no nvcc
-        tools = f"put the nvcc of CUDA {torch.version.cuda} on PATH"
-    return f"{tools}, and run `{_REINSTALL}` in dau-seg's source"
+class Choice(NamedTuple):
+    name: str
+    call: Call
+    passed_over: dict[str, str]  # with the reasons
+
+    @property
+    def kernels(self) -> ModuleType:
+        return _MODULES[self.name]
+
+    def __str__(self) -> str:
+        chosen = self.name
+        if chosen == "frequency":
+            tiles = _frequency.tiling(self.call.geometry, self.call.tile_reach)
+            chosen += f", in {tiles.y.tiles}x{tiles.x.tiles} tiles for a reach of {tiles.reach}"
+        return "\n".join([chosen, *(f"not {n}: {why}" for n, why in self.passed_over.items())])
 
 
 def available_backends(device: torch.device | str = "cpu") -> list[str]:
-    """The backends that this installation has for ``device``, fastest first."""
-    native = _NATIVE.get(torch.device(device).type)
-    return ["native", "portable"] if native and native.library else ["portable"]
+    """Which of ``"native"`` and ``"portable"`` this installation has for ``device``."""
+    native = _NATIVE.get(torch.device(device).type, ())
+    return ["native"] * any(not _MODULES[name].missing() for name in native) + ["portable"]
 
 
 @cache
@@ -36,41 +58,40 @@ def _warn_once(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def choose(backend: str, device: torch.device, dtype: torch.dtype) -> ModuleType:
+def choose(
+    backend: str, call: Call, weight: Tensor, offset: Tensor, is_new_pass: bool = False
+) -> Choice:
+    is_auto, passed_over, absent = backend == "auto", dict[str, str](), ""
     if backend == "portable":
-        return _portable
-    native = _NATIVE.get(device.type)
-    if native is None or dtype == torch.float64:
-        if backend == "native":
-            raise ValueError(
-                f"backend='native' has no kernels for {dtype} on {device.type}. Use backend='auto'."
-            )
-        return _portable
-    if native.library is None:
-        problem = (
-            f"dau-seg's native {device.type.upper()} kernels are missing ({native.load_error}). "
-            f"To get them, {_how_to_build(device.type)}."
+        return Choice(backend, call, passed_over)
+    orders = {"auto": _AUTO, "native": _NATIVE}.get(backend, {call.device.type: (backend,)})
+    for name in orders.get(call.device.type, ()):
+        kernels = _MODULES[name]
+        reason = kernels.refusal(call)
+        if not reason:
+            reason = absent = kernels.missing()
+        if kernels is _frequency and not (reason := reason or is_auto * kernels.drawback(call)):
+            call = call._replace(tile_reach=_frequency.recent_reach(weight, offset, is_new_pass))
+            reason = is_auto * _frequency.drawback(call)
+        is_checked = is_auto and offset.device.type in _CHECKED and not is_capturing(offset)
+        if is_checked and not reason and (reason := self_check(kernels, offset.device)):
+            _warn_once(f"The {name} backend is not used on {offset.device}: {reason}")
+        if not reason:
+            return Choice(name, call, passed_over)
+        passed_over[name] = reason
+    if not is_auto:
+        why = "; ".join(passed_over.values()) or "it has no kernels for that device"
+        raise (RuntimeError if absent else ValueError)(
+            f"backend={backend!r} cannot take this call on {call.device.type}: {why}. "
+            "Use backend='auto'."
         )
-        if backend == "native":
-            raise RuntimeError(problem)
-        _warn_once(f"Using the portable backend, which is the slow one: {problem}")
-        return _portable
-    if backend == "auto" and native is _native_cuda and (fault := self_check(native, device)):
-        _warn_once(f"Using the portable backend on {device}, which is the slow one: {fault}")
-        return _portable
-    return native
-
-
-def kernels_for(backend: str, input: torch.Tensor, call: Call) -> ModuleType:
-    kernels = choose(backend, input.device, input.dtype)
-    has_rival = backend == "auto" and kernels is _native_cuda and not call.is_sampled
-    return (
-        _cuda_autotune if has_rival and input.is_cuda and _cuda_autotune.is_allowed() else kernels
-    )
+    if absent:
+        _warn_once(f"Using the portable backend, which is the slow one: {absent}.")
+    return Choice("portable", call, passed_over)
 
 
 def describe() -> str:
-    """What was built, and what ``backend="auto"`` uses."""
+    """What this installation can use."""
     lines = [f"torch {torch.__version__}"]
     if cpu := _native_cpu.library:
         threads = torch.get_num_threads() if cpu.threaded else "no OpenMP, so 1"
@@ -79,13 +100,9 @@ def describe() -> str:
             f"cpu:  native, using {_native_cpu.instruction_set()} (of {sets}), {threads} threads"
         ]
     else:
-        lines += [f"cpu:  portable, the slow one; for native kernels, {_how_to_build('cpu')}"]
+        lines += [f"cpu:  portable, the slow one; for native kernels, {how_to_build('cpu')}"]
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "torch sees no GPU"
+    triton = "no Triton" if _triton.missing() else f"Triton {_triton.kernels().triton.__version__}"
     cuda = _native_cuda.library
-    built = f"built for {cuda.architectures}" if cuda else f"not built ({_how_to_build('cuda')})"
-    state = "torch sees no GPU"
-    if torch.cuda.is_available():
-        chosen = choose("auto", torch.device("cuda", 0), torch.float32)
-        state = (
-            f"{torch.cuda.get_device_name()} uses {'portable' if chosen is _portable else 'native'}"
-        )
-    return "\n".join([*lines, f"cuda: {built}; {state}"])
+    built = f"built for {cuda.architectures}" if cuda else "not built"
+    return "\n".join([*lines, f"cuda: {gpu}; {triton}; the optional CUDA kernels are {built}"])

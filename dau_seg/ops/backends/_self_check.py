@@ -9,13 +9,14 @@ from torch import Tensor
 from . import _portable
 from ._geometry import Call, Geometry
 
-# Between them they meet every kernel and both windows, with and without a stride.
+# With the offsets' spread. Between them they meet every kernel, with and without a stride, and
+# both windows of the CUDA kernels. A backend is tried on those that it takes.
 _CASES = (
-    (Call(Geometry(3, 5, 19, 21, 9, 19, 21, 3, 1, 1, 1), 9, 0.5), 3),
+    (Call(Geometry(3, 5, 19, 21, 9, 19, 21, 2, 1, 1, 1), 9, 0.5, tile_reach=4), 3),
     (Call(Geometry(2, 8, 20, 17, 8, 10, 9, 2, 1, 2, 2), 8, 0.5), 5),
-    (Call(Geometry(1, 3, 19, 21, 4, 19, 21, 2, 1, 1, 1), 4, 0.5), 9),
-    (Call(Geometry(2, 4, 13, 18, 4, 13, 18, 2, 2, 1, 1), 4, 0.5), 5),
-    (Call(Geometry(2, 4, 13, 18, 8, 7, 18, 2, 1, 2, 1), 2, 0.5), 5),
+    (Call(Geometry(2, 5, 19, 21, 9, 19, 21, 2, 1, 1, 1), 9, 0.5, tile_reach=9), 9),
+    (Call(Geometry(2, 4, 13, 18, 4, 13, 18, 2, 4, 1, 1), 4, 0.5), 5),
+    (Call(Geometry(2, 4, 13, 40, 8, 13, 40, 4, 1, 1, 1), 1, 0.0), 5),
 )
 _REINSTALL = "reinstall dau-seg with `pip install --force-reinstall --no-deps --no-cache-dir`"
 _OLD_DRIVER = (
@@ -32,6 +33,8 @@ _CAUSES = {
     "requires a newer": _OLD_DRIVER,
     "no kernel image": _OTHER_GPU,
     "invalid device function": _OTHER_GPU,
+    "C compiler": "Triton needs a C compiler for its launcher. Install gcc, or set CC.",
+    "cuda_utils": "Triton could not build its launcher. Install gcc and Python's headers.",
 }
 
 
@@ -47,10 +50,11 @@ def _results(
         for shape in (*shapes, (g.filters,))
     )
     offset *= spread
+    call = call._replace(gaussian=bool(call.sigma) and spread < 5)
+    last = input.contiguous(memory_format=torch.channels_last)
     return [
         kernels.forward(call, input, weight, offset, bias),
-        *kernels.backward(call, input, grad, weight, offset),
-        *kernels.backward(call._replace(gaussian=True), input, grad, weight, offset),
+        *kernels.backward(call, last, grad, weight, offset),
     ]
 
 
@@ -65,17 +69,18 @@ def self_check(kernels: ModuleType, device: torch.device) -> str:
     A lack of memory says nothing about the kernels, so it is raised, and so not remembered.
     """
     for call, spread in _CASES:
+        if kernels.refusal(call := call._replace(device=device)):
+            continue
         with torch.autocast("cpu", enabled=False):
             expected = _results(_portable, call, spread, "cpu")
         try:
             actual = [result.cpu() for result in _results(kernels, call, spread, device)]
-        except RuntimeError as error:
+        except Exception as error:  # Triton has kinds of its own
             if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error):
                 raise
             known = [remedy for cause, remedy in _CAUSES.items() if cause in str(error)]
             return known[0] if known else _to_report(str(error))
-        tolerance = 1e-2 if call.is_sampled else 1e-3  # the multiply may round to TF32
         for got, wanted in zip(actual, expected, strict=True):
-            if not (got - wanted).abs().max() <= tolerance * wanted.abs().max():
+            if not (got - wanted).abs().max() <= 1e-2 * wanted.abs().max():  # allows for TF32
                 return _to_report("their results differ from the portable backend's")
     return ""
