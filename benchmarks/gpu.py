@@ -1,6 +1,7 @@
 """`make gpu`: test the kernels and the commands on a GPU, then time them and record the figures."""
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -28,6 +29,13 @@ def main() -> int:
         "The commands' tests": [*tests, "tests/device/test_commands.py", "-m", "slow"],
         "Timing steps": ["benchmarks/gpu_steps.py", *timing],
     }
+    data = Path(os.environ.get("DAU_SEG_TEST_DATA") or ROOT.parent / "shared/data")
+    if data.is_dir():
+        few = ["--steps=1", "--cfg-options", "train_dataloader.batch_size=2"]
+        stages["Timing commands"] = ["benchmarks/gpu_commands.py", str(data)]
+        stages["Timing commands"] += few if device == "cpu" else timing
+    else:
+        print("The commands are not timed: set DAU_SEG_TEST_DATA, as CONTRIBUTING.md describes.")
     outcomes = {}
     for name, words in stages.items():
         start = time.monotonic()

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import cifar10
+import dinov2_gpu
 import overview
 import paper
 import scores
@@ -18,7 +20,8 @@ def blocks() -> Iterator[tuple[str, str, str]]:
         yield "results.md", name, table
     for name, table in paper.tables(paper.read_runs()):
         yield "results.md", name, table
-    yield "results.md", "stock", stock.table(stock.read_scores())
+    for experiment in cifar10.EXPERIMENT, stock.EXPERIMENT, dinov2_gpu.EXPERIMENT:
+        yield "results.md", experiment.name, experiment.table()
     yield "results.md", "last stage", last_stage.table(last_stage.read_runs())
     yield "results.md", "reach", reach.table(reach.read_runs(reach.RESULTS))
     yield "teacher.md", "students", teacher.table(teacher.read_results())

@@ -16,7 +16,7 @@ import torch
 from tables import add_record_flag, report_timing
 
 from dau_seg.cli._arguments import add_data
-from dau_seg.engine.configs import load_config, use_amp
+from dau_seg.engine.configs import load_config, with_amp
 from dau_seg.engine.runs import prepare_run
 
 
@@ -25,7 +25,7 @@ def prepare(name: str, arguments: argparse.Namespace, folder: str) -> tuple[Call
     cfg = load_config(name, arguments.cfg_options, arguments.data_root)
     cfg.work_dir, cfg.train_dataloader.num_workers = folder, 0
     if arguments.amp:
-        use_amp(cfg)
+        cfg.optim_wrapper = with_amp(cfg.optim_wrapper)
     with redirect_stdout(sys.stderr):
         runner = prepare_run(cfg)
     datasets = runner.run_state.data.datasets

@@ -74,6 +74,7 @@ class Profile:
     choices: list[Choice]  # of dau_swap="auto"
     dense: Cost  # of the whole network
     advised: Cost  # the same, as the config has it and with the choices made
+    time_ratio: float  # of that to the network as the config has it
     is_channels_last: bool
 
 
@@ -110,5 +111,7 @@ def profile(
     choices, advised = choose_for(model), deepcopy(model)
     for entry in chosen_entries(choices):
         swap(advised, **entry)
-    whole = measured(dict(twins, swapped=advised), [])
-    return Profile(parts, choices, whole[0][WHOLE], whole[1][WHOLE], layout == torch.channels_last)
+    configured = dict(configured=deepcopy(model)) if dau_layers(model) else {}
+    whole = [costs[WHOLE] for costs in measured(dict(twins, swapped=advised) | configured, [])]
+    ratio = whole[1].seconds / whole[2 if configured else 0].seconds
+    return Profile(parts, choices, whole[0], whole[1], ratio, layout == torch.channels_last)

@@ -57,7 +57,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="cpu, cuda or cuda:N (default: a GPU, if there is one)")
+
+
 def add_run(parser: argparse.ArgumentParser) -> None:
+    add_device(parser)
     parser.add_argument("--work-dir", metavar="DIR", help="for the logs and results")
     parser.add_argument("--launcher", choices=["none", "pytorch", "slurm", "mpi"], default="none")
     # torch.distributed.launch passes this, and sets LOCAL_RANK too.

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._console import say, warn
 from ..errors import InputError
-from ._arguments import add_checkpoint, check_not_input, positive
+from ._arguments import add_checkpoint, add_device, check_not_input, positive
 
 _NOTICEABLY_SLOWER = 1.05
 
@@ -23,6 +23,7 @@ def _units(text: str) -> int | str | dict[str, int | str] | None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_checkpoint(parser)
+    add_device(parser)
     parser.add_argument("--images", type=Path, metavar="DIR", help="to calibrate on")
     parser.add_argument("--count", type=positive, help="how many (default: 48 to 200, by the fit)")
     parser.add_argument(
@@ -52,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
     given = vars(arguments)
     settings = {n: given[n] for n in ("layers", "sigma", "offset_groups") if given[n] is not None}
     settings |= {"units": given["units"]} if "units" in given else {}
-    settings |= {name: given[name] for name in ("images", "count", "distill_steps")}
+    settings |= {name: given[name] for name in ("images", "count", "distill_steps", "device")}
     result = convert_checkpoint(
         arguments.checkpoint, arguments.out, config_file=arguments.config, **settings
     )
@@ -60,12 +61,15 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _report_times(before: Any, after: Any, image: Any) -> None:
+    from .._device import is_device_error
     from ..analysis import seconds_of
 
     size = f"{image.shape[3]}x{image.shape[2]}"
     try:
         old, new = seconds_of([before, after], image)
-    except (RuntimeError, AssertionError, TypeError, NotImplementedError):
+    except (RuntimeError, AssertionError, TypeError, NotImplementedError) as error:
+        if is_device_error(error):
+            raise
         return say(f"It was not timed, since it does not run on a bare {size} image.")
     text = f"In PyTorch, a {size} image took {1e3 * old:.0f} ms and now takes {1e3 * new:.0f} ms"
     if new > _NOTICEABLY_SLOWER * old:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ._arguments import add_checkpoint, add_scale, keywords
+from ._arguments import add_checkpoint, add_device, add_scale, keywords, positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="gets masks/, overlays/ and classes.txt (default: %(default)s)",
     )
     add_scale(parser)
+    add_device(parser)
+    parser.add_argument(
+        "--batch-size", type=positive, metavar="N", help="default: 8, and 1 on a CPU"
+    )
     parser.add_argument(
         "--precision",
         choices=["float32", "bfloat16", "float16"],

@@ -6,15 +6,18 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ._arguments import add_options, positive
+from ._arguments import add_device, add_options, positive
 
 if TYPE_CHECKING:
     from ..analysis import Cost, Part, Profile
+
+_MOST_TIME_RATIO = 0.97  # a smaller gain is within the noise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", help="a file, a shipped name, or mmseg::FAMILY/NAME.py")
     add_options(parser)
+    add_device(parser)
     parser.add_argument(
         "--size", type=positive, nargs=2, metavar=("H", "W"), help="default: the config's crop"
     )
@@ -43,21 +46,27 @@ def _advice(result: Profile, earlier: list[Any]) -> str:
     reasons = "".join(f"\n  {choice}" for choice in result.choices)
     if not any(choice.units for choice in result.choices):
         return f"No further swap is worth it:{reasons}"
+    if result.time_ratio > _MOST_TIME_RATIO:
+        return (
+            f"Not recommended for this device and input: with dau_swap='auto' the pass takes "
+            f"{result.time_ratio:.2f} of its time. That line goes by shapes alone:{reasons}"
+        )
     entries = [
         "dict(" + ", ".join(f"{key}={value!r}" for key, value in entry.items()) + ")"
         for entry in earlier
         if entry != "auto"
     ]
     value = f'[{", ".join(entries)}, "auto"]' if entries else '"auto"'
-    return f"Recommended, for the config:\n\nmodel = dict(dau_swap={value})\n{reasons}"
+    verdict = f"Recommended, since the pass then takes {result.time_ratio:.2f} of its time"
+    return f"{verdict}:\n\nmodel = dict(dau_swap={value})\n{reasons}"
 
 
 def run(arguments: argparse.Namespace) -> None:
     import torch
-    from mmengine.device import get_device
     from mmengine.model import revert_sync_batchnorm
 
     from .._console import say, table
+    from .._device import choose_device, is_device_error
     from ..analysis import profile
     from ..engine.configs import as_config_error, resolve_without_data
     from ..engine.runs import keep_freed_memory
@@ -67,11 +76,13 @@ def run(arguments: argparse.Namespace) -> None:
     keep_freed_memory()
     with as_config_error(f"{arguments.config}: model"):
         model = revert_sync_batchnorm(build_model(bare.model, bare.scope))
-    size, device = arguments.size or bare.size, torch.device(get_device())
+    size, device = arguments.size or bare.size, choose_device(arguments.device)
     image = torch.randn(arguments.batch_size, bare.bands, *size, device=device)
     try:
         result = profile(model, image, bare.pretrained, arguments.seconds)
     except (RuntimeError, AssertionError, TypeError, NotImplementedError) as error:
+        if is_device_error(error):
+            raise
         raise InputError(
             f"{arguments.config}: the network does not run on a bare {size[0]}x{size[1]} image "
             f"({error}). If it needs another size, give --size."
@@ -81,6 +92,6 @@ def run(arguments: argparse.Namespace) -> None:
     say(f"One forward pass of {list(image.shape)} on {where}{layout}, with random weights.")
     header = ["part", "M parameters", "swapped", "G multiply-adds", "swapped", "ms", "swapped"]
     rows = [_row(part.name, part.dense, part.swapped, _notes(part)) for part in result.parts]
-    whole = _row("whole, as recommended", result.dense, result.advised)
+    whole = _row("whole, with auto", result.dense, result.advised)
     say(table([*header, "ratio", ""], rows, [whole]))
     say(_advice(result, swap_entries(bare.model.get("dau_swap"))))

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     from .._console import say, score, table, track
+    from .._device import choose_device
     from ..analysis import SWEEP_THRESHOLDS, count_units, prune
     from ..engine.configs import Flags, testing_flags
     from ..engine.runs import headline, score_checkpoints
@@ -38,7 +39,7 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     with tempfile.TemporaryDirectory() as folder:
         flags = Flags(arguments.data_root, arguments.cfg_options, folder)
         cfg = testing_flags(arguments.config or checkpoint, flags)
-        scores = track(score_checkpoints(cfg, versions), "sweep", len(versions))
+        scores = track(score_checkpoints(cfg, versions, choose_device()), "sweep", len(versions))
         for threshold, version, metrics in zip(SWEEP_THRESHOLDS, versions, scores, strict=True):
             (name, value), (units, removed) = headline(metrics), count_units(version.content)
             rows.append([str(threshold), score(value), f"{units:,}", f"{removed:.1f}"])

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--iters", type=positive, metavar="N", help="the whole schedule in N steps")
     parser.add_argument("--seed", type=_seed, metavar="N")
     parser.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
-    parser.add_argument("--amp", action="store_true", help="mixed precision (bfloat16 on a CPU)")
+    parser.add_argument("--amp", action="store_true", help="mixed precision, in bfloat16")
     parser.add_argument("--teacher", metavar="CHECKPOINT", help="a segmenter to learn from")
     parser.add_argument(
         "--unlabelled", nargs="+", action="extend", metavar="DIR", help="images for it to label"

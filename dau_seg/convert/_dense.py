@@ -165,7 +165,8 @@ def to_dau(
     Args:
         model: Any module. It is left as it is.
         calibration: Input batches: tensors, ``(images, labels)`` pairs, or dicts of keyword
-            arguments. A few dozen images are enough, and ``units="exact"`` needs none.
+            arguments. They may be on any device. A few dozen images are enough, and
+            ``units="exact"`` needs none.
         units: One number, or one for each kernel size (``{"3x3": 2, "5x5": 4}``). ``"exact"`` is
             one on each tap. ``"auto"`` is the fewest that keep the outputs close. None is the
             paper's: 2 up to 3x3, 4 up to 5x5 and 6 above.
@@ -178,7 +179,7 @@ def to_dau(
             converted layers differ from the original's.
         verbose: Show progress, what each layer kept, and how well the two networks agree.
     """
-    samples = as_samples(calibration)
+    samples = as_samples(calibration, next(model.parameters(), torch.empty(0)).device)
     # Inside a container, a model that is itself one conv can be replaced like any other.
     is_bare = isinstance(model, nn.Conv2d)
     whole = nn.Sequential(model) if is_bare else model

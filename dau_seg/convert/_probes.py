@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.utils._pytree import tree_map_only
 
 from ..ops import DAUConv2d
 from ..ops.internal import multiply_adds
@@ -16,15 +17,15 @@ from ..ops.internal import multiply_adds
 Sample = Tensor | Mapping[str, Any]  # one image as a batch, or the keyword arguments of a call
 
 
-def as_samples(calibration: Iterable[Any] | None) -> list[Sample]:
+def as_samples(calibration: Iterable[Any] | None, device: torch.device) -> list[Sample]:
     samples: list[Sample] = []
     for batch in [calibration] if isinstance(calibration, Tensor) else calibration or ():
         if isinstance(batch, Mapping):
-            samples.append(batch)
+            samples.append(dict(batch))
         else:  # a loader's (images, labels) gives its images
             images = batch if isinstance(batch, Tensor) else batch[0]
             samples += images.split(1) if images.dim() == 4 else [images]
-    return samples
+    return tree_map_only(Tensor, lambda tensor: tensor.to(device), samples)
 
 
 def eval_copy(model: nn.Module) -> nn.Module:

@@ -8,6 +8,7 @@ import numpy as np
 from mmengine.dataset import Compose
 from mmseg.datasets import BaseSegDataset
 from mmseg.structures import SegDataSample
+from torch.utils.data import get_worker_info
 
 from .._entries import type_name
 from ..errors import InputError
@@ -54,7 +55,7 @@ class PairDataset(BaseSegDataset):
             could be read in two ways; see docs/data.md.
         value_range, bands, tiff_pages, channel_files: For 16-bit and multi-band images; see there.
         leaks: Whether to "refuse" an image that is in two splits, or to "warn".
-        cache_megabytes: Each loader process keeps up to this much of the decoded files.
+        cache_megabytes: For decoded files. A loader's workers share this budget.
         pipeline, indices, test_mode, lazy_init: As in mmseg's ``BaseSegDataset``.
     """
 
@@ -145,7 +146,8 @@ class PairDataset(BaseSegDataset):
         sample = self._cache.get(index)
         if sample is None:
             sample = self.reader.read(self._pairs[index])
-            size = sample.image.nbytes + sample.labels.nbytes
+            workers = getattr(get_worker_info(), "num_workers", 1)  # each has a copy of the cache
+            size = workers * (sample.image.nbytes + sample.labels.nbytes)
             if size <= self._cache_room:
                 self._cache[index] = sample
                 self._cache_room -= size

@@ -1,11 +1,11 @@
 """``train`` and ``evaluate``, which the commands ``train`` and ``test`` call."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from .._console import say
+from .._device import Device
 from .._warnings import library_warnings_to_log
 from ..errors import disk_faults_explained
 from .configs import ConfigSource, Flags, testing_flags, training_flags
@@ -27,6 +27,7 @@ def train(
     unlabelled: str | Path | Sequence[str | Path] | None = None,
     cfg_options: Mapping[str, Any] | None = None,
     launcher: str = "none",
+    device: Device = None,
 ) -> dict[str, Any]:
     """Train a network, as ``dau-seg train`` does.
 
@@ -39,12 +40,13 @@ def train(
         iters: Run the whole schedule in this many steps.
         seed: Replaces the config's.
         resume: Continue from the last checkpoint in ``work_dir``.
-        amp: Mixed precision; bfloat16 on a CPU.
+        amp: Mixed precision: bfloat16, or float16 on a GPU that lacks it.
         teacher: The checkpoint of a segmenter with the same classes, whose scores become labels.
         unlabelled: Folders of images for the teacher to label. Without them, its scores are mixed
             into the labelled images' masks.
         cfg_options: Values by dotted key, such as ``{"train_dataloader.batch_size": 4}``.
         launcher: ``"pytorch"`` under torchrun, ``"slurm"`` or ``"mpi"``.
+        device: ``"cpu"``, ``"cuda"`` or ``"cuda:N"``. By default a GPU, if there is one.
 
     Returns:
         The content of ``metrics.json``, whose ``checkpoint`` is relative to ``work_dir``. It is
@@ -73,9 +75,9 @@ def train(
     )
     with library_warnings_to_log(), disk_faults_explained():
         cfg = training_flags(config, flags)
-        with process_group(cfg):
+        with process_group(cfg, device) as chosen:
             try:
-                metrics = run_training(cfg)
+                metrics = run_training(cfg, chosen)
             except Interrupted as stop:
                 say(f"{stop} To continue, run the same command with --resume.")
                 raise
@@ -97,6 +99,7 @@ def evaluate(
     tta: bool = False,
     cfg_options: Mapping[str, Any] | None = None,
     launcher: str = "none",
+    device: Device = None,
 ) -> dict[str, Any]:
     """Score a checkpoint on a split, as ``dau-seg test`` does.
 
@@ -110,7 +113,7 @@ def evaluate(
         out: Gets a label PNG for each image.
         show_dir: Gets pictures of the truth beside the prediction.
         tta: Average over the scales and flips of the config's ``tta_pipeline``.
-        cfg_options, launcher: As for :func:`train`.
+        cfg_options, launcher, device: As for :func:`train`.
 
     Returns:
         The content of ``metrics.json``.
@@ -120,12 +123,11 @@ def evaluate(
     """
     flags = Flags(data_root, cfg_options, work_dir, launcher, split=split, tta=tta)
     out, show_dir = (Path(folder) if folder else None for folder in (out, show_dir))
-    # Opened as late as possible, since only ranks in a process group share a download.
-    open_checkpoint = cache(lambda: Checkpoint.open(checkpoint))
     with library_warnings_to_log(), disk_faults_explained():
-        cfg = testing_flags(open_checkpoint() if config is None else config, flags)
-        with process_group(cfg):
-            (metrics,) = score_checkpoints(cfg, [open_checkpoint()], out=out, show_dir=show_dir)
+        opened = Checkpoint.open(checkpoint)
+        cfg = testing_flags(opened if config is None else config, flags)
+        with process_group(cfg, device) as chosen:
+            (metrics,) = score_checkpoints(cfg, [opened], chosen, out=out, show_dir=show_dir)
             if metrics:
                 say(format_metrics(metrics))
                 say(f"The scores are in {Path(cfg.work_dir, 'metrics.json')}.")

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from .._entries import type_name
 from ..engine.network import Network, swaps_channels
+from ..engine.prediction import can_resize_inside
 from ..engine.weights import image_steps
 from ..errors import InputError
 from ..models.internal import last_head
-from ._graphs import EndToEnd, Logits, can_resize_inside, sliding_window
+from ._graphs import EndToEnd, Logits, sliding_window
 from ._onnx import Graph
 
 ONNX_FORMAT = 1

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from .._console import say, track
+from .._console import say
+from .._device import Device
 from ..engine.prediction import Predictor
 from ..errors import InputError, disk_faults_explained
-from ..io import Fault, check_choice, digest
+from ..io import check_choice, digest
 from ._jobs import Planner, find_sources
 from ._results import Results
 from ._segmenter import Segmenter
@@ -29,6 +28,8 @@ def predict_files(
     probabilities: bool = False,
     polygons: str | None = None,
     overwrite: bool = False,
+    device: Device = None,
+    batch_size: int | None = None,
 ) -> list[Path]:
     """Write masks, overlays and the class list for images and folders, as ``dau-seg predict`` does.
 
@@ -38,7 +39,7 @@ def predict_files(
     reported, and raises after the others.
 
     Args:
-        checkpoint, config, scale, tta, precision: As for :class:`Segmenter`.
+        checkpoint, config, scale, tta, precision, device, batch_size: As for :class:`Segmenter`.
         probabilities: Also write ``[classes, H, W]`` float16 arrays.
         polygons: ``"labelme"`` or ``"coco"``, to correct the result in an annotation tool.
         overwrite: Also replace files that it did not write, or that were changed since.
@@ -50,9 +51,14 @@ def predict_files(
     out, sources = Path(out), [images] if isinstance(images, str | Path) else images
     found = find_sources(list(map(Path, sources)), out)
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-    device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else None
     predictor = Predictor(
-        checkpoint, config=config, device=device, scale=scale, tta=tta, precision=precision
+        checkpoint,
+        config=config,
+        device=device,
+        scale=scale,
+        tta=tta,
+        precision=precision,
+        batch_size=batch_size,
     )
     kinds = ["mask", "overlay"]
     if probabilities:
@@ -73,13 +79,7 @@ def predict_files(
     results.write_classes()
     if len(pending := [job for job in rank_jobs if not results.is_done(job)]) < len(rank_jobs):
         say(f"{len(rank_jobs) - len(pending)} of {len(rank_jobs)} images are done already.")
-    for job in track(pending, "predict", len(pending)):
-        try:
-            results.predict(job)
-        except InputError as error:
-            if Fault.of(error).path not in job.files:  # such as a full disk
-                raise
-            skip(job.source, error)
+    results.predict(pending, skip)
     results.rank_by_uncertainty(jobs)
     if polygons == "coco":
         results.join_coco(jobs)

@@ -3,7 +3,9 @@
 import json
 import os
 import shutil
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
 
@@ -14,9 +16,11 @@ from PIL import Image
 from .._console import track
 from ..engine.prediction import (
     Picture,
+    Prediction,
     Predictor,
     Probabilities,
     Uncertainty,
+    in_background,
     pictures,
     read_picture,
 )
@@ -74,16 +78,16 @@ class Results:
             )
 
     def write_text(self, path: Path, text: str, origin: str) -> None:
-        with self.journal.writing(path, origin) as partial:
-            partial.write_bytes(text.encode(errors="backslashreplace"))
+        with self.journal.writing(path, origin) as temporary:
+            temporary.write_bytes(text.encode(errors="backslashreplace"))
 
     def write_classes(self) -> None:
         classes, palette = self.predictor.classes, self.predictor.palette
         if not self.has_class_list():
             text = class_list_text(classes, palette)
             self.write_text(self.out / "classes.txt", text, self.settings)
-        with self.journal.writing(self.out / _LEGEND, self.settings) as partial:
-            legend([*range(min(len(classes), VOID)), VOID], classes, palette).save(partial, "PNG")
+        with self.journal.writing(self.out / _LEGEND, self.settings) as temporary:
+            legend([*range(min(len(classes), VOID)), VOID], classes, palette).save(temporary, "PNG")
 
     def parts_of(self, job: Job) -> list[Job]:
         """An image's job, or those of a video's frames that have been labelled."""
@@ -103,29 +107,51 @@ class Results:
             job.origin in self.journal.origins(path) for path in job.targets.values()
         )
 
-    def _labels(self, job: Job, picture: Picture, uncertainty: Uncertainty) -> np.ndarray:
+    def _labels(self, job: Job, prediction: Prediction, uncertainty: Uncertainty) -> np.ndarray:
+        picture, label = prediction
         if "probabilities" not in job.targets:
-            return self.predictor.labels(picture, uncertainty)
+            return label(uncertainty)
         shape = len(self.predictor.classes), *picture.pixels.shape[:2]
-        with self.journal.writing(job.targets["probabilities"], job.origin) as partial:
-            with partial.open("wb") as file:  # in full: a mapped file would crash on a full disk
+        with self.journal.writing(job.targets["probabilities"], job.origin) as temporary:
+            with temporary.open("wb") as file:  # in full: a mapped file would crash on a full disk
                 np.lib.format.write_array_header_1_0(
                     file, dict(descr="<f2", fortran_order=False, shape=shape)
                 )
                 for _ in range(shape[0]):
                     file.write(bytes(2 * shape[1] * shape[2]))
-            array = np.load(partial, mmap_mode="r+")
-            labels = self.predictor.labels(picture, uncertainty, Probabilities(picture, array))
+            array = np.load(temporary, mmap_mode="r+")
+            labels = label(uncertainty, Probabilities(picture, array))
             array.flush()
         return labels
 
-    def predict(self, job: Job) -> None:
-        if job.is_video:
-            return self._predict_video(job)
-        picture = read_picture(self.predictor.reader, job.source, job.page)
-        blended = self._overlay(picture, self._write_labels(job, picture))
-        with self.journal.writing(job.targets["overlay"], job.origin) as partial:
-            blended.save(partial, "JPEG", quality=92)
+    def predict(self, jobs: list[Job], skip: Callable[[Path, InputError], None]) -> None:
+        @contextmanager
+        def skipped_if_bad(job: Job) -> Iterator[None]:
+            try:
+                yield
+            except InputError as error:
+                if Fault.of(error).path not in job.files:  # such as a full disk
+                    raise
+                skip(job.source, error)
+
+        def read(job: Job) -> Picture | None:
+            with skipped_if_bad(job):
+                return read_picture(self.predictor.reader, job.source, job.page)
+
+        images = [job for job in jobs if not job.is_video]
+        predictions = self.predictor.predictions(images, read)
+        with in_background(self.predictor.threads) as write:
+            for job, prediction in track(predictions, "predict", len(images)):
+                with skipped_if_bad(job):
+                    write(self._label(job, prediction))
+        for job in (job for job in jobs if job.is_video):
+            with skipped_if_bad(job):
+                self._predict_video(job)
+
+    def _label(self, job: Job, prediction: Prediction) -> "partial[np.ndarray]":
+        """Returns what writes the results."""
+        labels = self._labels(job, prediction, uncertainty := Uncertainty(prediction.picture))
+        return partial(self._write, job, prediction.picture, labels, uncertainty)
 
     def _overlay(self, picture: Picture, labels: np.ndarray) -> Image.Image:
         predictor = self.predictor
@@ -133,44 +159,53 @@ class Results:
 
     def _predict_video(self, job: Job) -> None:
         damage = None
-        with closing(Video(job.source)) as video, video_writer(video.rate) as writer:
+
+        def frames() -> Iterator[tuple[int, np.ndarray]]:
+            nonlocal damage
             try:
-                for number, rgb in enumerate(track(video, job.source.name, video.frames)):
-                    writer.write(np.asarray(self._predict_frame(job.frame(number), rgb)))
+                yield from enumerate(video)
             except InputError as error:
-                if not writer.frames or Fault.of(error).path != job.source:
-                    raise
                 damage = error
+
+        def read(frame: tuple[int, np.ndarray]) -> Picture:
+            return pictures(self.predictor.reader, frame[1])[0]()._replace(name=str(job.source))
+
+        with closing(Video(job.source)) as video, video_writer(video.rate) as writer:
+            predictions = self.predictor.predictions(frames(), read)
+            for (number, _), prediction in track(predictions, job.source.name, video.frames):
+                labels = self._frame_labels(job.frame(number), prediction)
+                writer.write(np.asarray(self._overlay(prediction.picture, labels)))
+            if damage and not writer.frames:
+                raise damage
             writer.finish(job.targets["overlay"])
             origin = f"a part of {job.origin}" if damage else job.origin
-            with self.journal.writing(job.targets["overlay"], origin) as partial:
-                shutil.copyfile(writer.path, partial)
+            with self.journal.writing(job.targets["overlay"], origin) as temporary:
+                shutil.copyfile(writer.path, temporary)
         if damage:
             raise damage
 
-    def _predict_frame(self, frame: Job, rgb: np.ndarray) -> Image.Image:
-        (picture,) = pictures(self.predictor.reader, rgb)
-        picture = picture._replace(name=str(frame.source))
+    def _frame_labels(self, frame: Job, prediction: Prediction) -> np.ndarray:
         if not self._has_files(frame):
-            return self._overlay(picture, self._write_labels(frame, picture))
+            return self._label(frame, prediction)()
         with Image.open(frame.targets["mask"]) as mask:
-            return self._overlay(picture, np.asarray(mask))
+            return np.asarray(mask)
 
-    def _write_labels(self, job: Job, picture: Picture) -> np.ndarray:
+    def _write(
+        self, job: Job, picture: Picture, labels: np.ndarray, uncertainty: Uncertainty
+    ) -> np.ndarray:
         classes, palette = self.predictor.classes, self.predictor.palette
-        labels = self._labels(job, picture, uncertainty := Uncertainty(picture))
-        with self.journal.writing(job.targets["mask"], job.origin, uncertainty.value) as partial:
+        with self.journal.writing(job.targets["mask"], job.origin, uncertainty.value) as temporary:
             if job.targets["mask"].suffix == ".tif":
-                write_geotiff(partial, labels, palette, picture.geo_tags)
+                write_geotiff(temporary, labels, palette, picture.geo_tags)
             else:
                 (
                     colour_labels(labels, palette)
                     if labels.itemsize == 1
                     else Image.fromarray(labels)
-                ).save(partial, "PNG")
+                ).save(temporary, "PNG")
         for target, content in job.place_files.items():
-            with self.journal.writing(target, job.origin) as partial:
-                partial.write_bytes(content)
+            with self.journal.writing(target, job.origin) as temporary:
+                temporary.write_bytes(content)
         if path := job.targets.get("labelme"):
             outlines = labelme_content(labels, classes, _relative(job.source, path.parent))
             reader = self.predictor.reader
@@ -185,6 +220,9 @@ class Results:
             self.write_text(
                 path, json.dumps(image | dict(objects=coco_objects(labels, classes))), job.origin
             )
+        if path := job.targets.get("overlay"):
+            with self.journal.writing(path, job.origin) as temporary:
+                self._overlay(picture, labels).save(temporary, "JPEG", quality=92)
         return labels
 
     def rank_by_uncertainty(self, jobs: list[Job]) -> None:

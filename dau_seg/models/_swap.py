@@ -22,6 +22,7 @@ from ._alexnet import AlexNet
 from ._auto_swap import AUTO, choose_for, chosen_entries
 from ._heads import DAUContextHead
 from ._narrow_convs import guard_narrow_convs
+from ._preprocessor import NON_BLOCKING
 from ._unet import UNetEncoder, UNetHead
 
 
@@ -64,6 +65,8 @@ def build_model(config: Mapping[str, Any], scope: str | None = "mmseg") -> nn.Mo
     config = deepcopy(config)
     set_swap_type(config)
     asked = [path for path, entry in nested(config) if _asks_for_dau(path, entry)]
+    if kind := NON_BLOCKING.get(type_name(config.get("data_preprocessor"))):
+        config["data_preprocessor"]["type"] = kind
     with DefaultScope.overwrite_default_scope(scope):
         model = MODELS.build(config)
     guard_narrow_convs(model)

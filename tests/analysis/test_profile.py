@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from dau_seg.analysis import _profile
 from dau_seg.engine.configs import load_config
 from dau_seg.models.internal import build_model, describe_swap
 
@@ -16,7 +17,26 @@ def rows(text):
     return {row[0]: row[1:] for row in cells if row}
 
 
-def test_a_stock_config_is_counted_and_its_advice_builds(capsys, tmp_path):
+def pretend_times(monkeypatch, swapped):
+    def time_models(models, image, names, seconds):
+        return {
+            key: dict.fromkeys(["", *names], swapped if key == "swapped" else 1) for key in models
+        }
+
+    monkeypatch.setattr(_profile, "time_models", time_models)
+
+
+def test_a_swap_that_was_timed_slower_is_not_recommended(capsys, monkeypatch):
+    pretend_times(monkeypatch, 3)
+    assert cli("profile", PSPNET, *QUICK, "--device", "cpu") == 0
+    said = capsys.readouterr().out
+    assert "Not recommended" in said
+    assert "3.00 of its time" in said
+    assert "model = " not in said
+
+
+def test_a_stock_config_is_counted_and_its_advice_builds(capsys, tmp_path, monkeypatch):
+    pretend_times(monkeypatch, 0.7)
     assert cli("profile", PSPNET, *QUICK) == 0
     found = rows(said := capsys.readouterr().out)
     # Four 3x3 convs of 512 channels on 4x4 cells, one of them from 256, and a 1x1 beside them.
@@ -39,7 +59,7 @@ def test_a_stock_config_is_counted_and_its_advice_builds(capsys, tmp_path):
 @pytest.mark.parametrize("config", ["custom/unet_dau", "cifar10/shallow_dense"])
 def test_our_configs_need_no_data(config, capsys):
     assert cli("profile", config, *QUICK) == 0
-    assert float(rows(capsys.readouterr().out)["whole, as recommended"][0]) > 0.1
+    assert float(rows(capsys.readouterr().out)["whole, with auto"][0]) > 0.1
 
 
 def test_a_size_that_the_network_cannot_take_is_refused(refused):

@@ -1,13 +1,16 @@
 """Run by test_device.py, on the pretend device."""
 
 import mmengine.device.utils
+import numpy as np
 import pytest
 import torch
 
-from dau_seg.models import LabelledCrossEntropy
+from dau_seg import Segmenter, to_dau
+from dau_seg.models import LabelledCrossEntropy, MuonAdamW
 from dau_seg.ops import DAUConv2d
+from dau_seg.ops.internal import dau_layers
 
-from ..helpers import TINY_DENSE, cli, metrics, score, train
+from ..helpers import TINY, TINY_DENSE, cli, metrics, scene, score, train
 from .pretend import COUNTS, DEVICE, OnDevice
 
 
@@ -77,21 +80,73 @@ def test_the_loss_does_not_wait():
     assert counted(lambda: loss(logits, labels).backward())[1] == (0, 0)
 
 
-def test_training_waits_only_now_and_then(data, tmp_path):
-    def reads(steps):
+@pytest.mark.parametrize(
+    ("config", "option"),
+    [
+        (TINY, "model.backbone.conv_cfg.type=AutoDAU"),
+        ("custom/unet_dau", "fit_to_data.batch_size=2"),
+    ],
+)
+def test_a_training_step_does_not_wait(config, option, data, tmp_path, monkeypatch):
+    def waits(steps):
         rare = "train_cfg.val_interval=999", "default_hooks.checkpoint.interval=999"
-        options = (
-            "--cfg-options",
-            "model.backbone.conv_cfg.type=AutoDAU",
-            *rare,
-            f"train_cfg.max_iters={steps}",
+        options = "--cfg-options", option, *rare, f"train_cfg.max_iters={steps}"
+        options += ("default_hooks.logger.interval=10",)
+        status, counts = counted(
+            lambda: train(data, tmp_path / str(steps), *options, config=config)
         )
-        status, counts = counted(lambda: train(data, tmp_path / str(steps), *options))
         assert status == 0
-        return counts[0]
+        return np.array(counts)
 
     # Every ten steps: the log's losses, our own, and how far the offsets have moved.
-    assert reads(20) - reads(10) == 3
+    assert (waits(12) - waits(2)).tolist() == [3, 0]
+
+
+def test_a_deterministic_run_gets_through_validation(data, tmp_path):
+    options = "--iters", 2, "--cfg-options", "randomness.deterministic=True"
+    try:
+        assert train(data, tmp_path, *options, config=TINY_DENSE) == 0
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_muon_batches_its_matrices_and_steps_as_on_the_cpu():
+    shapes = [(16, 8, 3, 3), (40, 9), (9, 40), (130, 24, 1, 1), (200, 150)] * 6
+    weights, grads = ([torch.randn(shape) for shape in shapes] for _ in range(2))
+
+    def stepped(device):
+        parameters = [torch.nn.Parameter(weight.clone().to(device)) for weight in weights]
+        groups = [dict(params=[p], lr=0.1 + n / 100) for n, p in enumerate(parameters)]
+        optimizer = MuonAdamW(groups, weight_decay=0.1)
+        for parameter, grad in zip(parameters, grads, strict=True):
+            parameter.grad = grad.to(device)
+        optimizer.step()
+        assert counted(optimizer.step)[1] == (0, 0)
+        launches = COUNTS["launches"]
+        return [parameter.detach().cpu() for parameter in parameters], launches
+
+    (expected, _), (actual, launches) = stepped("cpu"), stepped(DEVICE)
+    torch.testing.assert_close(actual, expected, atol=1e-4, rtol=0)
+    assert launches <= 3 * len(shapes)
+
+
+def test_to_dau_takes_cpu_batches():
+    model = torch.nn.Sequential(torch.nn.Conv2d(8, 8, 3)).to(DEVICE)
+    converted = to_dau(model, [torch.randn(3, 8, 9, 9)], distill_steps=0, verbose=False)
+    assert converted[0].offset.device == DEVICE
+
+
+def test_a_batch_on_the_device_is_resized_there_and_read_once(run):
+    images = np.stack([scene(seed, (80, 112))[0] for seed in range(6)])
+    checkpoint = run / "iter_40.pth"
+    expected = Segmenter(checkpoint, device="cpu", scale=0.5)(images)
+    segmenter = Segmenter(checkpoint, scale=0.5)
+    for layer in dau_layers(segmenter._predictor.network.model).values():
+        layer.max_offset = 8  # so that the portable backend need not read the offsets
+    batch = torch.from_numpy(images).permute(0, 3, 1, 2).to(DEVICE)
+    labels, counts = counted(lambda: segmenter(batch))
+    assert counts == (1, 0)
+    assert (labels == expected).mean() > 0.995
 
 
 def test_the_commands(data, tmp_path):

@@ -15,7 +15,7 @@ from dau_seg.ops import _library
 _setup_privateuseone_for_python_backend("pretend")
 torch.pretend.get_amp_supported_dtype = lambda: [torch.float16]
 DEVICE = torch.device("pretend", 0)
-COUNTS = Counter()  # "reads" by the host, and "copies" from it
+COUNTS = Counter()  # "reads" by the host, and blocking "copies" from it, and "launches"
 aten = torch.ops.aten
 # Their results' shapes or values must reach the host before it can go on.
 READING = {aten._local_scalar_dense, aten.nonzero, aten.bincount, aten._unique2, aten.masked_select}
@@ -71,12 +71,16 @@ def _run(func, args, kwargs):
     if kind in (aten._to_copy, aten.copy_, aten.to):
         source = args[1] if kind is aten.copy_ else args[0]
         is_remote = isinstance(args[0], Remote) if kind is aten.copy_ else is_remote
-        if isinstance(source, Remote) != is_remote:
+        is_queued = kwargs.get("non_blocking") or (kind is aten.copy_ and any(args[2:]))
+        if isinstance(source, Remote) != is_remote and not (is_remote and is_queued):
             COUNTS["copies" if is_remote else "reads"] += 1
     elif local and kind in INDEXING and isinstance(args[0], Remote):
         COUNTS["copies"] += 1
     elif local and has_remote:
         raise RuntimeError(f"{func}: expected all tensors to be on the same device")
+    if kind is aten.histc and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError("histc has no deterministic implementation")
+    COUNTS["launches"] += not func.is_view
     by_mask = kind in INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1])
     COUNTS["reads"] += kind in READING or by_mask
     plain_args, plain_kwargs = tree_map_only(Remote, lambda t: t.held, (args, kwargs))

@@ -36,13 +36,13 @@ def unlabelled(tmp_path):
 @pytest.fixture
 def seen(monkeypatch):
     """The sizes of the images that any network is asked to label."""
-    sizes, labels = [], Predictor.labels
+    sizes, labels = [], Predictor._label
 
-    def counted(self, picture, *readers):
-        sizes.extend(picture.pixels.shape[:2] for _ in readers)
-        return labels(self, picture, *readers)
+    def counted(self, image, *readers):
+        sizes.extend(image.picture.pixels.shape[:2] for _ in readers)
+        return labels(self, image, *readers)
 
-    monkeypatch.setattr(Predictor, "labels", counted)
+    monkeypatch.setattr(Predictor, "_label", counted)
     return sizes
 
 

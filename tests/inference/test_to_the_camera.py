@@ -85,7 +85,7 @@ def test_a_video_gets_masks_and_an_overlay_and_resumes(run, clip, tmp_path, monk
     expected = Segmenter(run / "iter_40.pth")(frames_of(clip))
     np.testing.assert_array_equal([np.array(Image.open(path)) for path in masks], expected)
     assert len(list(csv.DictReader((out / "uncertainty.csv").read_text().splitlines()))) == 20
-    monkeypatch.setattr(Predictor, "labels", None)
+    monkeypatch.setattr(Predictor, "_label", lambda *unused: pytest.fail("labelled again"))
     (out / "overlays/clip.mp4").unlink()
     assert cli(*command) == 0
     assert len(frames_of(out / "overlays/clip.mp4")) == 20
@@ -144,7 +144,7 @@ def test_an_overlays_legend_has_the_classes_that_it_shows_and_void():
 
 @pytest.mark.parametrize("has_instructions", [True, False])
 def test_train_says_when_amp_would_pay(has_instructions, data, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(_training, "cpu_has_bfloat16", lambda: has_instructions)
+    monkeypatch.setattr(_training, "has_bfloat16", lambda device: has_instructions)
     assert train(data, tmp_path, "--iters", 1) == 0
     assert ("--amp" in capsys.readouterr().out) == has_instructions
 

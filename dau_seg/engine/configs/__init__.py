@@ -6,7 +6,13 @@ Only this package changes a config; `_resolve.py` has the order of the steps.
 from ._data import CheckedData
 from ._flags import Flags
 from ._loaders import LOADERS, loader_for_machine
-from ._optimizer import OFFSET_CONSTRUCTOR, use_amp, with_offset_defaults
+from ._optimizer import (
+    AMP_WRAPPER,
+    OFFSET_CONSTRUCTOR,
+    STORED_AMP_WRAPPER,
+    with_amp,
+    with_offset_defaults,
+)
 from ._plan import plan_from_data
 from ._reading import (
     ConfigSource,
@@ -33,8 +39,10 @@ from ._unlabelled import UnlabelledImage
 from ._without_data import resolve_without_data
 
 __all__ = [
+    "AMP_WRAPPER",
     "LOADERS",
     "OFFSET_CONSTRUCTOR",
+    "STORED_AMP_WRAPPER",
     "CheckedData",
     "ConfigSource",
     "Flags",
@@ -56,8 +64,8 @@ __all__ = [
     "resolve_without_data",
     "testing_flags",
     "training_flags",
-    "use_amp",
     "whole_digest",
+    "with_amp",
     "with_offset_defaults",
     "with_type_names",
 ]

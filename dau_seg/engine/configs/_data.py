@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mmengine.config import Config
@@ -9,6 +10,7 @@ from mmengine.registry import DefaultScope
 from mmseg.registry import DATASETS
 
 from ..._console import say, warn
+from ..._distributed import first_rank_first, on_first_rank
 from ..._entries import dataset_configs, type_name
 from ...checks import Report, check_datasets
 from ...datasets import ClassFolderDataset, PairDataset
@@ -44,7 +46,7 @@ def open_first_dataset(cfg: Config, loaders: Sequence[str]) -> Any:
     """The first of dau-seg's datasets, if there is one. The others are to be read as it is."""
     for loader in loaders:
         for inner in _inner_datasets(cfg, loader):
-            return _build(cfg, loader, inner)
+            return first_rank_first(partial(_build, cfg, loader, inner))
     return None
 
 
@@ -83,7 +85,9 @@ def check_data(cfg: Config, loaders: Sequence[str], first: Any) -> CheckedData:
                 datasets[loader] = ours[-1]
         if loader not in datasets:
             datasets[loader] = _build(cfg, loader, cfg[loader].dataset)
-    report = check_datasets(ours, for_training=loaders[0] == "train_dataloader")
+    report = on_first_rank(
+        partial(check_datasets, ours, for_training=loaders[0] == "train_dataloader")
+    )
     for note in report.notes:
         say(note)
     for warning in report.warnings:

@@ -3,31 +3,28 @@
 from copy import deepcopy
 from typing import Any
 
-import torch
-from mmengine.config import Config
-
 from ..._console import warn
 from ..._entries import type_name
 from ...errors import InputError
 
 OFFSET_CONSTRUCTOR = "DAUOptimWrapperConstructor"
+AMP_WRAPPER = "AutocastOptimWrapper"
+STORED_AMP_WRAPPER = "CpuAmpOptimWrapper"  # its name in released configs, and in recipes' digests
 
 
-def use_amp(cfg: Config) -> None:
-    kind = type_name(cfg.optim_wrapper) or "OptimWrapper"
-    if kind not in ("OptimWrapper", "AmpOptimWrapper", "CpuAmpOptimWrapper"):
+def with_amp(optim_wrapper: Any) -> Any:
+    """The same on every machine: the wrapper chooses its dtype when it meets the device."""
+    kind = type_name(optim_wrapper) or "OptimWrapper"
+    if kind not in ("OptimWrapper", "AmpOptimWrapper", AMP_WRAPPER, STORED_AMP_WRAPPER):
         raise InputError(
             f"--amp cannot replace optim_wrapper.type={kind!r}. Leave one of them out."
         )
-    cfg.optim_wrapper.type = (
-        "AmpOptimWrapper" if torch.cuda.is_available() else "CpuAmpOptimWrapper"
-    )
-    if not torch.cuda.is_available():
-        for key in {"loss_scale", "dtype"} & set(cfg.optim_wrapper):
-            warn(
-                f"On a CPU, --amp is bfloat16 without scaling, so optim_wrapper.{key} is not used."
-            )
-            del cfg.optim_wrapper[key]
+    config = deepcopy(optim_wrapper)
+    config["type"] = AMP_WRAPPER
+    for key in sorted({"loss_scale", "dtype"} & set(config)):
+        warn(f"Mixed precision is bfloat16 without scaling, so optim_wrapper.{key} is not used.")
+        del config[key]
+    return config
 
 
 def with_offset_defaults(optim_wrapper: Any) -> Any:

@@ -20,7 +20,7 @@ from ...errors import InputError, some
 from ...io import digest
 from ...models.internal import set_swap_type
 from ..weights import Checkpoint, StartingWeights, plain, without_named_weights
-from ._optimizer import without_offset_defaults
+from ._optimizer import AMP_WRAPPER, STORED_AMP_WRAPPER, without_offset_defaults
 
 # How the top-level keys that do not matter begin.
 _IGNORED_SECTIONS = (
@@ -38,6 +38,7 @@ _IGNORED_IN_LOOP = {  # the length of a run counts in its digest, and may grow w
     *("max_iters", "max_epochs", "fast_forward_on_resume"),
     *("val_interval", "val_begin", "dynamic_intervals"),
 }
+_DIGEST_NAMES = STOCK_STEPS | {AMP_WRAPPER: STORED_AMP_WRAPPER}
 _WATCHING_HOOKS = (
     *("CheckpointHook", "LoggerHook", "IterTimerHook", "RuntimeInfoHook"),
     *("VisualizationHook", "ProfilerHook", "EmptyCacheHook"),
@@ -51,7 +52,7 @@ def _normalised(config: Any) -> Any:
         for key in [key for key, value in entry.items() if value is None or key in _IGNORED_KEYS]:
             del entry[key]
         if isinstance(entry.get("type"), str):
-            entry["type"] = STOCK_STEPS.get(type_name(entry), type_name(entry))
+            entry["type"] = _DIGEST_NAMES.get(type_name(entry), type_name(entry))
     return config
 
 

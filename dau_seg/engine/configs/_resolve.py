@@ -24,7 +24,7 @@ from ._flags import Flags
 from ._hub import fill_architectures
 from ._image_sizes import image_sizes
 from ._loaders import LOADERS
-from ._optimizer import OFFSET_CONSTRUCTOR, use_amp
+from ._optimizer import OFFSET_CONSTRUCTOR, with_amp
 from ._plan import apply_plan, plan_from_data
 from ._reading import ROOT_IS_GIVEN, ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, check_same_teacher, recipe_digest
@@ -74,7 +74,7 @@ def training_flags(source: ConfigSource, flags: Flags) -> Config:
     if flags.iters:
         rescale_schedule(cfg, int(flags.iters))
     if flags.amp:
-        use_amp(cfg)
+        cfg.optim_wrapper = with_amp(cfg.optim_wrapper)
     has_length = bool(flags.iters) or "train_cfg.max_iters" in (flags.cfg_options or {})
     set_teacher(cfg, flags.teacher, flags.unlabelled, has_length)
     return cfg

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._console import say
+from ..._device import Device, choose_device
 from ..._entries import evenly
 from ...convert import to_dau
 from ...errors import InputError
@@ -128,6 +129,7 @@ def convert_checkpoint(
     images: Path | None,
     count: int | None,
     distill_steps: int | None,
+    device: Device = None,
     **settings: Any,
 ) -> Conversion:
     """Write the converted weights, and a config for them beside.
@@ -140,7 +142,7 @@ def convert_checkpoint(
         config_path.exists() and not config_path.read_bytes().startswith(mark)
     ):
         raise InputError(f"{config_path}: is in the way of the new config. Change --out.")
-    source = Checkpoint.open(checkpoint)
+    chosen, source = choose_device(device), Checkpoint.open(checkpoint)
     network = Network.build(source, config_file)
     loading, is_whole = _load(source, network)
     before, swaps = dense_twin(network.model, loading.dense), list[Any]()
@@ -149,7 +151,7 @@ def convert_checkpoint(
         say("The config has DAU layers, so the dense weights are fitted to those as they are.")
     elif not settings and not has_exact:
         network, loading, swaps = _swap_chosen(source, config_file, is_whole)
-    model = _saved_part(network.on_best_device().model, is_whole)
+    model = _saved_part(network.model.to(chosen), is_whole)
     if loading.dense:
         samples = _calibration(network, images, count or images_needed(loading))
         state = convert_loaded(network.model, loading, samples, distill_steps=distill_steps)

@@ -1,6 +1,6 @@
 """A checkpoint's model, with the way in which its run read and prepared images."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from mmengine.config import ConfigDict
 from mmengine.dataset import Compose
-from mmengine.device import get_device
 from mmengine.model import revert_sync_batchnorm
 from mmengine.registry import DefaultScope
 from mmseg.structures import SegDataSample
@@ -29,6 +28,7 @@ class Network:
 
     model: Any
     config: Mapping[str, Any]
+    image_steps: list[Any]  # the configs of `steps`
     steps: Compose
     classes: list[str]
     palette: list[list[int]]
@@ -51,7 +51,7 @@ class Network:
         palette = (checkpoint.meta.get("dataset_meta") or {}).get("palette")
         if not isinstance(palette, list):
             palette = Classes(tuple(classes)).palette
-        return cls(model.eval(), config, pipeline, classes, palette)
+        return cls(model.eval(), config, steps, pipeline, classes, palette)
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, config_file: str | None = None) -> "Network":
@@ -65,10 +65,6 @@ class Network:
         loader = self.config.get("test_dataloader") or self.config.get("val_dataloader")
         return ImageReader.of(next(dataset_configs(loader)) if loader else {})
 
-    def on_best_device(self) -> "Network":
-        self.model.to(get_device())
-        return self
-
     @property
     def is_segmenter(self) -> bool:
         return hasattr(self.model, "decode_head")
@@ -78,7 +74,8 @@ class Network:
         return as_tensor(self.steps(image_fields(rgb))["img"])
 
     def normalise(self, image: Tensor) -> tuple[Tensor, dict[str, Any]]:
-        return normalise(self.model, image)
+        inputs, (meta,) = normalise(self.model, [image])
+        return inputs, meta
 
 
 def as_tensor(pixels: np.ndarray) -> Tensor:
@@ -86,17 +83,18 @@ def as_tensor(pixels: np.ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(np.atleast_3d(pixels))).movedim(2, 0)
 
 
-def normalise(model: Any, image: Tensor) -> tuple[Tensor, dict[str, Any]]:
-    """The model's input for one prepared image, and what its preprocessor notes about it."""
-    size = tuple(image.shape[1:])
-    sample = SegDataSample(metainfo=dict(img_shape=size, ori_shape=size))
-    batch = model.data_preprocessor(dict(inputs=[image], data_samples=[sample]))
-    return batch["inputs"], batch["data_samples"][0].metainfo
+def normalise(model: Any, images: Sequence[Tensor]) -> tuple[Tensor, list[dict[str, Any]]]:
+    """The model's input for prepared images of one size, and its preprocessor's notes on each."""
+    size = tuple(images[0].shape[1:])
+    samples = [SegDataSample(metainfo=dict(img_shape=size, ori_shape=size)) for _ in images]
+    batch = model.data_preprocessor(dict(inputs=list(images), data_samples=samples))
+    return batch["inputs"], [sample.metainfo for sample in batch["data_samples"]]
 
 
 def swaps_channels(preprocessor: Any) -> bool:
     """Whether it turns the pipeline's BGR into RGB. mmseg's releases name that in two ways."""
-    return any(vars(preprocessor).get(key) for key in ("channel_conversion", "_channel_conversion"))
+    keys = "swaps_channels", "channel_conversion", "_channel_conversion"
+    return any(vars(preprocessor).get(key) for key in keys)
 
 
 def load_model(checkpoint: str | Path, *, config: str | None = None) -> nn.Module:

@@ -1,7 +1,5 @@
 """What may be read from an image's scores while it is labelled."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
@@ -36,20 +34,25 @@ class Uncertainty:
         height, width = picture.pixels.shape[:2]
         self._step = max(1, int((height * width / _SAMPLED_PIXELS) ** 0.5))
         self._missing = picture.missing
-        self._sums: Any = 0  # by class: the expected hits, the predicted and the expected pixels
+        self._pieces: list[Piece] = []  # of sampled pixels, on the device until they are needed
 
     def __call__(self, piece: Piece) -> None:
-        shares, step = piece.probabilities(self._step).flatten(1).cpu().double(), self._step
+        scores = piece.scores[:, :: self._step, :: self._step].clone()
+        self._pieces.append(piece._replace(scores=scores))
+
+    def _sums(self, piece: Piece) -> torch.Tensor:
+        """By class: the expected hits, the predicted and the expected pixels."""
+        shares, step = piece.probabilities().flatten(1).cpu().double(), self._step
         if self._missing is not None:
             missing = self._missing[piece.rows, piece.columns][::step, ::step]
             shares = shares[:, torch.from_numpy(~missing.ravel())]
         best, label = shares.max(0)
         counts = [label.bincount(weights, len(shares)).double() for weights in (best, None)]
-        self._sums = self._sums + torch.stack([*counts, shares.sum(1)])
+        return torch.stack([*counts, shares.sum(1)])
 
     @property
     def value(self) -> float:
-        hits, predicted, expected = self._sums
+        hits, predicted, expected = torch.stack(list(map(self._sums, self._pieces))).sum(0)
         if not predicted.sum():
             return 0.0
         weights = (expected / (_SURE_SHARE * predicted.sum())).clamp(max=1) * (predicted > 0)

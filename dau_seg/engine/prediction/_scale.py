@@ -1,7 +1,8 @@
 """At which scale a network sees an image."""
 
 import math
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,15 @@ from ..._entries import type_name
 from ...errors import InputError
 from ...transforms import image_fields
 from ..network import Network
-from ..weights import image_steps
 
 SCALES = "auto", "keep", "shrink"
 _MUCH_LARGER = 2.25  # times the pixels of the run's largest image
 _RESIZING = "Resize", "ResizeShortestEdge", "ShrinkTo"
+_scope_lock = threading.Lock()  # the default scope is the whole process's
 
 
 class Scaling(NamedTuple):
-    steps: Callable[[dict[str, Any]], Any]
+    steps: list[Any]
     is_as_tested: bool
     note: str = ""  # for the user, where there was a choice
     is_doubtful: bool = False  # the note is a warning
@@ -32,7 +33,7 @@ def check_scale(scale: Any) -> None:
 
 
 def composed(steps: list[Any]) -> Compose:
-    with DefaultScope.overwrite_default_scope("mmseg"):
+    with _scope_lock, DefaultScope.overwrite_default_scope("mmseg"):
         return Compose(steps)
 
 
@@ -40,9 +41,9 @@ class Scaler:
     """``sizes`` is what the run recorded of its images; older checkpoints have nothing."""
 
     def __init__(self, network: Network, sizes: Mapping[str, Any] | None) -> None:
-        self._as_tested = Scaling(network.steps, True)
+        self._as_tested = Scaling(network.image_steps, True)
         self._most_pixels = sizes and sizes["most_pixels"]
-        self._steps = steps = image_steps(network.config)
+        self._steps = steps = network.image_steps
         self._resizing = composed([step for step in steps if type_name(step) in _RESIZING])
         self._others = [step for step in steps if type_name(step) not in _RESIZING]
         self._typical_pixels = math.prod(sizes["typical"]) if sizes else 0
@@ -59,11 +60,11 @@ class Scaler:
             math.prod(self._resizing(image_fields(blank))["img"].shape[:2]) / blank.size
         )
 
-    def _by(self, factor: float, size: tuple[int, ...]) -> Compose:
+    def _by(self, factor: float, size: tuple[int, ...]) -> list[Any]:
         step: Any = dict(type="Resize", scale_factor=factor, keep_ratio=True)
         if self._is_by_area and factor < 1:
             step = dict(type="ShrinkTo", pixels=round(math.prod(size) * factor**2))
-        return composed(self._others if factor == 1 else [step, *self._others])
+        return self._others if factor == 1 else [step, *self._others]
 
     def steps_for_any_size(self, scale: str | float) -> list[Any]:
         """For an exported graph, which cannot choose. ``ScaleBy`` is in docs/predict.md."""

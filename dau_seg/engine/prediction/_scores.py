@@ -26,12 +26,22 @@ class View(NamedTuple):
     flip: str | None = None  # the direction in which it has been flipped
 
 
+def batch_logits(model: Any, images: Sequence[Tensor]) -> Tensor:
+    """``[N, classes, H, W]``, for prepared images of one size."""
+    _, height, width = images[0].shape
+    return model.inference(*normalise(model, images))[..., :height, :width].float()
+
+
 def view_logits(model: Any, view: View) -> Tensor:
     """``[1, classes, H, W]``, flipped back."""
-    _, height, width = view.image.shape
-    inputs, meta = normalise(model, view.image)
-    logits = model.inference(inputs, [meta])[..., :height, :width].float()
+    logits = batch_logits(model, [view.image])
     return logits.flip(_FLIPPED_AXES[view.flip]) if view.flip else logits
+
+
+def at_size(model: Any, size: Sequence[int], logits: Tensor) -> Tensor:
+    if logits.shape[2:] == tuple(size):
+        return logits
+    return F.interpolate(logits, size, mode="bilinear", align_corners=model.align_corners)
 
 
 def _bands(down: Span, across: Span, classes: int) -> Iterator[tuple[slice, Resize]]:
@@ -56,14 +66,9 @@ def _pieces(
 ) -> Iterator[tuple[slice, slice, Iterator[Tensor]]]:
     """Rows and columns of the image, with each view's logits there."""
 
-    def whole(logits: Tensor) -> Tensor:
-        if logits.shape[2:] == tuple(size):
-            return logits
-        return F.interpolate(logits, size, mode="bilinear", align_corners=model.align_corners)
-
     if not any(tilings) and size[0] * size[1] * model.num_classes <= BAND_VALUES:
         everything = slice(None), slice(None)
-        yield *everything, map(whole, logits_of(*everything))
+        yield *everything, map(partial(at_size, model, size), logits_of(*everything))
         return
     axes = (spans(prepared[i], size[i], tilings[i], model.align_corners) for i in (0, 1))
     for down, across in product(*axes):
@@ -101,11 +106,26 @@ class Piece(NamedTuple):
     scores: Tensor  # [classes, h, w]; a binary head has one map
     are_logits: bool
 
-    def probabilities(self, step: int = 1) -> Tensor:
-        """Of every class, at every ``step``-th pixel."""
-        scores = self.scores[:, ::step, ::step]
-        scores = _as_probabilities(scores) if self.are_logits else scores
+    def probabilities(self) -> Tensor:
+        scores = _as_probabilities(self.scores) if self.are_logits else self.scores
         return torch.cat([1 - scores, scores]) if len(scores) == 1 else scores
+
+
+def _label_dtype(model: Any) -> type:
+    return np.uint8 if model.num_classes <= 256 else np.uint16
+
+
+def _labels(model: Any, piece: Piece) -> Tensor:
+    if len(piece.scores) == 1:
+        return piece.probabilities()[1] > last_head(model).threshold
+    return _best(piece.scores).to(torch.uint8 if model.num_classes <= 256 else torch.int32)
+
+
+def label_batch(model: Any, logits: Tensor) -> tuple[np.ndarray, list[Piece]]:
+    """The ``[N, H, W]`` labels, in one copy from the device, and each image's scores."""
+    pieces = [Piece(slice(None), slice(None), scores, are_logits=True) for scores in logits]
+    labels = torch.stack([_labels(model, piece) for piece in pieces])
+    return labels.cpu().numpy().astype(_label_dtype(model), copy=False), pieces
 
 
 @torch.no_grad()
@@ -125,13 +145,11 @@ def label_image(
         logits_of: Each view's logits, for these rows and columns of the prepared image.
         readers: Get each piece's scores, which are never held whole.
     """
-    labels = np.empty(size, np.uint8 if model.num_classes <= 256 else np.uint16)
-    head = last_head(model)
+    labels: np.ndarray = np.empty(size, _label_dtype(model))
     for rows, columns, views in _pieces(model, logits_of, prepared, size, tilings):
         scores = _mean_probabilities(views) if has_several_views else next(views)[0]
         piece = Piece(rows, columns, scores, are_logits=not has_several_views)
-        best = piece.probabilities()[1] > head.threshold if len(scores) == 1 else _best(scores)
-        labels[rows, columns] = best.cpu().numpy()
+        labels[rows, columns] = _labels(model, piece).cpu().numpy()
         for read in readers:
             read(piece)
     return labels

@@ -1,6 +1,7 @@
 """From whatever a caller gives as an image to the pixels that the run's reader would give."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +51,17 @@ def _from_array(reader: ImageReader, array: np.ndarray) -> Picture:
     return Picture(reader.convert(raster, "image"), raster.missing())
 
 
+def batch_pixels(tensor: torch.Tensor) -> torch.Tensor:
+    """uint8, from that or from floats."""
+    if tensor.dtype == torch.uint8:
+        return tensor
+    if not (tensor.is_floating_point() and ((tensor >= 0) & (tensor <= 1)).all()):
+        raise InputError(
+            "A float tensor must hold values from 0 to 1, and not be normalised. Or give uint8."
+        )
+    return (255 * tensor.float()).round().byte()
+
+
 def _from_tensor(reader: ImageReader, tensor: torch.Tensor) -> Picture:
     least = 3 if reader.bands is None else max(reader.bands) + 1
     counts = (1, 3) if reader.bands is None else range(least, 65)
@@ -60,37 +72,31 @@ def _from_tensor(reader: ImageReader, tensor: torch.Tensor) -> Picture:
     tensor = tensor.detach().cpu()
     tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
     if tensor.is_floating_point() and not reader.value_range and tensor.numel():
-        if not (tensor.min() >= 0 and tensor.max() <= 1):
-            raise InputError(
-                "A float tensor must hold values from 0 to 1, and not be normalised. Or give uint8."
-            )
-        tensor = (255 * tensor.float()).round().byte()
+        tensor = batch_pixels(tensor)
     return _from_array(reader, (tensor.movedim(0, 2) if tensor.dim() == 3 else tensor).numpy())
 
 
-def pictures(reader: ImageReader, source: Any) -> Iterator[Picture]:
-    """One for an image, and one for each page or image of a stack or a batch."""
+def _from_pillow(reader: ImageReader, image: Image.Image) -> Picture:
+    upright = ImageOps.exif_transpose(image)
+    is_deep = upright.mode[0] in "IF"
+    raster = Raster(np.atleast_3d(np.asarray(upright if is_deep else upright.convert("RGB"))))
+    return Picture(reader.convert(raster, "image"), raster.missing())
+
+
+def pictures(reader: ImageReader, source: Any) -> list[Callable[[], Picture]]:
+    """What reads an image, or each page or image of a stack or a batch."""
     if isinstance(source, str | Path):
-        path = Path(source)
-        yield from (read_picture(reader, path, page) for page in range(reader.page_count(path)))
-    elif isinstance(source, Image.Image):
-        upright = ImageOps.exif_transpose(source)
-        is_deep = upright.mode[0] in "IF"
-        raster = Raster(np.atleast_3d(np.asarray(upright if is_deep else upright.convert("RGB"))))
-        yield Picture(reader.convert(raster, "image"), raster.missing())
-    elif isinstance(source, np.ndarray):
-        yield from (
-            _from_array(reader, image) for image in (source if is_batch(source) else [source])
-        )
-    elif isinstance(source, torch.Tensor):
-        yield from (
-            _from_tensor(reader, image) for image in (source if is_batch(source) else [source])
-        )
-    else:
-        raise InputError(
-            f"image is a {type(source).__name__}. Give a path, an array, a PIL image, a tensor, "
-            "or a list of those."
-        )
+        pages = range(reader.page_count(Path(source)))
+        return [partial(read_picture, reader, Path(source), page) for page in pages]
+    if isinstance(source, Image.Image):
+        return [partial(_from_pillow, reader, source.copy())]  # a thread may not load its file
+    if isinstance(source, np.ndarray | torch.Tensor):
+        convert: Any = _from_array if isinstance(source, np.ndarray) else _from_tensor
+        return [partial(convert, reader, i) for i in (source if is_batch(source) else [source])]
+    raise InputError(
+        f"image is a {type(source).__name__}. Give a path, an array, a PIL image, a tensor, "
+        "or a list of those."
+    )
 
 
 def is_batch(source: Any) -> bool:

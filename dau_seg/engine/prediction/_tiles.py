@@ -9,7 +9,7 @@ from torch import Tensor
 
 _MULTIPLE = 32  # of every output stride, so that a tile's cells are the whole image's cells
 _LEAST_CORE, _MOST_CORE, _MOST_MARGIN = 384, 896, 192
-_MOST_PIXELS_AT_ONCE = 4_500_000  # a little over 2048x2048
+MOST_PIXELS_AT_ONCE = 4_500_000  # a little over 2048x2048
 _MOST_LOGITS_AT_ONCE = 1 << 28  # a gigabyte
 _MOST_LOGITS_OF_A_CORE = 1 << 25
 
@@ -45,7 +45,7 @@ def choose_tilings(
     tile = (like_training.before + like_training.core + like_training.after) ** 2
     limits = [getattr(module, "most_pixels", math.inf) for module in model.modules()]
     limit = max(tile, min(limits)) if is_as_tested else tile
-    limit = max(min(limit, _MOST_PIXELS_AT_ONCE), trained_side**2)
+    limit = max(min(limit, MOST_PIXELS_AT_ONCE), trained_side**2)
     if math.prod(size) <= min(limit, _MOST_LOGITS_AT_ONCE // model.num_classes):
         return [None, None]
     if (window := model.test_cfg or {}).get("mode") == "slide":

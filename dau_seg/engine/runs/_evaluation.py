@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 from mmengine.dist import broadcast, broadcast_object_list, collect_results
+from mmengine.evaluator import Evaluator
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
+from mmengine.structures import BaseDataElement
 
 from ..._console import Progress, say, score, warn
 from ...io import VOID, Classes, ImageReader, colour_labels, save_picture, viewable
@@ -33,6 +35,15 @@ def split_mixed_batches(loop: Any) -> None:
         return [run_iter(index, part, *rest, **settings) for part in _equal_sized(data_batch)][-1]
 
     loop.run_iter = run_parts
+
+
+class DeterministicEvaluator(Evaluator):
+    """In deterministic mode, metrics run on the CPU: a GPU refuses ``IoUMetric``'s ``histc``."""
+
+    def process(self, data_samples: Sequence[Any], data_batch: Any = None) -> None:
+        if torch.are_deterministic_algorithms_enabled():
+            data_samples = [s.cpu() if isinstance(s, BaseDataElement) else s for s in data_samples]
+        super().process(data_samples, data_batch)
 
 
 def _names(batch: Any, outputs: Sequence[Any]) -> list[str]:

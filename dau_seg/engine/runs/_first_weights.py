@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from mmengine.dist import broadcast, is_main_process
+from mmengine.dist import broadcast
 from mmengine.runner import Runner
 from torch import Tensor
 
+from ..._distributed import on_first_rank
 from ..._entries import evenly
 from ..._random import generators_kept, seed_generators
 from ..conversion import convert_at_start
@@ -27,11 +28,14 @@ def load_first_weights(
     state.pruned = dict(start.checkpoints[-1].content.get("pruned", {}))
     if not tracker.dense:
         return
-    if is_main_process():
+
+    def convert() -> None:
         with generators_kept():
             seed_generators("calibration", 0)  # so that every seed can start from one fit
             origin = f"{state.provenance.recipe} {state.provenance.train_data}"
             kept_in = state.folder / "converted.pth"
             convert_at_start(network, tracker, training_images, kept_in, origin)
+
+    on_first_rank(convert)
     for tensor in *network.parameters(), *network.buffers():
         broadcast(tensor.data)

@@ -2,11 +2,13 @@
 
 import signal
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 from weakref import WeakSet
 
 import torch
+from mmengine.structures import BaseDataElement
 from torch.utils.data import DataLoader, get_worker_info
 
 from ..._random import get_generators, set_generators
@@ -37,6 +39,23 @@ def _converted(value: Any, change: Callable[[Any], Any], kind: type) -> Any:
     return change(value) if isinstance(value, kind) else value
 
 
+def _pinned(value: Any) -> Any:
+    if isinstance(value, BaseDataElement):
+        value.set_data({key: _pinned(item) for key, item in value.items()})
+    return value.pin_memory() if isinstance(value, torch.Tensor) else value
+
+
+@dataclass
+class _WorkerBatch:
+    batch: Any
+    worker: int
+    generators: State
+
+    def pin_memory(self) -> "_WorkerBatch":
+        """The loader's thread calls it. By itself that would pass over the labels."""
+        return replace(self, batch=_converted(self.batch, _pinned, object))
+
+
 class _CollateWithGenerators:
     """Sends a worker's random state along with each batch, as the worker is ahead of the step."""
 
@@ -49,7 +68,8 @@ class _CollateWithGenerators:
             return self.collate(samples)
         batch = self.collate(samples) if len(samples) else None
         # As arrays, since each tensor would take a file of shared memory.
-        return batch, worker.id, _converted(get_generators(), torch.Tensor.numpy, torch.Tensor)
+        generators = _converted(get_generators(), torch.Tensor.numpy, torch.Tensor)
+        return _WorkerBatch(batch, worker.id, generators)
 
 
 class _Resumed:
@@ -148,7 +168,7 @@ class ResumableLoader(InterruptibleLoader):
     def _counted(self, iterator: Iterator[Any], padding: int) -> Iterator[Any]:
         for batch in islice(iterator, padding, None):
             if self.num_workers:
-                batch, worker, self._workers[worker] = batch
+                self._workers[batch.worker], batch = batch.generators, batch.batch
             self.done += 1
             yield batch
 

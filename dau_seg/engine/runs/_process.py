@@ -9,19 +9,21 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 import torch
 from mmengine.config import Config
 from mmengine.dist import init_dist, is_distributed
 
 from ..._console import say
+from ..._device import Device, choose_device
 from ...errors import InputError
 from ._stopping import Interrupted
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def _start_process_group(cfg: Config) -> bool:
+def _start_process_group(cfg: Config, device: torch.device) -> bool:
     """Start the process group, if needed. mmengine's ``init_dist`` takes a GPU for granted."""
     launcher = cfg.launcher
     if launcher == "none" and int(os.environ.get("WORLD_SIZE", 1)) > 1:
@@ -30,24 +32,33 @@ def _start_process_group(cfg: Config) -> bool:
         return False
     if launcher == "pytorch" and "RANK" not in os.environ:
         raise InputError("--launcher pytorch needs torchrun: `torchrun --nproc-per-node 2 ...`.")
-    if torch.cuda.is_available():
-        init_dist(launcher, **cfg.get("env_cfg", {}).get("dist_cfg", {}))
+    settings = cfg.get("env_cfg", {}).get("dist_cfg", {})
+    if device.type != "cpu":
+        init_dist(launcher, **settings)
     elif launcher == "pytorch":
-        torch.distributed.init_process_group("gloo")
+        timeout = settings.get("timeout")
+        torch.distributed.init_process_group("gloo", timeout=timeout and timedelta(seconds=timeout))
     else:
         raise InputError(f"--launcher {launcher} needs GPUs. On CPUs use torchrun and `pytorch`.")
     return True
 
 
 @contextmanager
-def process_group(cfg: Config) -> Iterator[None]:
-    """A rank that fails exits at once: leaving the group would wait for those that go on."""
-    if not _start_process_group(cfg):
-        yield
+def process_group(cfg: Config, name: Device = None) -> Iterator[torch.device]:
+    """Gives this process's device.
+
+    A rank that fails exits at once: leaving the group would wait for those that go on.
+    """
+    device = choose_device(name)
+    if cfg.launcher != "none" and name and torch.device(name).index is not None:
+        raise InputError(f"--device {name} would put every process on it. Give {device.type}.")
+    if not _start_process_group(cfg, device):
+        with torch.cuda.device(device.index if device.type == "cuda" else -1):
+            yield device
         return
     interrupted = None
     try:
-        yield
+        yield choose_device(name)  # Slurm's and MPI's local rank is known only now
     except Interrupted as stop:  # on every rank at once
         interrupted = stop.with_traceback(None)  # whose frames hold the runner
     except BaseException as error:

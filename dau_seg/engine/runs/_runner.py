@@ -11,11 +11,13 @@ from typing import Any
 import mmengine
 import torch
 from mmengine.config import Config
+from mmengine.evaluator import Evaluator
 from mmengine.model import MMDistributedDataParallel, revert_sync_batchnorm
 from mmseg.registry import DATASETS, MODELS, RUNNERS
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
+from ..._entries import type_name
 from ...datasets import ClassFolderDataset, PairDataset
 from ...errors import InputError
 from ...models.internal import build_model
@@ -25,11 +27,13 @@ from ..configs import (
     Resolved,
     as_config_error,
     loader_for_machine,
+    with_amp,
     with_offset_defaults,
     with_type_names,
 )
 from ..weights import Checkpoint, LoadTracker, StartingWeights, match_starting_units
-from ._evaluation import ScoreHook, split_mixed_batches
+from ._cudnn import CudnnBenchmarkHook
+from ._evaluation import DeterministicEvaluator, ScoreHook, split_mixed_batches
 from ._first_weights import load_first_weights
 from ._large_images import LargeImageHook
 from ._loader import InterruptibleLoader, ResumableLoader
@@ -42,8 +46,8 @@ from ._state import RunState
 from ._stopping import StopHook
 
 
-def _loader_config(cfg: Config, name: str, dataset: Any) -> dict[str, Any]:
-    loader = loader_for_machine(cfg, name)
+def _loader_config(cfg: Config, name: str, dataset: Any, device: torch.device) -> dict[str, Any]:
+    loader = loader_for_machine(cfg, name, device)
     if isinstance(dataset, PairDataset):  # the plan may have changed it
         dataset.set_pipeline(loader["dataset"].get("pipeline", ()))
     if isinstance(dataset, PairDataset | ClassFolderDataset):  # built and checked already
@@ -79,7 +83,7 @@ def _stop_when_unwritable(log: Any) -> None:
     log.handleError = handle_error
 
 
-def build_runner(resolved: Resolved) -> "Runner":
+def build_runner(resolved: Resolved, device: torch.device) -> "Runner":
     stored, cfg = with_type_names(resolved.config), deepcopy(resolved.config)
     for config in stored, cfg:  # formatting takes most of a second, each time that it is logged
         object.__setattr__(config, "_format_python_code", False)
@@ -91,9 +95,11 @@ def build_runner(resolved: Resolved) -> "Runner":
     with as_config_error(cfg.filename):
         runner: Runner = _runner_class(cfg).from_cfg(cfg)
         network: Any = runner.model.module if cfg.get("tta") else runner.model
-        runner.adopt(RunState(stored, resolved.data, resolved.provenance, network, resolved.start))
+        runner.adopt(
+            RunState(stored, resolved.data, resolved.provenance, network, resolved.start, device)
+        )
     for loader, dataset in resolved.data.datasets.items():
-        cfg[loader] = _loader_config(cfg, loader, dataset)
+        cfg[loader] = _loader_config(cfg, loader, dataset, device)
         setattr(runner, f"_{loader}", cfg[loader])
     # Only the built model shows whether it has DAU layers.
     if resolved.sets_offset_rates and dau_layers(network):
@@ -126,6 +132,8 @@ class Runner(mmengine.runner.Runner):
             stop = StopHook(state, self.progress, self.saving)
             for hook in self.progress, PruningHook(state), OffsetHook(state), self.saving, stop:
                 self.register_hook(hook)
+            if state.device.type == "cuda" and "cudnn_benchmark" not in self.cfg.get("env_cfg", {}):
+                self.register_hook(CudnnBenchmarkHook(state))
 
     def wrap_training_set(self, wrap: Callable[[Any], Any]) -> None:
         """Before the loader is built."""
@@ -155,9 +163,10 @@ class Runner(mmengine.runner.Runner):
     def wrap_model(self, model_wrapper_cfg: Any, model: nn.Module) -> nn.Module:
         if not hasattr(self, "run_state"):  # `adopt` does it
             return model
-        if not self.distributed or torch.cuda.is_available():
+        if self.run_state.device.type != "cpu":  # it is the current device, which mmengine takes
             return super().wrap_model(model_wrapper_cfg, model)
-        # mmengine would name a GPU.
+        if not self.distributed:
+            return revert_sync_batchnorm(model)
         unused = self.cfg.get("find_unused_parameters", False)
         settings = model_wrapper_cfg or dict(broadcast_buffers=False, find_unused_parameters=unused)
         settings = {"type": MMDistributedDataParallel, **settings}
@@ -189,6 +198,10 @@ class Runner(mmengine.runner.Runner):
             split_mixed_batches(built)
         return built
 
+    def build_evaluator(self, evaluator: Any) -> Any:
+        built = super().build_evaluator(evaluator)
+        return DeterministicEvaluator(built.metrics) if type(built) is Evaluator else built
+
     def build_val_loop(self, loop: Any) -> Any:
         return self._evaluation_loop("val", super().build_val_loop, loop)
 
@@ -201,6 +214,8 @@ class Runner(mmengine.runner.Runner):
             and optim_wrapper.get("constructor") == OFFSET_CONSTRUCTOR
         ):
             optim_wrapper = {"schedule_steps": self.max_iters, **optim_wrapper}
+        if type_name(optim_wrapper) == "AmpOptimWrapper" and self.run_state.device.type == "cpu":
+            optim_wrapper = with_amp(optim_wrapper)  # mmengine's refuses a CPU
         with as_config_error(f"{self.cfg.filename}: optim_wrapper"):
             return super().build_optim_wrapper(optim_wrapper)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from mmengine.config import Config
 
 from ...errors import InputError
@@ -18,6 +19,7 @@ from ._runner import build_runner
 def score_checkpoints(
     cfg: Config,
     checkpoints: Sequence[Checkpoint],
+    device: torch.device,
     *,
     out: Path | None = None,
     show_dir: Path | None = None,
@@ -31,7 +33,7 @@ def score_checkpoints(
     resolved = resolve_testing(cfg, checkpoints[0])
     for folder in filter(None, (Path(cfg.work_dir), out, show_dir)):
         prepare_folder(folder, resolved.data.ours)
-    runner = build_runner(resolved)
+    runner = build_runner(resolved, device)
     if out or show_dir:
         runner.register_hook(PictureHook(out, show_dir))
     for checkpoint in checkpoints:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from mmengine.config import Config
 from torch import Tensor
 
@@ -35,6 +36,7 @@ class RunState:
     provenance: Provenance
     network: Any  # the model inside any wrapper for distribution or test-time augmentation
     start: StartingWeights | Checkpoint | None  # until it is loaded; a checkpoint to resume or test
+    device: torch.device
     teaching: Teaching | None = None
     record: Record = field(default_factory=Record)
     saved_steps: dict[Path, int] = field(default_factory=dict)  # by checkpoint

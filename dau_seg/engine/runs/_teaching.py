@@ -5,9 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mmengine.dist import broadcast_object_list, is_main_process
+from mmengine.dist import is_main_process
 
 from ..._console import say, score
+from ..._distributed import on_first_rank
 from ..._random import generators_kept
 from ...errors import InputError
 from ...io import digest
@@ -26,14 +27,14 @@ def taught_dataset(state: RunState, teaching: Teaching, labelled: Any) -> Taught
     if not inferred.get("images"):
         raise InputError("A teacher needs training images that are image files. Leave it out.")
     with generators_kept():
-        teacher = Teacher(teaching, state.data.classes, inferred["images"])
+        teacher = Teacher(teaching, state.data.classes, inferred["images"], state.device)
         dataset = TaughtDataset(labelled, teaching, teacher.store, teacher.scale)
         record = inferred.setdefault("teacher", teaching.record)
         if teaching.validation and "mIoU" not in record:
-            broadcast_object_list(scores := [teacher.score()])
+            miou = on_first_rank(teacher.score)
             names = [image.name for image in teaching.validation]
-            record.update(mIoU=scores[0], scored_on=_scored_on(state, "val_dataloader", names))
-            say(f"The teacher's mIoU is {score(scores[0])}.")
+            record.update(mIoU=miou, scored_on=_scored_on(state, "val_dataloader", names))
+            say(f"The teacher's mIoU is {score(miou)}.")
         teacher.label_all()
     return dataset
 
@@ -49,5 +50,7 @@ def teacher_metrics(state: RunState, loader: str, record: Mapping[str, Any]) -> 
 def add_times(state: RunState, teaching: Teaching, checkpoint: Path) -> None:
     with suppress(InputError):  # a student that `predict` cannot run has still been trained
         if is_main_process():
-            seconds = seconds_per_image(teaching, checkpoint, state.folder / "config.py")
+            seconds = seconds_per_image(
+                teaching, checkpoint, state.folder / "config.py", state.device
+            )
             state.provenance.inferred["teacher"]["seconds_per_image"] = seconds

@@ -10,11 +10,14 @@ from mmengine.config import Config
 from mmengine.dist import broadcast_object_list, is_main_process
 
 from ..._console import clear_progress, say, warn
+from ..._device import Device, choose_device
 from ..._entries import type_name
+from ...errors import some
 from ...io import locked_folder, remove_abandoned_partials, write_text
 from ...models.internal import describe_swap
-from ...optim import cpu_has_bfloat16
-from ..configs import config_name, resolve_training
+from ...ops.internal import dau_layers
+from ...optim import has_bfloat16
+from ..configs import AMP_WRAPPER, STORED_AMP_WRAPPER, config_name, resolve_training
 from ..weights import config_text
 from ._process import keep_freed_memory
 from ._results import prepare_folder, write_metrics
@@ -22,6 +25,8 @@ from ._runner import Runner, build_runner
 from ._state import RunState
 from ._stopping import signal_handlers_restored
 from ._teaching import add_times, taught_dataset
+
+_LEAST_FILTERS_FOR_A_GPU = 256  # see docs/cuda.md
 
 
 def _dump_config(state: RunState) -> None:
@@ -44,20 +49,29 @@ def _dump_config(state: RunState) -> None:
         write_text(twin, text)
 
 
-def _advise_on_precision(state: RunState) -> None:
-    kind = type_name(state.config.get("optim_wrapper"))
-    if kind == "CpuAmpOptimWrapper" and not cpu_has_bfloat16():
+def _advise_on_speed(state: RunState) -> None:
+    kind, device = type_name(state.config.get("optim_wrapper")), state.device
+    is_mixed = kind in (AMP_WRAPPER, STORED_AMP_WRAPPER, "AmpOptimWrapper")
+    if is_mixed and device.type == "cpu" and not has_bfloat16(device):
         warn("This CPU has no bfloat16 instructions, so --amp makes training many times slower.")
-    elif kind == "OptimWrapper" and next(state.network.parameters()).is_cpu and cpu_has_bfloat16():
-        say("This CPU has bfloat16 instructions, so --amp would train a wide network faster.")
+    elif kind == "OptimWrapper" and has_bfloat16(device):
+        where = "CPU" if device.type == "cpu" else "GPU"
+        say(f"This {where} has bfloat16 instructions, so --amp would train a wide network faster.")
+    layers = dau_layers(state.network).items()
+    narrow = [name for name, layer in layers if layer.out_channels < _LEAST_FILTERS_FOR_A_GPU]
+    if narrow and device.type != "cpu" and state.provenance.inferred.get("auto_swap"):
+        say(
+            f"Expect {some(narrow, 3)} to save time on a CPU alone, with under "
+            f"{_LEAST_FILTERS_FOR_A_GPU} filters. `dau-seg profile` times each part on this device."
+        )
 
 
-def prepare_run(cfg: Config) -> Runner:
+def prepare_run(cfg: Config, device: Device = None) -> Runner:
     """Resolve the config, check everything, and build the runner."""
     keep_freed_memory()
     resolved = resolve_training(cfg)
     prepare_folder(Path(cfg.work_dir), resolved.data.ours)
-    runner = build_runner(resolved)
+    runner = build_runner(resolved, choose_device(device))
     if teaching := resolved.teaching:
         runner.run_state.teaching = teaching
         runner.wrap_training_set(partial(taught_dataset, runner.run_state, teaching))
@@ -77,12 +91,12 @@ def _finish(runner: Runner) -> Path | None:
     return saved[0] or (runner.saving.save_now(runner, runner.iter) if record.scores else None)
 
 
-def run_training(cfg: Config) -> dict[str, Any]:
+def run_training(cfg: Config, device: Device) -> dict[str, Any]:
     """Train, and return the last validation's metrics; none if there was no validation."""
     folder = Path(cfg.work_dir)
     with locked_folder(folder) if is_main_process() else nullcontext():
         remove_abandoned_partials(folder)
-        return _train(prepare_run(cfg), config_name(cfg))
+        return _train(prepare_run(cfg, device), config_name(cfg))
 
 
 def _train(runner: Runner, name: str) -> dict[str, Any]:
@@ -95,7 +109,7 @@ def _train(runner: Runner, name: str) -> dict[str, Any]:
     say(f"Training {name}: {count:,} parameters, {images} images{more}.")
     if swapped := describe_swap(state.network, is_by_name="dau_swap" in runner.cfg.model):
         say(swapped)
-    _advise_on_precision(state)
+    _advise_on_speed(state)
     say(f"The log is in {state.folder / runner.timestamp}.")
     try:
         with signal_handlers_restored():

@@ -31,7 +31,8 @@ class TopTwo:
         self.scores, self._labels = np.zeros((*size, 4), np.uint8), torch.tensor(labels)
 
     def __call__(self, piece: Piece) -> None:
-        shares, classes = piece.probabilities().movedim(0, 2).cpu().contiguous().topk(2)
+        shares, classes = piece.probabilities().movedim(0, 2).contiguous().topk(2)
+        shares, classes = shares.cpu(), classes.cpu()
         is_sure = shares[..., 1] < _LEAST_SECOND
         shares[..., 1][is_sure], classes[..., 1][is_sure] = 0, classes[..., 0][is_sure]
         maps = torch.cat([self._labels[classes], (_LEVELS * shares).round()], 2)

@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mmengine.dist import barrier, get_dist_info, is_main_process
+from mmengine.dist import get_dist_info
 
 from ..._console import say, track
+from ..._device import Device
+from ..._distributed import on_every_rank
 from ..._timing import median_seconds
 from ...datasets.internal import LabelledImage
 from ...errors import InputError
 from ...io import ImageReader, cached_facts, digest
 from ..configs import Teaching, UnlabelledImage
-from ..prediction import Picture, Predictor, read_picture
+from ..prediction import Picture, Predictor, in_background, read_picture
 from ._scores import TopTwo
 from ._store import ScoreStore
 from ._training_scale import TrainingScale
@@ -35,12 +37,13 @@ class Teacher:
     """``sizes`` is what the student's run recorded of its images."""
 
     def __init__(
-        self, teaching: Teaching, classes: Sequence[str], sizes: Mapping[str, Any]
+        self, teaching: Teaching, classes: Sequence[str], sizes: Mapping[str, Any], device: Device
     ) -> None:
         settings, self._teaching = teaching.settings, teaching
         self.predictor = Predictor(
             teaching.checkpoint,
             config=settings.config,
+            device=device,
             scale="shrink",
             tta=settings.tta,
             precision=settings.precision,
@@ -63,12 +66,13 @@ class Teacher:
 
     def _store_scores(self, pictures: Mapping[str, Callable[[], Picture]]) -> None:
         keys = [key for key in pictures if not self.store.has(key)]
-        for key in track(keys, "teacher", len(keys)):
-            picture = pictures[key]()
-            self.predictor.labels(picture, top := TopTwo(picture.pixels.shape[:2], self._labels))
-            if picture.missing is not None:
-                top.scores[picture.missing] = 0
-            self.store.write(key, top.scores)
+        predictions = self.predictor.predictions(keys, lambda key: pictures[key]())
+        with in_background(self.predictor.threads) as write:
+            for key, (picture, label) in track(predictions, "teacher", len(keys)):
+                label(top := TopTwo(picture.pixels.shape[:2], self._labels))
+                if picture.missing is not None:
+                    top.scores[picture.missing] = 0
+                write(partial(self.store.write, key, top.scores))
 
     def label_all(self) -> None:
         """The unlabelled images or, if there are none, the labelled ones."""
@@ -78,19 +82,18 @@ class Teacher:
         } or {key: partial(self.labelled_picture, image) for image, key in self._teaching.labelled}
         rank, ranks = get_dist_info()
         is_first_on_node = ranks == 1 or not int(os.environ.get("LOCAL_RANK", rank))
-        self._store_scores({key: pictures[key] for key in list(pictures)[rank::ranks]})
-        barrier()
-        if ranks > 1 and is_first_on_node:  # the nodes may not share the folder
-            self._store_scores(pictures)
-        barrier()
+        share = {key: pictures[key] for key in list(pictures)[rank::ranks]}
+        on_every_rank(partial(self._store_scores, share))
+        # The nodes may not share the folder.
+        on_every_rank(
+            partial(self._store_scores, pictures if ranks > 1 and is_first_on_node else {})
+        )
         if is_first_on_node:
             size = self.store.trim(pictures) / 2**20
             say(f"The teacher's scores take {size:.1f} MB in {self.store.folder}.")
 
     def score(self) -> float | None:
-        """Its mIoU on the student's validation images. Only the first process computes it."""
-        if not (is_main_process() and self._teaching.validation):
-            return None
+        """Its mIoU on the student's validation images."""
         images, count = (
             {image.files: image for image in self._teaching.validation},
             len(self._labels),
@@ -117,12 +120,16 @@ class Teacher:
         return float(100 * np.mean(hits[unions > 0] / unions[unions > 0])) if unions.any() else None
 
 
-def seconds_per_image(teaching: Teaching, student: Path, config: Path) -> dict[str, float]:
+def seconds_per_image(
+    teaching: Teaching, student: Path, config: Path, device: Device
+) -> dict[str, float]:
     """What ``predict`` takes with each of the two, in turns on the same image."""
     image = (teaching.validation or [teaching.labelled[0][0]])[0]
     predictors = dict(
-        teacher=Predictor(teaching.checkpoint, config=teaching.settings.config, scale="shrink"),
-        student=Predictor(student, config=config, scale="shrink"),
+        teacher=Predictor(
+            teaching.checkpoint, config=teaching.settings.config, device=device, scale="shrink"
+        ),
+        student=Predictor(student, config=config, device=device, scale="shrink"),
     )
     passes = {
         name: partial(predictor.labels, labelled_picture(image, teaching.reader, predictor.reader))

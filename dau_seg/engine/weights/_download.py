@@ -10,12 +10,12 @@ from urllib.request import urlopen
 
 import mmengine
 import torch
-from mmengine.dist import broadcast_object_list, is_main_process
+from filelock import FileLock
 from mmengine.runner import checkpoint as zoo
 
 from ..._console import Progress, say
 from ...errors import InputError
-from ...io import WEIGHT_FILES, atomic_file, is_hub_name, model_file
+from ...io import WEIGHT_FILES, atomic_file, cache_folder, is_hub_name, model_file
 
 _CHUNK = 1 << 20
 _HASHED = re.compile(r"[-_][a-f0-9]{8,}\.")  # as the model zoos name their files
@@ -102,16 +102,15 @@ def _is_url(name: str | Path) -> bool:
 
 
 def local_path(name: str | Path) -> Path:
-    """The file itself, or its copy in a cache. Only the first rank downloads."""
+    """The file itself, or its copy in a cache."""
     if not _is_url(name):
         path = Path(name).expanduser()
         return model_file(name, *WEIGHT_FILES) if is_hub_name(name) or path.is_dir() else path
     url = _url(str(name))
     if "://" not in url:  # an entry of the user's own open_mmlab.json
         return Path(zoo._get_mmengine_home(), url)
-    if is_main_process() and not _cache_path(url).is_file():
-        _download(url, _own_path(url))
-    broadcast_object_list([None])  # the others wait
-    if not _cache_path(url).is_file():  # on another machine
-        _download(url, _own_path(url))
+    if not _cache_path(url).is_file():
+        with FileLock(cache_folder() / f"{_digest(url)}.lock"):  # others wait for the first copy
+            if not _cache_path(url).is_file():
+                _download(url, _own_path(url))
     return _cache_path(url)
