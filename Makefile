@@ -38,8 +38,8 @@ $(UPSTREAM)/mmcv:
 	touch $@
 
 $(UPSTREAM)/installed: $(UPSTREAM)/mmcv $(BUILD_INPUTS)
-	$(UPSTREAM)/bin/pip install --quiet --constraint constraints.txt imagecodecs jinja2 pycocotools \
-		safetensors tifffile transformers onnx onnxruntime hypothesis nanobind pytest pytest-xdist
+	$(UPSTREAM)/bin/pip install --quiet --constraint constraints.txt av defusedxml imagecodecs jinja2 \
+		pycocotools rasterio safetensors tifffile transformers onnx onnxruntime hypothesis nanobind pytest pytest-xdist
 	$(UPSTREAM)/bin/pip install --quiet --no-deps --editable .
 	touch $@
 

@@ -15,10 +15,10 @@ from tables import add_record_flag, report_timing
 from timing import medians
 
 from dau_seg import Segmenter
-from dau_seg.engine import load_model
-from dau_seg.engine.runs import keep_freed_memory
+from dau_seg._device import cpu_has_bfloat16
+from dau_seg.engine import keep_freed_memory
+from dau_seg.inference import load_model
 from dau_seg.io import find_images
-from dau_seg.optim import cpu_has_bfloat16
 
 COMPARED = 12  # images
 
@@ -37,7 +37,7 @@ def main() -> None:
     segmenters = {name: Segmenter(arguments.checkpoint, precision=name) for name in precisions}
 
     seen: list[Any] = []
-    backbone = segmenters["float32"]._predictor.network.model.backbone.model
+    backbone = segmenters["float32"].network.model.backbone.model
     with backbone.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
         segmenters["float32"](images[0])
     bare: Any = load_model(arguments.checkpoint).get_submodule("backbone.model")

@@ -18,8 +18,8 @@ from tables import add_record_flag, report_timing
 import dau_seg
 from dau_seg._timing import median_seconds
 from dau_seg.cli._arguments import add_options
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.runs import prepare_run
+from dau_seg.config import load_config
+from dau_seg.engine._api import prepare_run
 
 ROOT, BEFORE_BATCHES = Path(__file__).resolve().parent.parent, "847de55"
 # An editable install's finder would put this checkout before the other.

@@ -18,10 +18,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from dau_seg._timing import median_seconds
-from dau_seg.engine.configs import resolve_without_data
-from dau_seg.models.internal import build_model
-from dau_seg.ops import DAUConv2d
-from dau_seg.ops.internal import dau_layers
+from dau_seg.config import resolve_without_data
+from dau_seg.models import build_model
+from dau_seg.ops import DAUConv2d, dau_layers
 
 FIRST, LAST = torch.contiguous_format, torch.channels_last
 FCN = "mmseg::fcn/fcn_r50-d8_4xb2-40k_cityscapes-512x1024"

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from dau_seg.engine import load_model
-from dau_seg.ops.internal import dau_layers, scaled_offset
+from dau_seg.inference import load_model
+from dau_seg.ops import dau_layers, scaled_offset
 
 OUT = Path(__file__).parent.parent / "docs" / "images"
 SIDE, SHOWN_CHANNELS = 6, 3

@@ -9,7 +9,6 @@ import paper
 import scores
 import stock
 import teacher
-from backbone import __main__ as last_stage
 from reach import __main__ as reach
 from tables import TIMINGS, record, timing_block
 
@@ -22,7 +21,6 @@ def blocks() -> Iterator[tuple[str, str, str]]:
         yield "results.md", name, table
     for experiment in cifar10.EXPERIMENT, stock.EXPERIMENT, dinov2_gpu.EXPERIMENT:
         yield "results.md", experiment.name, experiment.table()
-    yield "results.md", "last stage", last_stage.table(last_stage.read_runs())
     yield "results.md", "reach", reach.table(reach.read_runs(reach.RESULTS))
     yield "teacher.md", "students", teacher.table(teacher.read_results())
     for path in sorted(TIMINGS.glob("*.json")):

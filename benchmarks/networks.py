@@ -11,10 +11,10 @@ from tables import add_record_flag, report_timing
 from timing import in_onnxruntime, in_torch
 from torch import nn
 
-from dau_seg.engine.configs import resolve_without_data
-from dau_seg.engine.runs import keep_freed_memory
-from dau_seg.models.internal import build_model, choose_for, chosen_entries
-from dau_seg.ops.internal import dau_layers
+from dau_seg.config import resolve_without_data
+from dau_seg.engine import keep_freed_memory
+from dau_seg.models import build_model, choose_for, chosen_entries
+from dau_seg.ops import dau_layers
 
 NETWORKS = {
     "FCN-R18": "fcn/fcn_r18-d8_4xb2-80k_cityscapes-512x1024",

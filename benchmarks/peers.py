@@ -14,9 +14,9 @@ from tables import add_record_flag, report_timing
 from timing import LAYOUTS, Pass, medians, onnx_pass, torch_pass
 from torch import Tensor, nn
 
-from dau_seg.engine.runs import keep_freed_memory
-from dau_seg.ops.internal import AutoDAU
-from dau_seg.optim import cpu_has_bfloat16
+from dau_seg._device import cpu_has_bfloat16
+from dau_seg.engine import keep_freed_memory
+from dau_seg.ops import AutoDAU
 
 CHANNELS, SIZE, DILATIONS, SPREAD = 512, (44, 60), (1, 4), 4
 

@@ -8,8 +8,8 @@ from networks import NETWORKS, build, parse_flags
 from tables import report_timing
 from timing import in_onnxruntime, in_torch
 
-from dau_seg.engine.runs import keep_freed_memory
-from dau_seg.optim import cpu_has_bfloat16
+from dau_seg._device import cpu_has_bfloat16
+from dau_seg.engine import keep_freed_memory
 
 
 def main() -> None:

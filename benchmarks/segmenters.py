@@ -20,7 +20,7 @@ from tables import add_record_flag, report_timing
 from timing import medians
 
 import dau_seg
-from dau_seg.optim import cpu_has_bfloat16
+from dau_seg._device import cpu_has_bfloat16
 
 
 class Group(NamedTuple):

@@ -16,8 +16,8 @@ import torch
 from tables import add_record_flag, report_timing
 
 from dau_seg.cli._arguments import add_data
-from dau_seg.engine.configs import load_config, with_amp
-from dau_seg.engine.runs import prepare_run
+from dau_seg.config import load_config, with_amp
+from dau_seg.engine._api import prepare_run
 
 
 def prepare(name: str, arguments: argparse.Namespace, folder: str) -> tuple[Callable, int]:

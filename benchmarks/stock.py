@@ -9,7 +9,8 @@ from typing import Any
 from experiment import Experiment
 from networks import NETWORKS
 
-from dau_seg.engine.configs import load_config, rescale_schedule
+from dau_seg.config import load_config
+from dau_seg.config._flags import rescale_schedule
 
 CONFIGS = {
     "FCN-R18": NETWORKS["FCN-R18"],

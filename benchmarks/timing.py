@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from dau_seg import export_onnx
 from dau_seg._timing import median_seconds
-from dau_seg.analysis._costs import in_format
+from dau_seg.analysis._profile import in_format
 from dau_seg.export._int8 import _quantised
 
 LAYOUTS = torch.contiguous_format, torch.channels_last

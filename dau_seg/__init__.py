@@ -10,13 +10,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .convert import to_dau
-    from .engine.internal import evaluate, train
+    from .engine import evaluate, train
     from .export import export_onnx
     from .inference import Segmenter
-    from .ops import DAUConv2d, parameter_groups
-    from .ops.internal import swap
+    from .ops import AutoDAU, DAUConv2d, parameter_groups, swap
 
+_HOMES = {
+    **dict.fromkeys(["AutoDAU", "DAUConv2d", "parameter_groups", "swap"], ".ops"),
+    "to_dau": ".convert",
+    "Segmenter": ".inference",
+    "export_onnx": ".export",
+    "train": ".engine",
+    "evaluate": ".engine",
+}
 __all__ = [
+    "AutoDAU",
     "DAUConv2d",
     "Segmenter",
     "evaluate",
@@ -27,17 +35,6 @@ __all__ = [
     "train",
 ]
 __version__ = version("dau-seg")
-
-_HOMES = {
-    "DAUConv2d": ".ops",
-    "parameter_groups": ".ops",
-    "swap": ".ops.internal",
-    "to_dau": ".convert",
-    "Segmenter": ".inference",
-    "export_onnx": ".export",
-    "train": ".engine.internal",
-    "evaluate": ".engine.internal",
-}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,20 +1,21 @@
 """What the terminal shows. Everything is printed as plain text, never as markup."""
 
 import sys
-import time
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import timedelta
-from typing import TypeVar
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
 
-from prettytable import PrettyTable
-from rich.console import Console
-from rich.live import Live
-from rich.progress_bar import ProgressBar
-from rich.table import Table
-from rich.text import Text
 from torch import distributed
+from torch.hub import tqdm  # torch has a plain stand-in for where tqdm is not installed
 
 Item = TypeVar("Item")
+_ERASE_LINE = "\r\x1b[K"  # a progress bar draws itself again
+_LINE_FORMAT = "{desc} {n}/{total}  {remaining} left{postfix}\n"
+_LIBRARIES = {"mmseg", "mmcv", "mmengine"}
+# A 1x1 conv's gradient lies the same in both memory formats, but DDP compares the strides.
+_STRIDES_OF_A_1X1 = r"(?s)Grad strides do not match.*grad\.sizes\(\) = \[\d+, \d+, 1, 1\]"
 
 
 def _is_first_rank() -> bool:
@@ -30,9 +31,8 @@ def _printable(text: str) -> str:
 
 def say(text: str = "", *, error: bool = False) -> None:
     if error or _is_first_rank():
-        clear_progress()
-        plain = _printable(text)
         stream = sys.stderr if error else sys.stdout
+        plain = (_ERASE_LINE if stream.isatty() else "") + _printable(text)
         encoding = stream.encoding or "utf-8"
         print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
@@ -44,6 +44,8 @@ def warn(text: str) -> None:
 
 def table(header: Sequence[str], *sections: Sequence[Sequence[str]]) -> str:
     """Rows under a header, with the first column flush left and a rule between sections."""
+    from prettytable import PrettyTable
+
     result = PrettyTable(header=False, align="r")
     for section in ([header], *sections):
         for index, row in enumerate(section, 1):
@@ -56,58 +58,49 @@ def score(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}"
 
 
-class Progress:
-    """A bar that redraws itself on a terminal, and a line now and then in a pipe or a file."""
+class Progress(tqdm):
+    """A bar on a terminal, and a line now and then in a pipe or a file."""
+
+    monitor_interval = 0  # no thread, since loaders fork
 
     def __init__(self, label: str, total: int, done: int = 0, *, silent: bool = False) -> None:
-        self._label, self._total, self._first = label, total, done
-        self._live = sys.stdout.isatty()
-        self._start = self._shown = time.monotonic()
-        self._done, self._visible, self._silent = done, False, silent or not _is_first_rank()
-        self._display: Live | None = None
-
-    def advance(self, note: str = "") -> None:
-        self._done += 1
-        done, now = self._done, time.monotonic()
-        due = now - self._shown > (0.2 if self._live else 15)
-        if self._silent or not (due or (done == self._total and (self._visible or note))):
-            return
-        self._shown, self._visible = now, True
-        left = (now - self._start) / max(1, done - self._first) * max(0, self._total - done)
-        status = f"{done}/{self._total}  {timedelta(seconds=round(left))} left  {note}".rstrip()
-        if not self._live:
-            return say(f"{self._label} {status}")
-        if self._display is None:
-            clear_progress()
-            # Without a thread to refresh it, since loaders fork.
-            self._display = Live(console=Console(), auto_refresh=False, transient=True)
-            self._display.start()
-            _drawn.add(self)
-        row = Table.grid(padding=(0, 1))
-        bar = ProgressBar(self._total, done, width=24)
-        row.add_row(Text(_printable(self._label)), bar, Text(_printable(status), no_wrap=True))
-        self._display.update(row, refresh=True)
-
-    def clear(self) -> None:
-        if self._display is not None:
-            self._display.stop()
-            self._display = None
-            _drawn.discard(self)
-
-
-_drawn: set[Progress] = set()  # one at a time
-
-
-def clear_progress() -> None:
-    for progress in list(_drawn):
-        progress.clear()
+        is_terminal = sys.stdout.isatty()
+        seconds = 0.2 if is_terminal else 15
+        super().__init__(
+            desc=_printable(label),
+            total=total,
+            initial=done,
+            disable=silent or not _is_first_rank(),
+            file=sys.stdout,
+            leave=not is_terminal,
+            bar_format=None if is_terminal else _LINE_FORMAT,
+            delay=seconds,
+            mininterval=seconds,
+            miniters=1,
+        )
 
 
 def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
-    progress = Progress(label, total)
-    try:
+    with Progress(label, total) as progress:
         for item in items:
             yield item
-            progress.advance()
-    finally:
-        progress.clear()
+            progress.update(1)
+
+
+def _show(message: Warning | str, category: type, filename: str, *unused: Any) -> None:
+    if _LIBRARIES.isdisjoint(Path(filename).parts[-5:]):
+        print(f"warning: {message}", file=sys.stderr)
+        return
+    from mmengine.logging import MMLogger
+
+    logger = MMLogger.get_current_instance()
+    if logger.log_file:  # without a run there is no log, and its notices concern nobody
+        logger.warning(str(message))
+
+
+@contextmanager
+def library_warnings_to_log() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show  # type: ignore[assignment]
+        warnings.filterwarnings("ignore", _STRIDES_OF_A_1X1)
+        yield

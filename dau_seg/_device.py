@@ -1,10 +1,11 @@
-"""Which device a command runs on. Only this module decides that."""
+"""Which device a command runs on, and what it can do. Only this module decides that."""
 
 import os
+import platform
 import re
+from functools import cache
 
 import torch
-from mmengine.device import get_device
 
 from .errors import InputError
 
@@ -13,6 +14,8 @@ Device = str | torch.device | None
 
 def choose_device(name: Device = None) -> torch.device:
     """By default a GPU, if there is one. Under a launcher the processes take the GPUs in turn."""
+    from mmengine.device import get_device  # the layer, which needs only torch, imports this file
+
     try:
         device = torch.device(name or get_device())
     except (RuntimeError, TypeError) as error:
@@ -34,3 +37,18 @@ def choose_device(name: Device = None) -> torch.device:
 def is_device_error(error: BaseException) -> bool:
     """Whether the device or its libraries failed, which no other input would mend."""
     return bool(re.search(r"CUDA|cuDNN|CUDNN|CUBLAS|NCCL|Triton|MPS|HIP|[Mm]emory", str(error)))
+
+
+def cpu_has_bfloat16() -> bool:
+    """Without its own instructions, bfloat16 is slower than float32, by up to twenty times."""
+    if not (torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()):
+        return False
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    return not is_x86 or torch.cpu._is_avx512_bf16_supported()
+
+
+@cache
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and cpu_has_bfloat16()

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, TypeVar
 
-import numpy as np
-
 Item = TypeVar("Item")
+# Those that are not registered under the name of their class or function.
+_RENAMED = dict(build_swapped="DAUSwap", OffsetAwareConstructor="DAUOptimWrapperConstructor")
 
 
 def as_list(entry: Any) -> list[Any]:
@@ -37,8 +37,20 @@ def share_preprocessor(config: Any) -> None:
         config["model"].setdefault("data_preprocessor", deepcopy(config["data_preprocessor"]))
 
 
+def use_registered_names(config: Any) -> None:
+    """A pure-Python config is stored with full names, and our modules move between releases."""
+    for _, entry in nested(config):
+        for key in {"type", "base_type", "constructor"} & entry.keys():
+            if isinstance(entry[key], str) and entry[key].startswith("dau_seg."):
+                name = entry[key].rpartition(".")[2]
+                entry[key] = _RENAMED.get(name, name)
+
+
 def evenly(items: Sequence[Item], count: int) -> list[Item]:
-    return [items[i] for i in np.linspace(0, len(items) - 1, min(count, len(items)), dtype=int)]
+    if (count := min(count, len(items))) < 2:
+        return list(items[:count])
+    step = (len(items) - 1) / (count - 1)
+    return [*(items[int(index * step)] for index in range(count - 1)), items[-1]]
 
 
 def dataset_configs(node: Any) -> Iterator[Any]:

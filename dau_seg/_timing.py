@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import timeit
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -9,9 +10,7 @@ Name = TypeVar("Name")
 
 
 def seconds_of(step: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    step()
-    return time.perf_counter() - start
+    return timeit.timeit(step, number=1)
 
 
 def median_seconds(

@@ -26,8 +26,8 @@ def disk_faults_explained() -> Iterator[None]:
         raise InputError(f"{error}. Free some space, or use another folder.") from error
 
 
-def some(items: Iterable[object], most: int = 8) -> str:
-    """List the first few items, for a message."""
+def brief(items: Iterable[object], most: int = 8) -> str:
+    """The first few items and a count of the rest, for a message."""
     names = [str(item) for item in items]
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more

@@ -12,9 +12,10 @@ from torch import nn
 
 import dau_seg
 from dau_seg import DAUConv2d, evaluate, swap, train
-from dau_seg.datasets import Classes, Pair, PairDataset
-from dau_seg.engine.configs import load_config
+from dau_seg.config import load_config
+from dau_seg.datasets import Pair, PairDataset
 from dau_seg.errors import InputError
+from dau_seg.io import Classes
 
 from .helpers import NAMES, REPOSITORY, TINY, metrics
 

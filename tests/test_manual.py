@@ -12,12 +12,13 @@ from PIL import Image
 
 import dau_seg
 from dau_seg import cli
-from dau_seg.engine.configs import load_config
+from dau_seg.config import load_config
 
 from .helpers import REPOSITORY, scene
 
 PAGES = [
     REPOSITORY / "README.md",
+    REPOSITORY / "CHANGELOG.md",
     REPOSITORY / "CONTRIBUTING.md",
     *sorted(REPOSITORY.glob("docs/*.md")),
 ]

@@ -7,18 +7,8 @@ from importlib.util import resolve_name
 from .helpers import REPOSITORY
 
 # A package may import those before it.
-ORDER = ["ops", "optim", "convert", "io", "models", "transforms", "datasets", "checks", "planning"]
-ORDER += ["engine.weights", "engine.configs", "engine.network", "engine.prediction"]
-ORDER += [
-    "engine.teacher",
-    "engine.conversion",
-    "engine.runs",
-    "engine",
-    "inference",
-    "export",
-    "analysis",
-    "cli",
-]
+ORDER = ["ops", "convert", "io", "models", "datasets", "checkpoints", "config", "inference"]
+ORDER += ["engine", "export", "analysis", "cli"]
 
 
 def imports():
@@ -66,6 +56,4 @@ def test_no_package_reaches_into_anothers_private_modules():
 
 def test_imports_point_one_way_but_for_the_lazy_public_names():
     upwards = {(package, name) for package, name in imports() if rank(name) > rank(package)}
-    engines = {f"dau_seg.inference{name}" for name in ("", ".predict", ".predict_files")}
-    assert {name for package, name in upwards if package == "dau_seg.engine"} == engines
-    assert {package for package, _ in upwards} == {"dau_seg", "dau_seg.engine"}
+    assert {package for package, _ in upwards} == {"dau_seg"}

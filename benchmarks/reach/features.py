@@ -9,7 +9,7 @@ from mmseg.models import ResNet
 from PIL import Image
 from torch import Tensor
 
-from dau_seg.engine.weights import Checkpoint
+from dau_seg.checkpoints import Checkpoint
 
 WEIGHTS = "https://huggingface.co/timm/resnet18.a1_in1k/resolve/main/model.safetensors"
 MEAN, STD = torch.tensor([123.675, 116.28, 103.53]), torch.tensor([58.395, 57.12, 57.375])

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import ttest_ind
 
-from ..engine.configs import whole_digest
-from ..engine.runs import (
+from ..config import whole_digest
+from ..engine import (
     central_interval,
     describe_teacher,
     headline,

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..errors import InputError
-from ..ops.internal import blur_taps, scale_offset
+from ..ops import blur_taps, scale_offset
 from ._pictures import literal
 
 ANALYSIS_FORMAT = 1
 SHARES = (100, 90, 75)
 _BINS = 48
+_COLUMNS = 4
 
 
 @dataclass
@@ -179,4 +180,26 @@ def filter_figure(layer: Layer, rows: int = 8, columns: int = 16) -> Figure:
     axes.imshow(sheet, "RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     title = f"{layer.name}\n{len(pixels)}x{len(pixels)} px, {layout}; red is positive"
     axes.set(title=literal(title), xticks=[], yticks=[], facecolor="0.6")
+    return figure
+
+
+def reach_figure(layers: Sequence[Layer]) -> Figure:
+    """A panel for each layer, which must have a ``reach_history``."""
+    columns, rows = min(_COLUMNS, len(layers)), -(-len(layers) // _COLUMNS)
+    figure = Figure((max(6.5, 3.6 * columns), 2.4 * rows + 0.7), layout="constrained")
+    for index, layer in enumerate(layers, 1):
+        axes = figure.add_subplot(rows, columns, index)
+        steps, median, far = zip(*layer.reach_history, strict=True)
+        axes.plot(steps, median, color="C0", label="median unit")
+        axes.plot(steps, far, color="C0", alpha=0.45, label="90th percentile")
+        if layer.replaced_reach is not None:
+            axes.axhline(layer.replaced_reach, color="C3", ls="--", label="the dilation replaced")
+        axes.set_title(literal(layer.name), fontsize=9)
+        axes.set(
+            xlabel="step",
+            ylabel="reach, cells",
+            ylim=(0, 1.1 * max(*far, layer.replaced_reach or 0, 1)),
+        )
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._entries import evenly
-from ..engine.prediction import Picture, Predictor
-from ..engine.runs import headline
-from ..engine.weights import Checkpoint, stored_dataset
+from ..checkpoints import Checkpoint, stored_dataset
+from ..engine import headline
 from ..errors import InputError
+from ..inference import Picture, Segmenter
 from ..io import VOID_COLOUR, colour_labels, viewable
 from ._comparison import Group, build_table, verdicts
 from ._displacements import displacement_figure, find_layers, statistics
@@ -67,13 +67,13 @@ def _predictions(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> 
     metrics = groups[0].runs[0].metrics
     dataset = stored_dataset(checkpoints[0], metrics["data_root"], metrics["split"])
     classes, palette = dataset.metainfo["classes"], dataset.metainfo["palette"]
-    predictors = [Predictor(checkpoint.path, scale="shrink") for checkpoint in checkpoints]
+    segmenters = [Segmenter(checkpoint.path, scale="shrink") for checkpoint in checkpoints]
     pairs = {pair.name: pair for pair in dataset.pairs}
     columns = ["image", "truth", *(group.name for group in groups)]
 
     def row(name: str) -> list[_Picture]:
         image, truth, _ = dataset.reader.read(pairs[name])
-        masks = [truth, *(predictor.labels(Picture(image)) for predictor in predictors)]
+        masks = [truth, *(segmenter.labels(Picture(image)) for segmenter in segmenters)]
         return [_image(Image.fromarray(viewable(image)), name, "jpeg")] + [
             _image(colour_labels(mask, palette), f"{name}: {column}")
             for column, mask in zip(columns[1:], masks, strict=True)

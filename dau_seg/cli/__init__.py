@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .. import __version__
-from .._warnings import library_warnings_to_log
+from .._console import library_warnings_to_log
 from ..errors import InputError, disk_faults_explained
 
 __all__ = ["main"]
@@ -32,7 +32,7 @@ _COMMANDS = (
 
 
 def _version() -> str:
-    from ..ops.internal import describe
+    from ..ops import describe
 
     return f"dau-seg {__version__}\n{describe()}"
 
@@ -70,6 +70,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    finally:
-        if "dau_seg._console" in sys.modules:  # give the terminal its cursor back
-            sys.modules["dau_seg._console"].clear_progress()

@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
         save_figure,
         statistics,
     )
-    from ..engine.weights import Checkpoint
+    from ..checkpoints import Checkpoint
     from ..io import write_json
 
     layers = find_layers(Checkpoint.open(arguments.checkpoint).content, arguments.checkpoint)

@@ -21,8 +21,8 @@ def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table
     from .._entries import dataset_configs
     from ..analysis import overlay_sheet
+    from ..config import LOADERS, load_config, plan_from_data, read_data
     from ..datasets import PairDataset
-    from ..engine.configs import LOADERS, load_config, plan_from_data, read_data
     from ..errors import InputError
 
     cfg = load_config(arguments.config, arguments.cfg_options, arguments.data_root)

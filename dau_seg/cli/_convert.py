@@ -43,8 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..engine.conversion import convert_checkpoint
-    from ..engine.runs import keep_freed_memory
+    from ..engine import convert_checkpoint, keep_freed_memory
 
     keep_freed_memory()
     check_not_input(arguments.out, arguments.checkpoint)

@@ -15,7 +15,7 @@ def run(arguments: argparse.Namespace) -> int:
     import shutil
 
     from .._console import say
-    from ..datasets.internal import write_synthetic_scenes
+    from ..datasets import write_synthetic_scenes
     from ..errors import InputError
     from ..io import write_text
     from . import main

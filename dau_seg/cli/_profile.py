@@ -68,9 +68,9 @@ def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table
     from .._device import choose_device, is_device_error
     from ..analysis import profile
-    from ..engine.configs import as_config_error, resolve_without_data
-    from ..engine.runs import keep_freed_memory
-    from ..models.internal import build_model, swap_entries
+    from ..config import as_config_error, resolve_without_data
+    from ..engine import keep_freed_memory
+    from ..models import build_model, swap_entries
 
     bare = resolve_without_data(arguments.config, arguments.cfg_options)
     keep_freed_memory()

@@ -30,9 +30,9 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     from .._console import say, score, table, track
     from .._device import choose_device
     from ..analysis import SWEEP_THRESHOLDS, count_units, prune
-    from ..engine.configs import Flags, testing_flags
-    from ..engine.runs import headline, score_checkpoints
-    from ..engine.weights import Checkpoint
+    from ..checkpoints import Checkpoint
+    from ..config import Flags, testing_flags
+    from ..engine import headline, score_checkpoints
 
     versions = [Checkpoint(checkpoint.path, prune(checkpoint.content, t)) for t in SWEEP_THRESHOLDS]
     rows = []
@@ -49,7 +49,7 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
     from ..analysis import count_units, prune
-    from ..engine.weights import Checkpoint
+    from ..checkpoints import Checkpoint
 
     writes = arguments.threshold is not None
     if writes != bool(arguments.out) or not (writes or arguments.sweep):

@@ -17,6 +17,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..engine.internal import evaluate
+    from ..engine import evaluate
 
     evaluate(**keywords(arguments))

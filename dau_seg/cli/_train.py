@@ -28,8 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..engine.internal import train
-    from ..engine.runs import Interrupted
+    from ..engine import Interrupted, train
 
     try:
         train(**keywords(arguments))

@@ -11,8 +11,8 @@ import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from ..errors import some
-from ..ops.internal import default_units, multiply_adds, spatial_convs, swappable_convs
+from ..errors import brief
+from ..ops import default_units, multiply_adds, spatial_convs, swappable_convs
 from ._probes import watching
 
 # Below these, sampling costs as much as the smaller multiply saves, at least in onnxruntime.
@@ -35,7 +35,7 @@ class Choice:
     def __str__(self) -> str:
         if not self.units:
             return f"{self.part} stays as it is: {self.reason}."
-        names = some((name.removeprefix(f"{self.part}.") for name in self.units), 6)
+        names = brief((name.removeprefix(f"{self.part}.") for name in self.units), 6)
         return (
             f"{self.part} gets DAU layers in {self.reason} ({names}), which saves "
             f"{100 * self.saving:.0f} % of the network's multiply-adds."

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .._console import say, warn
-from ..errors import InputError, some
-from ..ops import DAUConv2d
-from ..ops.internal import (
+from ..errors import InputError, brief
+from ..ops import (
+    DAUConv2d,
     Units,
     describe_slower,
     is_stem,
@@ -22,7 +22,7 @@ from ..ops.internal import (
     unswappable_convs,
 )
 from ._distill import distill
-from ._layers import Form, describe, exact_layer, fit_layers, new_layer
+from ._layers import LayerSpec, describe, exact_layer, fit_layers, new_layer
 from ._least_squares import fit_quickly
 from ._probes import Sample, as_samples, call_order, eval_copy, run, spread
 
@@ -40,7 +40,9 @@ def default_convs(model: nn.Module) -> dict[str, nn.Conv2d]:
     return inner or convs
 
 
-def _form(conv: Any, units: Units | None, sigma: float | None, offset_groups: int | None) -> Form:
+def _spec_for(
+    conv: Any, units: Units | None, sigma: float | None, offset_groups: int | None
+) -> LayerSpec:
     taps = math.prod(conv.kernel_size)
     papers = 2 if taps <= 9 else 4 if taps <= 25 else 6
     count = papers if units is None else units_for(units, conv.kernel_size)
@@ -49,7 +51,7 @@ def _form(conv: Any, units: Units | None, sigma: float | None, offset_groups: in
     if count == "exact" and sigma:
         raise InputError(f"units='exact' has no blur, but sigma is {sigma}. Leave it out.")
     default_sigma = 0.0 if isinstance(count, str) else 0.5
-    return Form(count, default_sigma if sigma is None else sigma, offset_groups)
+    return LayerSpec(count, default_sigma if sigma is None else sigma, offset_groups)
 
 
 def _report(
@@ -91,7 +93,7 @@ class Fitted(NamedTuple):
 @torch.no_grad()
 def convert_layers(
     model: nn.Module,
-    forms: Mapping[str, Form],
+    specs: Mapping[str, LayerSpec],
     samples: list[Sample],
     distill_steps: int | None = None,
     verbose: bool = True,
@@ -101,20 +103,20 @@ def convert_layers(
 ) -> nn.Module:
     """A copy of the model, with these convs converted. ``fitted`` is for a run's first weights."""
     dense, converted = eval_copy(model), eval_copy(model)
-    convs: dict[str, Any] = {name: dense.get_submodule(name) for name in forms}
-    inexact = {name: form for name, form in forms.items() if not form.is_exact(convs[name])}
+    convs: dict[str, Any] = {name: dense.get_submodule(name) for name in specs}
+    inexact = {name: spec for name, spec in specs.items() if not spec.is_exact(convs[name])}
     if inexact and not samples:
         raise InputError("calibration is empty. Give a few dozen images, or use units='exact'.")
     kept_back = max(min(len(samples) // _HELD_OUT, _HELD_OUT), len(samples) > 1)
     fitted_on, held_out = samples[: len(samples) - kept_back], samples[len(samples) - kept_back :]
     order = call_order(dense, inexact, samples[0]) if inexact else []
     if idle := set(inexact) - set(order):
-        raise InputError(f"layers: {some(sorted(idle))} did not run on the calibration data.")
-    is_quick = len(order) == len(inexact) and all(forms[n].has_quick_fit(convs[n]) for n in order)
+        raise InputError(f"layers: {brief(sorted(idle))} did not run on the calibration data.")
+    is_quick = len(order) == len(inexact) and all(specs[n].has_quick_fit(convs[n]) for n in order)
     earlier = dict(fitted.states) if fitted else {}
     for name, state in earlier.items():
-        form = forms[name] if is_quick else forms[name]._replace(reach="fixed")
-        layer = new_layer(name, convs[name], *form)
+        spec = specs[name] if is_quick else specs[name]._replace(reach="fixed")
+        layer = new_layer(name, convs[name], *spec)
         layer.load_state_dict(state)
         replace_module(converted, converted.get_submodule(name), layer)
     lossy = set(earlier)
@@ -128,11 +130,11 @@ def convert_layers(
         if verbose:
             say(f"{name.removeprefix(hidden_prefix)}: {describe(layer, share)}")
 
-    if left := {name: form for name, form in inexact.items() if name not in earlier}:
+    if left := {name: spec for name, spec in inexact.items() if name not in earlier}:
         fit = fit_quickly if is_quick else partial(fit_layers, verbose=verbose)
         fit(dense, converted, left, order, fitted_on, finish)
-    for name in [name for name in forms if name not in inexact]:
-        layer = exact_layer(name, convs[name], forms[name].offset_groups)
+    for name in [name for name in specs if name not in inexact]:
+        layer = exact_layer(name, convs[name], specs[name].offset_groups)
         replace_module(converted, converted.get_submodule(name), layer)
         finish(name, layer, None)
     leaves_it_to_training = is_quick and fitted is not None
@@ -192,20 +194,20 @@ def to_dau(
         convs = {name: conv for name, conv in convs.items() if name in running}
     unswappable = unswappable_convs(whole, None if is_bare else layers)
     if not convs:
-        reasons = f" It cannot convert {some(unswappable)}." if unswappable else ""
+        reasons = f" It cannot convert {brief(unswappable)}." if unswappable else ""
         raise InputError(
             f"The model runs no conv larger than 1x1 that to_dau can convert.{reasons}"
         )
     if left := unswappable + [f"{name} (did not run)" for name in idle]:
-        warn(f"These convs stay dense: {some(left, 20)}.")
+        warn(f"These convs stay dense: {brief(left, 20)}.")
     if (
         verbose
         and layers is None
         and (kept := [n for n in swappable_convs(whole) if n not in convs and n not in idle])
     ):
-        say(f"{some(kept)} stay dense by default. To convert them too, name them in `layers`.")
-    forms = {name: _form(conv, units, sigma, offset_groups) for name, conv in convs.items()}
-    converted = convert_layers(whole, forms, samples, distill_steps, verbose)
-    if verbose and (slower := describe_slower({n: converted.get_submodule(n) for n in forms})):
+        say(f"{brief(kept)} stay dense by default. To convert them too, name them in `layers`.")
+    specs = {name: _spec_for(conv, units, sigma, offset_groups) for name, conv in convs.items()}
+    converted = convert_layers(whole, specs, samples, distill_steps, verbose)
+    if verbose and (slower := describe_slower({n: converted.get_submodule(n) for n in specs})):
         say(slower)
     return converted.get_submodule("0") if is_bare else converted

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import DAUConv2d
-from ..ops.internal import Placement
+from ..ops import DAUConv2d, Placement
 from ._moments import Moments
 
 _LEAST_STEPS, _MAX_STEPS = 12, 200

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from .._console import Progress
 from .._entries import evenly
 from ..errors import InputError
-from ..ops import DAUConv2d
-from ..ops.internal import DAU, conv_arguments, replace_module
+from ..ops import DAU, DAUConv2d, conv_arguments, replace_module
 from ._choice import is_wide
 from ._fit import Fit, PlacedUnits
 from ._moments import Grid, Moments
@@ -26,7 +25,7 @@ _WAVE_FLOATS = 1 << 27  # covariances held at once
 _TOLERANCE, _TOLERANCE_OF_ONE = 0.32, 0.019
 
 
-class Form(NamedTuple):
+class LayerSpec(NamedTuple):
     """What a conv is to become."""
 
     units: int | str
@@ -115,12 +114,12 @@ def _fewest_units(fit: Fit, sets: int, search: _Search) -> PlacedUnits | None:
 
 
 def _fitted(
-    name: str, moments: Moments, form: Form, search: _Search, polish_work: float
+    name: str, moments: Moments, spec: LayerSpec, search: _Search, polish_work: float
 ) -> tuple[DAUConv2d, float | None]:
     """The layer, and the share of the variance that it explains; None if it is exact."""
     if not moments.xx.isfinite().all():
         raise InputError(f"{name}: its inputs are not finite. Check the weights and images.")
-    fit, conv, (count, sigma, groups, _) = Fit(moments), moments.conv, form
+    fit, conv, (count, sigma, groups, _) = Fit(moments), moments.conv, spec
     sets = new_layer(name, conv, 1, sigma, groups).offset.shape[0]  # it also checks the settings
     units = fit.place(count, sets) if isinstance(count, int) else _fewest_units(fit, sets, search)
     if units is None:
@@ -139,7 +138,7 @@ def describe(layer: DAUConv2d, share: float | None = None) -> str:
 def fit_layers(
     dense: nn.Module,
     converted: nn.Module,
-    forms: Mapping[str, Form],
+    specs: Mapping[str, LayerSpec],
     order: list[str],
     samples: list[Sample],
     finish: Finish,
@@ -149,8 +148,8 @@ def fit_layers(
 
     Each is fitted on the inputs that it gets there, so it makes up for the errors before it.
     """
-    names = [name for name in dict.fromkeys(order) if name in forms]
-    automatic = [name for name in names if forms[name].units == "auto"]
+    names = [name for name in dict.fromkeys(order) if name in specs]
+    automatic = [name for name in names if specs[name].units == "auto"]
     sensitivity = sensitivities(dense, automatic, evenly(samples, 4)) if automatic else {}
     images = sum(len(s) if isinstance(s, Tensor) else 1 for s in samples)
     polish_work, last_count = min(_MOST_FOR_ONE_POLISH, _POLISH_WORK / len(names)), 4
@@ -158,19 +157,19 @@ def fit_layers(
     progress = Progress("fit", len(names) * (len(samples) + 1), silent=not verbose)
     for wave in _waves(dense, names, samples):
         convs: dict[str, nn.Conv2d] = {n: dense.get_submodule(n) for n in wave}  # type: ignore[misc]
-        moments = {name: Moments(conv, forms[name].sigma, images) for name, conv in convs.items()}
+        moments = {name: Moments(conv, specs[name].sigma, images) for name, conv in convs.items()}
         calls = [name for name in order if name in wave]
         for sample in samples:
             pairs = record(converted, calls, sample, 0), record(dense, calls, sample, 1)
             for name, input, wanted in zip(calls, *pairs, strict=True):
                 moments[name].add(input, wanted)
             for _ in wave:
-                progress.advance()
+                progress.update(1)
         for name in wave:
             search = _Search(sensitivity.get(name), allowed, last_count)
-            layer, share = _fitted(name, moments.pop(name), forms[name], search, polish_work)
+            layer, share = _fitted(name, moments.pop(name), specs[name], search, polish_work)
             last_count = layer.units
             replace_module(converted, converted.get_submodule(name), layer)
-            progress.advance()
+            progress.update(1)
             finish(name, layer, share)
-    progress.clear()
+    progress.close()

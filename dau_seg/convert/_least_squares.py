@@ -13,17 +13,17 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..ops import DAUConv2d
-from ..ops.internal import (
+from ..ops import (
+    DAUConv2d,
     conv_arguments,
     replace_module,
     scaled_offset,
     start_within_a_pixel,
     tap_offsets,
 )
-from ._layers import Finish, Form, new_layer
-from ._probes import Sample, Seen, record, work_of
-from ._views import Views
+from ._distill import Views
+from ._layers import Finish, LayerSpec, new_layer
+from ._probes import Sample, StopForward, record, work_of
 
 _RADIUS = 0.95  # of the ring of units, over the kernel's reach
 _CORRELATION_LENGTH = 3.0  # of a feature map, in taps
@@ -123,9 +123,9 @@ def fit_in_turn(
     def before(name: str, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         fit(name, layer, inputs[0], wanted.pop(name))
         if not wanted:
-            raise Seen
+            raise StopForward
 
-    with ExitStack() as hooks, suppress(Seen):
+    with ExitStack() as hooks, suppress(StopForward):
         for name in names:
             layer = converted.get_submodule(name)
             hooks.enter_context(layer.register_forward_pre_hook(partial(before, name)))
@@ -135,7 +135,7 @@ def fit_in_turn(
 def fit_quickly(
     dense: nn.Module,
     converted: nn.Module,
-    forms: Mapping[str, Form],
+    specs: Mapping[str, LayerSpec],
     order: list[str],
     samples: list[Sample],
     finish: Finish,
@@ -144,10 +144,10 @@ def fit_quickly(
     views = Views(samples, dense, _SIDE)
     count = round(_WORK / work_of(dense, views.batch(1)))
     count = min(max(_LEAST_VIEWS, count), _MOST_VIEWS, _VIEWS_OF_ONE * len(samples))
-    convs: dict[str, Any] = {name: dense.get_submodule(name) for name in order if name in forms}
+    convs: dict[str, Any] = {name: dense.get_submodule(name) for name in order if name in specs}
     for name, conv in convs.items():
         replace_module(
-            converted, converted.get_submodule(name), new_layer(name, conv, *forms[name])
+            converted, converted.get_submodule(name), new_layer(name, conv, *specs[name])
         )
 
     def fit(name: str, layer: DAUConv2d, inputs: Tensor, wanted: Tensor) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..ops.internal import Placement, blur
+from ..ops import Placement, blur
 
 _MAX_PATCH_VALUES = 5000  # in a grid that is wider than the taps
 _ROWS_AT_ONCE = 4096

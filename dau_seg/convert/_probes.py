@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils._pytree import tree_map_only
 
-from ..ops import DAUConv2d
-from ..ops.internal import multiply_adds
+from ..ops import DAUConv2d, multiply_adds
 
 Sample = Tensor | Mapping[str, Any]  # one image as a batch, or the keyword arguments of a call
 
@@ -82,7 +81,7 @@ def watching(
         yield
 
 
-class Seen(Exception):
+class StopForward(Exception):
     """Ends a forward pass once the layers of interest have run."""
 
 
@@ -93,9 +92,9 @@ def record(model: nn.Module, calls: Sequence[str], sample: Sample, side: int) ->
     def keep(name: str, *tensors: Tensor) -> None:
         seen.append(tensors[side].clone())
         if len(seen) == len(calls):
-            raise Seen
+            raise StopForward
 
-    with watching(model, set(calls), keep), suppress(Seen):
+    with watching(model, set(calls), keep), suppress(StopForward):
         run(model, sample)
     return seen
 

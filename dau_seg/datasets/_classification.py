@@ -11,7 +11,7 @@ from mmseg.registry import DATASETS
 from torch.utils.data import Dataset
 
 from .._console import track
-from ..errors import some
+from ..errors import brief
 from ..io import data_error, is_litter, list_images, read_image
 from ._pair_dataset import not_found
 from ._sampler import seeded_by
@@ -59,7 +59,7 @@ class ClassFolderDataset(Dataset):
             raise data_error(
                 "unknown_class",
                 folder,
-                f"has the class {some(sorted(unknown))}, which train/ lacks. "
+                f"has the class {brief(sorted(unknown))}, which train/ lacks. "
                 "Give the folders the same names in every split.",
             )
         for name in present:

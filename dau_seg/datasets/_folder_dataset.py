@@ -9,16 +9,40 @@ from typing import Any
 import numpy as np
 from mmseg.registry import DATASETS
 
-from ..errors import InputError, some
+from ..errors import InputError, brief
 from ..io import VOID, Classes, data_error, option, read_classes, with_background, with_values
-from ._idle_options import refuse_idle_options
 from ._infer_classes import infer_classes
 from ._infer_images import infer_image_reader, read_headers, split_into_pages
 from ._pair_dataset import PairDataset
 from ._pairs import Pair
-from .layouts import REVISION, Hints, recognise, split_named
+from .layouts import REVISION, Hints, Layout, recognise, split_named
 
+_OF_LAYOUTS = "images", "masks", "mask_suffix", "annotations", "crowds", "several_masks"
+_OF_MASK_FILES = "mask_format", "label_255", "mask_threshold", "mask_levels", "mask_void"
 _VAL_SHARE = 0.2
+
+
+def refuse_idle_options(
+    root: Path, given: Mapping[str, Any], layout: Layout, is_held_out: bool, is_stretched: bool
+) -> None:
+    names = [*_OF_LAYOUTS, *_OF_MASK_FILES] if layout.has_shapes else _OF_LAYOUTS
+    reasons = {
+        name: f"it holds {layout.description}" for name in names if name not in layout.options
+    }
+    if not is_held_out:
+        reasons["val_share"] = "it has a validation split"
+    if not is_stretched:
+        reasons["value_range"] = "its images have 8 bits, and the range is not within 0 to 255"
+    if given.get("split_lists") and "split_lists" not in layout.inferred:
+        reasons["split_lists"] = "no list such as train.txt divides its images"
+    has_tiffs = any(pair.image.suffix.lower() in (".tif", ".tiff") for pair in layout.pairs)
+    if given.get("tiff_pages") == "bands" and not has_tiffs:
+        reasons["tiff_pages"] = "it has no TIFF images"
+    for name, reason in reasons.items():
+        if given.get(name) not in (None, "auto") and layout.pairs:
+            raise InputError(
+                f"dataset_options.{name} has no effect on {root}: {reason}. Remove it."
+            )
 
 
 def _split_hash(name: str) -> float:
@@ -156,7 +180,7 @@ class FolderDataset(PairDataset):
             raise data_error(
                 "unknown_split",
                 self.root,
-                f"has no split {self.split!r}. It has {some(splits)}, and 'all'.",
+                f"has no split {self.split!r}. It has {brief(splits)}, and 'all'.",
             )
         self._found, self.listing_faults = splits[name], list(faults[name])
         if name != "all":
@@ -194,7 +218,7 @@ class FolderDataset(PairDataset):
             raise data_error(
                 "class_list",
                 self.root,
-                f"the class lists {some(names)} differ. Choose with "
+                f"the class lists {brief(names)} differ. Choose with "
                 f"{option('class_file', names[0])}.",
             )
         return next(iter(lists), None)
@@ -214,14 +238,14 @@ class FolderDataset(PairDataset):
             raise data_error(
                 "unknown_class",
                 self.root,
-                f"has the classes {some(classes.names)}. It needs 2 to {VOID}, each "
+                f"has the classes {brief(classes.names)}. It needs 2 to {VOID}, each "
                 "with its own name.",
             )
         if self._mask_values is not None:
             classes = with_values(classes, _value_lists(self._mask_values, classes, layout))
         named = zip(classes.names, classes.stored_values, strict=True)
         shown = [f"{n} = {v}" if classes.values and n != str(v) else n for n, v in named]
-        self.notes.append(f"The {len(shown)} classes are {some(shown, 24)}.")
+        self.notes.append(f"The {len(shown)} classes are {brief(shown, 24)}.")
         return classes
 
     def find_pairs(self) -> list[Pair]:

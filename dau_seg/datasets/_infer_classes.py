@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from ..errors import InputError, some
+from ..errors import InputError, brief
 from ..io import (
     VOID,
     VOID_COLOUR,
@@ -166,7 +166,7 @@ def _check_strays(tally: _Tally, masks: int, root: Path) -> None:
         for v, above in zip(usual, [*usual[1:], np.inf], strict=False)
         if above - v >= _LEAST_GREY_STEP
     ]
-    cause = f"the masks hold the values {some(values)}, which look like smoothed edges or noise"
+    cause = f"the masks hold the values {brief(values)}, which look like smoothed edges or noise"
     if len(levels) > 2:
         raise _refusal("smoothed_mask", root, cause, "mask_levels", levels)
     top = values[-1]
@@ -182,7 +182,7 @@ def _check_void(tally: _Tally, facts: list[Facts], root: Path) -> None:
     is_beside_a_class = any(
         VOID in f["values"] and len(set(f["values"]) - {0, VOID}) for f in facts
     )
-    cause = f"the masks hold the values {some(values)}, and it is unclear whether 255 is void"
+    cause = f"the masks hold the values {brief(values)}, and it is unclear whether 255 is void"
     hint = f"If it is, add {option('label_255', 'void')}."
     if values == [0, 1, VOID] and not is_beside_a_class:
         raise data_error(
@@ -226,7 +226,7 @@ def infer_classes(pairs: Sequence[Pair], root: Path, options: dict[str, Any]) ->
     if not (is_void and len(values) < 32):
         _check_strays(tally, len(wide), root)
     if len(values) > 2 and values[-1] > VOID and values[-1] > 100 * values[-2]:
-        cause = f"the masks hold the values {some(values)}, of which the last looks like no data"
+        cause = f"the masks hold the values {brief(values)}, of which the last looks like no data"
         raise _refusal("unknown_value", root, cause, "mask_void", int(values[-1]))
     are_levels = len(values) < 2 or min(np.diff(values)) >= _LEAST_GREY_STEP
     if VOID in values and not are_levels and not is_void:
@@ -234,7 +234,7 @@ def infer_classes(pairs: Sequence[Pair], root: Path, options: dict[str, Any]) ->
     chosen = tuple(int(value) for value in values if value != VOID or (are_levels and not is_void))
     if len(chosen) < 2:
         raise data_error(
-            "one_class", root, f"the masks hold one class only ({some(values)}). Check them."
+            "one_class", root, f"the masks hold one class only ({brief(values)}). Check them."
         )
     names = _TWO.names if len(chosen) == 2 and chosen[0] == 0 else tuple(map(str, chosen))
     return Classes(names, values=None if chosen == tuple(range(len(chosen))) else chosen)

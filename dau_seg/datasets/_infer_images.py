@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .._entries import evenly
-from ..errors import some
+from ..errors import brief
 from ..io import Facts, Fault, ImageReader, cached_facts, data_error, option, page_name, read_header
 from ._pairs import Pair, read_bands
 
@@ -65,7 +65,7 @@ def infer_image_reader(
     }
     if reader.bands is None and set(counts) - {1, 3}:
         if len(counts) > 1:
-            kinds = some(f"{path.name} has {count}" for count, path in counts.items())
+            kinds = brief(f"{path.name} has {count}" for count, path in counts.items())
             raise data_error(
                 "wrong_bands",
                 root,

@@ -14,7 +14,6 @@ from ..io import (
     Raster,
     check_choice,
     data_error,
-    distance_on_map,
     orient,
     stacked_bands,
 )
@@ -65,8 +64,6 @@ class PairReader:
         else:
             mask = Mask(pair.shapes.draw(pair.mask, image.shape[:2], self.masks.classes))
         labels, facts = mask.labels, mask.facts
-        if distance := distance_on_map(raster.geo_tags, mask.geo_tags, labels.shape):
-            facts["misplaced"] = distance > 1
         if raster.orientation in range(2, 9) and not mask.is_oriented:
             # Was the mask drawn on the photo as shown, or as stored?
             turned, frame = orient(labels, raster.orientation), self.mask_frame

@@ -6,7 +6,7 @@ from typing import Any
 from mmseg.datasets import PascalVOCDataset
 from mmseg.registry import DATASETS
 
-from ..errors import some
+from ..errors import brief
 from ..io import Classes, data_error, list_images, read_classes, read_ids, stem, voc_colour
 from ._pair_dataset import PairDataset, not_found
 from ._pairs import Pair
@@ -75,7 +75,7 @@ class VOCSBDDataset(PairDataset):
             raise data_error(
                 "duplicate_image",
                 self._voc / "ImageSets" / "Segmentation",
-                f"{some(sorted(train & val))} in both "
+                f"{brief(sorted(train & val))} in both "
                 "train.txt and val.txt, which would inflate the score. Keep each id in one.",
             )
         return train if self.split == "train" else val

@@ -1,19 +1,18 @@
-"""Training, testing and prediction. Importing registers all that our configs name."""
+"""Training and scoring. Importing registers all that our configs name."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from .. import datasets, models
+from ..inference import load_model, predict, predict_files
+from ._api import evaluate, score_checkpoints, train
+from ._conversion import convert_checkpoint
+from ._metrics import (
+    central_interval,
+    describe_teacher,
+    headline,
+    read_metrics,
+    resampled_mious,
+    summary_rows,
+)
+from ._process import keep_freed_memory
+from ._saving import Interrupted
 
-from .. import datasets, models  # noqa: F401
-from . import _moved_modules, runs  # noqa: F401
-from .network import load_model
-
-if TYPE_CHECKING:
-    from ..inference import predict, predict_files
-
-__all__ = ["load_model", "predict", "predict_files"]
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("predict", "predict_files"):  # their package builds on this one
-        return getattr(import_module("..inference", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__all__ = ["evaluate", "load_model", "predict", "predict_files", "train"]

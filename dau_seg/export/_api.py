@@ -14,14 +14,12 @@ from torch.utils._pytree import tree_leaves
 
 from .._console import say
 from .._entries import evenly
-from ..engine.network import Network
-from ..engine.prediction import Scaler, check_scale
-from ..engine.weights import Checkpoint
+from ..checkpoints import Checkpoint
 from ..errors import InputError
+from ..inference import Network, Scaler, check_scale
 from ..io import ImageReader, find_images
-from ..ops.internal import dau_layers, round_offsets
-from ._checkpoint import ONNX_FORMAT, checkpoint_graph
-from ._graphs import Logits
+from ..ops import dau_layers, round_offsets
+from ._graphs import ONNX_FORMAT, Logits, checkpoint_graph
 from ._int8 import write_int8
 from ._onnx import Exported, Graph, GraphError, write_onnx
 

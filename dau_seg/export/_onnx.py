@@ -7,7 +7,7 @@ import os
 import sys
 import timeit
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
@@ -17,12 +17,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from ..engine.network import fold_batch_norms
 from ..errors import InputError
+from ..inference import fold_batch_norms
 from ..io import atomic_file
-from ..ops.internal import dau_layers, replace_module
-from ._graphs import EndToEnd
-from ._standard_ops import StandardConv
+from ..ops import StandardConv, dau_layers, replace_module
 from ._traceable import make_traceable, tracing
 
 TOLERANCE, _LABEL_TOLERANCE = 1e-4, 0.02
@@ -47,6 +45,7 @@ class Graph(NamedTuple):
     outputs: dict[str, dict[int, str]]
     other_examples: Sequence[tuple[Tensor, ...]]  # the first that the module takes is checked
     remedy: str  # for a graph that fails
+    labels_of: Callable[[Tensor], Tensor] | None = None  # if the outputs are labels and logits
 
     def for_one_shape(self) -> "Graph":
         """The same graph for the examples alone, batch size included."""
@@ -187,8 +186,8 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
         )
         actual = run(examples)
         wanted = list(expected)
-        if isinstance(graph.module, EndToEnd):  # close logits may still turn many near ties
-            wanted[0] = graph.module.labels(torch.from_numpy(actual[1]))
+        if graph.labels_of:  # close logits may still turn many near ties
+            wanted[0] = graph.labels_of(torch.from_numpy(actual[1]))
         error_found, is_close = _largest_error(actual, wanted)
         seconds = min(timeit.repeat(lambda: run(graph.examples), number=1, repeat=3))
     except Exception as error:  # onnxruntime's errors have no base class of their own

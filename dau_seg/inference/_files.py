@@ -1,4 +1,4 @@
-"""Predicting for files and folders: what ``dau-seg predict`` does."""
+"""``dau-seg predict``: predicting for files and folders."""
 
 import os
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ from typing import Any
 
 from .._console import say
 from .._device import Device
-from ..engine.prediction import Predictor
 from ..errors import InputError, disk_faults_explained
 from ..io import check_choice, digest
 from ._jobs import Planner, find_sources
@@ -51,7 +50,7 @@ def predict_files(
     out, sources = Path(out), [images] if isinstance(images, str | Path) else images
     found = find_sources(list(map(Path, sources)), out)
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-    predictor = Predictor(
+    segmenter = Segmenter(
         checkpoint,
         config=config,
         device=device,
@@ -65,15 +64,15 @@ def predict_files(
         kinds.append("probabilities")
     if polygons:
         kinds.append(polygons)
-    settings, skipped = digest((predictor.identity(), scale, tta)), set[Path]()
+    settings, skipped = digest((segmenter.identity(), scale, tta)), set[Path]()
 
     def skip(path: Path, error: InputError) -> None:
         say(f"error: {error}", error=True)
         skipped.add(path)
 
-    planner = Planner(out, kinds, predictor.reader, settings)
+    planner = Planner(out, kinds, segmenter.reader, settings)
     jobs = planner.jobs(found, skip if rank == 0 else lambda *_: None)
-    results, rank_jobs = Results(predictor, out, settings, rank), jobs[rank::ranks]
+    results, rank_jobs = Results(segmenter, out, settings, rank), jobs[rank::ranks]
     if not overwrite:
         results.refuse_foreign_files(jobs)
     results.write_classes()

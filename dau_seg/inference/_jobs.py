@@ -7,7 +7,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..io import ImageReader, data_error, digest, page_name, place_files, read_header, walk_images
+from ..io import (
+    SUFFIXES,
+    ImageReader,
+    data_error,
+    digest,
+    page_name,
+    read_header,
+    read_place,
+    walk_images,
+)
 from ._journal import FOLDER
 
 _SUBFOLDERS = dict(
@@ -72,7 +81,7 @@ def find_sources(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
         if not source.is_dir():
             found[source] = tops[source]
             continue
-        if not (paths := walk_images(source, output_folders | {out.resolve()})):
+        if not (paths := walk_images(source, output_folders | {out.resolve()}, SUFFIXES | _VIDEOS)):
             raise data_error("no_images", source, "holds no images, nor do its subfolders.")
         top = tops[source] if sum(map(Path.is_dir, sources)) > 1 else Path()
         found |= {path: top / path.relative_to(source) for path in paths}
@@ -98,11 +107,12 @@ class Planner(NamedTuple):
 
     def _image_jobs(self, files: list[Path], name: Path) -> Iterator[Job]:
         header = read_header(files[0], self.reader.tiff_pages == "bands")
-        suffixes = _SUFFIXES | (dict(mask=".tif") if header.is_georeferenced else {})
+        place = read_place(files[0])
+        suffixes = _SUFFIXES | (dict(mask=".tif") if place and place.is_tiff else {})
         for page in range(header.pages):
             stem = page_name(name.as_posix(), page, header.pages)
             targets = {k: self.out / _SUBFOLDERS[k] / f"{stem}{suffixes[k]}" for k in self.kinds}
-            placing = place_files(files[0], targets["mask"])
+            placing = place.side_files(targets["mask"]) if place and not place.is_tiff else {}
             origin = digest((self.settings, page, *map(_stamp, files), *placing.values()))
             yield Job(files[0], page, targets, origin, placing, files[1:])
 

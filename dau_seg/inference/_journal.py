@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -28,7 +28,7 @@ class Journal:
     """
 
     def __init__(self, out: Path, rank: int) -> None:
-        self._out, self._file = out, out / FOLDER / f"{rank}.jsonl"
+        self._out, self._file, self._rank = out, out / FOLDER / f"{rank}.jsonl", rank
         self._origins: dict[tuple[str, str], set[str]] = {}
         self.uncertainties: dict[str, float] = {}  # by origin
         self.read()
@@ -54,9 +54,16 @@ class Journal:
         return os.path.lexists(path) and not self.origins(path)
 
     @contextmanager
-    def writing(self, path: Path, origin: str, uncertainty: float | None = None) -> Iterator[Path]:
-        with atomic_path(path) as partial:
+    def writing(
+        self,
+        path: Path,
+        origin: str,
+        uncertainty: float | None = None,
+        is_whole: Callable[[], bool] = lambda: True,
+    ) -> Iterator[Path]:
+        with atomic_path(path, self._rank) as partial:
             yield partial
+            origin = origin if is_whole() else f"a part of {origin}"
             name, content = path.relative_to(self._out).as_posix(), _content(partial)
             entry = dict(format_version=JOURNAL_FORMAT, file=name, content=content, origin=origin)
             if uncertainty is not None:

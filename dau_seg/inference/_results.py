@@ -2,29 +2,17 @@
 
 import json
 import os
-import shutil
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 from PIL import Image
 
 from .._console import track
-from ..engine.prediction import (
-    Picture,
-    Prediction,
-    Predictor,
-    Probabilities,
-    Uncertainty,
-    in_background,
-    pictures,
-    read_picture,
-)
-from ..errors import InputError, some
+from ..errors import InputError, brief
 from ..io import (
     VOID,
     Fault,
@@ -33,14 +21,18 @@ from ..io import (
     colour_labels,
     csv_text,
     legend,
+    locked,
     overlay_with_legend,
     read_classes,
-    write_geotiff,
 )
 from ._jobs import Job
 from ._journal import FOLDER, Journal
 from ._polygons import coco_content, coco_objects, embedded_image, labelme_content
-from ._video import Video, video_writer
+from ._scores import Probabilities, Uncertainty
+from ._segmenter import Prediction, Segmenter
+from ._sources import Picture, read_frame, read_picture
+from ._threads import in_background
+from ._video import Frame, Video, video_writer
 
 _RANKING, _LEGEND = "uncertainty.csv", "legend.png"
 
@@ -48,13 +40,13 @@ _RANKING, _LEGEND = "uncertainty.csv", "legend.png"
 class Results:
     """``settings`` is a digest of the weights and the options."""
 
-    def __init__(self, predictor: Predictor, out: Path, settings: str, rank: int) -> None:
-        self.predictor, self.out, self.settings = predictor, out, settings
+    def __init__(self, segmenter: Segmenter, out: Path, settings: str, rank: int) -> None:
+        self.segmenter, self.out, self.settings = segmenter, out, settings
         self.journal = Journal(out, rank)
 
     def has_class_list(self) -> bool:
         with suppress(InputError, OSError):
-            return list(read_classes(self.out / "classes.txt").names) == self.predictor.classes
+            return list(read_classes(self.out / "classes.txt").names) == self.segmenter.classes
         return False
 
     def refuse_foreign_files(self, jobs: list[Job]) -> None:
@@ -72,7 +64,7 @@ class Results:
             self.journal.read()  # another process may just have written them
         if foreign := [path for path in suspects if self.journal.is_foreign(path)]:
             raise InputError(
-                f"{some(foreign, 3)}: would be replaced, but predict did not write "
+                f"{brief(foreign, 3)}: would be replaced, but predict did not write "
                 "it, or it has been changed since. Nothing was written. Choose another --out, or "
                 "add --overwrite."
             )
@@ -82,7 +74,7 @@ class Results:
             temporary.write_bytes(text.encode(errors="backslashreplace"))
 
     def write_classes(self) -> None:
-        classes, palette = self.predictor.classes, self.predictor.palette
+        classes, palette = self.segmenter.classes, self.segmenter.palette
         if not self.has_class_list():
             text = class_list_text(classes, palette)
             self.write_text(self.out / "classes.txt", text, self.settings)
@@ -111,7 +103,7 @@ class Results:
         picture, label = prediction
         if "probabilities" not in job.targets:
             return label(uncertainty)
-        shape = len(self.predictor.classes), *picture.pixels.shape[:2]
+        shape = len(self.segmenter.classes), *picture.pixels.shape[:2]
         with self.journal.writing(job.targets["probabilities"], job.origin) as temporary:
             with temporary.open("wb") as file:  # in full: a mapped file would crash on a full disk
                 np.lib.format.write_array_header_1_0(
@@ -136,11 +128,11 @@ class Results:
 
         def read(job: Job) -> Picture | None:
             with skipped_if_bad(job):
-                return read_picture(self.predictor.reader, job.source, job.page)
+                return read_picture(self.segmenter.reader, job.source, job.page)
 
         images = [job for job in jobs if not job.is_video]
-        predictions = self.predictor.predictions(images, read)
-        with in_background(self.predictor.threads) as write:
+        predictions = self.segmenter.predictions(images, read)
+        with in_background(self.segmenter.threads) as write:
             for job, prediction in track(predictions, "predict", len(images)):
                 with skipped_if_bad(job):
                     write(self._label(job, prediction))
@@ -154,33 +146,34 @@ class Results:
         return partial(self._write, job, prediction.picture, labels, uncertainty)
 
     def _overlay(self, picture: Picture, labels: np.ndarray) -> Image.Image:
-        predictor = self.predictor
-        return overlay_with_legend(picture.pixels, labels, predictor.classes, predictor.palette)
+        segmenter = self.segmenter
+        return overlay_with_legend(picture.pixels, labels, segmenter.classes, segmenter.palette)
 
     def _predict_video(self, job: Job) -> None:
-        damage = None
+        video, damage = Video(job.source), None
 
-        def frames() -> Iterator[tuple[int, np.ndarray]]:
+        def frames() -> Iterator[Frame]:
             nonlocal damage
             try:
-                yield from enumerate(video)
+                yield from video
             except InputError as error:
                 damage = error
 
-        def read(frame: tuple[int, np.ndarray]) -> Picture:
-            return pictures(self.predictor.reader, frame[1])[0]()._replace(name=str(job.source))
+        def read(frame: Frame) -> Picture:
+            return read_frame(self.segmenter.reader, frame.pixels, job.source)
 
-        with closing(Video(job.source)) as video, video_writer(video.rate) as writer:
-            predictions = self.predictor.predictions(frames(), read)
-            for (number, _), prediction in track(predictions, job.source.name, video.frames):
-                labels = self._frame_labels(job.frame(number), prediction)
-                writer.write(np.asarray(self._overlay(prediction.picture, labels)))
-            if damage and not writer.frames:
+        with (
+            self.journal.writing(
+                job.targets["overlay"], job.origin, is_whole=lambda: not damage
+            ) as path,
+            video_writer(path, video.rate) as write,
+        ):
+            predictions, frame = self.segmenter.predictions(frames(), read), None
+            for frame, prediction in track(predictions, job.source.name, video.length):
+                labels = self._frame_labels(job.frame(frame.number), prediction)
+                write(np.asarray(self._overlay(prediction.picture, labels)), frame.seconds)
+            if damage and frame is None:
                 raise damage
-            writer.finish(job.targets["overlay"])
-            origin = f"a part of {job.origin}" if damage else job.origin
-            with self.journal.writing(job.targets["overlay"], origin) as temporary:
-                shutil.copyfile(writer.path, temporary)
         if damage:
             raise damage
 
@@ -193,10 +186,10 @@ class Results:
     def _write(
         self, job: Job, picture: Picture, labels: np.ndarray, uncertainty: Uncertainty
     ) -> np.ndarray:
-        classes, palette = self.predictor.classes, self.predictor.palette
+        classes, palette = self.segmenter.classes, self.segmenter.palette
         with self.journal.writing(job.targets["mask"], job.origin, uncertainty.value) as temporary:
-            if job.targets["mask"].suffix == ".tif":
-                write_geotiff(temporary, labels, palette, picture.geo_tags)
+            if picture.place and picture.place.is_tiff:
+                temporary.write_bytes(picture.place.geotiff(labels, palette))
             else:
                 (
                     colour_labels(labels, palette)
@@ -208,7 +201,7 @@ class Results:
                 temporary.write_bytes(content)
         if path := job.targets.get("labelme"):
             outlines = labelme_content(labels, classes, _relative(job.source, path.parent))
-            reader = self.predictor.reader
+            reader = self.segmenter.reader
             is_plain = reader == ImageReader() and not job.is_video
             is_as_shown = is_plain and reader.page_count(job.source) == 1
             outlines["imageData"] = None if is_as_shown else embedded_image(picture.pixels)
@@ -227,7 +220,7 @@ class Results:
 
     def rank_by_uncertainty(self, jobs: list[Job]) -> None:
         """Each process lists what is done, so the last to finish lists all."""
-        with FileLock(self.out / FOLDER / "lock"):
+        with locked(self.out / FOLDER / "lock"):
             self.journal.read()
             known = self.journal.uncertainties
             parts = (part for job in jobs for part in self.parts_of(job) if part.origin in known)
@@ -241,7 +234,7 @@ class Results:
 
     def join_coco(self, jobs: list[Job]) -> None:
         """Each process joins what is there, so the last to finish joins all."""
-        with FileLock(self.out / FOLDER / "lock"):
+        with locked(self.out / FOLDER / "lock"):
             self.journal.read()
             parts = [
                 job.targets["coco"]
@@ -249,7 +242,7 @@ class Results:
                 if job.origin in self.journal.origins(job.targets["coco"])
             ]
             content = coco_content(
-                [json.loads(path.read_text()) for path in parts], self.predictor.classes
+                [json.loads(path.read_text()) for path in parts], self.segmenter.classes
             )
             self.write_text(self.out / "coco.json", json.dumps(content), self.settings)
 

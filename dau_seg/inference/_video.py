@@ -1,79 +1,110 @@
-"""Reading a video's frames and writing their overlays, one frame at a time, through OpenCV."""
+"""Reading a video's frames and writing their overlays, one frame at a time, through PyAV."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from itertools import dropwhile, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import cv2
+import av
 import numpy as np
 
 from ..errors import InputError
 from ..io import data_error
 
-_USUAL_RATE = 25.0
-_COUNT_MARGIN = 0.02  # some containers only estimate their number of frames
+_USUAL_RATE = 25
+
+
+class Frame(NamedTuple):
+    number: int
+    seconds: Fraction  # since the first frame
+    pixels: np.ndarray  # upright: [H, W, 3] RGB, or [H, W] grey of more than 8 bits
+
+
+def _count_whole_packets(container: Any, errors: list[Any]) -> tuple[int, bool]:
+    """How many precede the first that is lost or damaged, and whether those are all."""
+    stream, kind = container.streams.video[0], container.format.name
+    places, times = [entry.pos for entry in stream.index_entries], [0]
+    for count, packet in enumerate(packet for packet in container.demux(stream) if packet.size):
+        # FFmpeg steps over an AVI's damaged chunks in silence, and renumbers the rest.
+        is_late = kind == "avi" and count + 1 < len(places) and packet.pos >= places[count + 1]
+        if packet.is_corrupt or is_late or any(source == kind for _, source, _ in errors):
+            return count, False
+        times.append(packet.dts or 0)
+    is_short = kind == "avi" and stream.frames - times[-1] > np.diff(times).max(initial=1)
+    is_short |= len(times) <= len(places) or any(source == kind for _, source, _ in errors)
+    return len(times) - 1, not is_short
+
+
+def _pixels(frame: Any) -> np.ndarray:
+    layout = frame.format
+    is_grey = layout.name.startswith("gray")
+    # Grey and RGB of 9 to 16 bits are an instrument's values. YUV is a picture at any depth.
+    is_deep = layout.components[0].bits > 8 and (is_grey or layout.is_rgb)
+    if is_deep:
+        pixels = frame.to_ndarray(format="gray16le" if is_grey else "rgb48le")
+        pixels = pixels >> max(0, 16 - layout.components[0].bits)
+    return np.rot90(pixels if is_deep else frame.to_ndarray(format="rgb24"), frame.rotation // 90)
 
 
 class Video:
-    """Yields RGB frames. If it ends early, it raises after the last good one."""
+    """Yields its frames up to any damage, so that each has its true number. Then it raises."""
 
     def __init__(self, path: Path) -> None:
-        # Absolute, so that no name is taken for a URL or another of FFmpeg's protocols.
-        self._path, self._capture = path, cv2.VideoCapture(str(path.absolute()))
-        self.frames = max(0, int(self._capture.get(cv2.CAP_PROP_FRAME_COUNT)))
-        rate = self._capture.get(cv2.CAP_PROP_FPS)
-        self.rate = rate if 0 < rate <= 1000 else _USUAL_RATE
+        self._path, level = path, av.logging.get_level()
+        av.logging.set_level(av.logging.ERROR)  # a container's damage is only ever logged
+        try:
+            with av.logging.Capture() as errors, path.open("rb") as file, av.open(file) as video:
+                self.rate = video.streams.video[0].guessed_rate or Fraction(_USUAL_RATE)
+                self.length, self._is_whole = _count_whole_packets(video, errors)
+        except (av.FFmpegError, OSError, IndexError) as error:
+            raise self._damage(0) from error
+        finally:
+            av.logging.set_level(level)
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        count = 0
-        while (read := self._capture.read())[0]:
-            count += 1
-            yield cv2.cvtColor(read[1], cv2.COLOR_BGR2RGB)
-        if not count:
-            text = "is damaged, or is no video that OpenCV reads. Convert it to H.264 or MJPEG."
-            raise data_error("damaged_file", self._path, text)
-        if count + 1 < (1 - _COUNT_MARGIN) * self.frames:
-            raise data_error(
-                "damaged_file",
-                self._path,
-                f"is damaged, and gives {count} of its {self.frames} frames. The results for those "
-                "are kept. Copy it again.",
-            )
+    def _damage(self, number: int) -> InputError:
+        text = f"is damaged from frame {number} on. The results before that are kept."
+        text = text if number else "is damaged, or is no video."
+        return data_error("damaged_file", self._path, f"{text} Copy it again.")
 
-    def close(self) -> None:
-        self._capture.release()
+    def _decoded(self, container: Any) -> Iterator[Any]:
+        packets = islice((p for p in container.demux(video=0) if p.size), self.length)
+        for packet in dropwhile(lambda packet: not packet.is_keyframe, packets):
+            yield from packet.decode()
+        if self._is_whole:  # else the frames that it holds back may follow a gap
+            yield from container.streams.video[0].decode()
 
-
-class VideoWriter:
-    """MPEG-4, which OpenCV's wheels can encode."""
-
-    def __init__(self, path: Path, rate: float) -> None:
-        self.path, self._rate, self.frames = path, rate, 0
-        self._writer: Any = None
-
-    def write(self, rgb: np.ndarray) -> None:
-        if self._writer is None:
-            self._size = rgb.shape[1] + rgb.shape[1] % 2, rgb.shape[0] + rgb.shape[0] % 2
-            codec = cv2.VideoWriter.fourcc(*"mp4v")
-            self._writer = cv2.VideoWriter(str(self.path), codec, self._rate, self._size)
-        self._writer.write(cv2.resize(cv2.cvtColor(rgb, cv2.COLOR_RGB2BGR), self._size))
-        self.frames += 1
-
-    def finish(self, shown_as: Path) -> None:
-        """OpenCV reports no failed write, so the file is opened again."""
-        self._writer.release()
-        with closing(Video(self.path)) as written:
-            if written.frames != self.frames:
-                raise InputError(
-                    f"{shown_as}: cannot be written. The masks are kept. Free some space here and "
-                    "in TMPDIR, and run the same command again."
-                )
+    def __iter__(self) -> Iterator[Frame]:
+        number, start, seconds = 0, None, -1 / self.rate
+        with suppress(av.FFmpegError), self._path.open("rb") as file, av.open(file) as container:
+            time_base = container.streams.video[0].time_base or 0
+            for frame in self._decoded(container):
+                if frame.is_corrupt:
+                    raise self._damage(number)
+                start = frame.pts or 0 if start is None else start
+                stated = ((frame.pts or 0) - start) * time_base
+                seconds = Fraction(stated if stated > seconds else seconds + 1 / self.rate)
+                yield Frame(number, seconds, _pixels(frame))
+                number += 1
+            if self._is_whole and number:
+                return
+        raise self._damage(number)
 
 
 @contextmanager
-def video_writer(rate: float) -> Iterator[VideoWriter]:
-    """In a folder of its own, since OpenCV chooses the format by the file's name."""
-    with tempfile.TemporaryDirectory(prefix="dau-seg-video-") as folder:
-        yield VideoWriter(Path(folder, "overlay.mp4"), rate)
+def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[[np.ndarray, Fraction], None]]:
+    """Gives a function that adds an RGB frame at a time. H.264 in MP4, which browsers play."""
+    with path.open("wb") as file, av.open(file, "w", "mp4") as container:
+        stream = container.add_stream("libx264", rate, dict(preset="veryfast"))
+        stream.pix_fmt, stream.codec_context.time_base = "yuv420p", Fraction(1, 90_000)
+
+        def write(rgb: np.ndarray, seconds: Fraction) -> None:
+            if not stream.codec_context.is_open:
+                stream.height, stream.width = (side + side % 2 for side in rgb.shape[:2])
+            frame = av.VideoFrame.from_ndarray(rgb)
+            frame.pts, frame.time_base = round(seconds * 90_000), Fraction(1, 90_000)
+            container.mux(stream.encode(frame))
+
+        yield write
+        container.mux(stream.encode())

@@ -15,8 +15,8 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 from ..errors import InputError
 from . import _tiff
 from ._faults import data_error
-from ._json import read_json
 from ._raster import Header, Raster, check_limits, too_large
+from ._text import read_json
 
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # we have a limit
 
@@ -62,6 +62,18 @@ def _page_count(image: Image.Image) -> int:
     return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
 
 
+def _orientation(image: Image.Image) -> int:
+    return image.getexif().get(ExifTags.Base.Orientation, 1)
+
+
+def read_orientation(path: Path) -> int:
+    with _opened(path) as (file, start):
+        if start.startswith(_tiff.MARKS):
+            return _tiff.header(path, False).orientation
+        with Image.open(file, formats=_FORMATS) as image:
+            return _orientation(image)
+
+
 def read_header(path: Path, pages_are_bands: bool = False) -> Header:
     if path.suffix == ".mat":
         return Header(1, 1, False)
@@ -86,7 +98,7 @@ def _lossy(image: Image.Image, file: BinaryIO) -> str:
 
 
 def _from_pillow(image: Image.Image, file: BinaryIO, start: bytes) -> Raster:
-    orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    orientation = _orientation(image)
     image.load()
     lossy, bits = _lossy(image, file), start[_PNG_DEPTH] if image.format == "PNG" else 8
     if bits == 16 and image.mode[0] != "I":  # Pillow has kept only the high bytes

@@ -1,5 +1,7 @@
-"""A fault in a user's data, as a record."""
+"""A fault in a user's data, and the option that mends it."""
 
+import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -72,3 +74,14 @@ class Fault:
 def data_error(kind: FaultKind, path: Path | str, text: str, **details: Any) -> InputError:
     """An error that reads as its fault, and from which ``Fault.of`` gets that back."""
     return InputError(Fault(kind, path, text, **details))
+
+
+def option(name: str, value: object) -> str:
+    """How a user sets one."""
+    setting = f"dataset_options.{name}={str(value).replace(', ', ',')}"
+    return f"`--cfg-options {shlex.quote(setting) if ' ' in setting else setting}`"
+
+
+def check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
+    if value not in allowed:
+        raise InputError(f"{name} is {value!r}. Use one of {tuple(allowed)}.")

@@ -1,65 +1,136 @@
-"""Where a GeoTIFF lies, and writing labels at the same place."""
+"""A raster's place on the map and its no-data mask, through rasterio."""
 
-from collections.abc import Sequence
+import glob
+import io
+import math
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
+import rasterio
+from rasterio.control import GroundControlPoint
+from rasterio.enums import MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
+from rasterio.io import DatasetReader
+from rasterio.transform import Affine
 
 from ._classes import VOID, VOID_COLOUR
+from ._decoding import read_orientation
+from ._faults import data_error
+from ._raster import Raster, orient
+from ._text import read_text
 
-GeoTags = tuple[tuple[int, int, int, Any], ...]  # as tifffile writes them: code, type, count, value
-_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION = 33550, 33922, 34264
-# With the three of the coordinate system, and RPCs.
-_PLACE_TAGS = _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, 34735, 34736, 34737, 50844
-_NO_DATA_TAG = 42113
-
-
-def geo_tags(page: Any) -> GeoTags:
-    tags = [page.tags[code] for code in _PLACE_TAGS if code in page.tags]
-    return tuple((tag.code, int(tag.dtype), tag.count, _stored_value(page, tag)) for tag in tags)
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # as most photos are
+_DRIVERS = ["GTiff", "PNG", "JPEG", "BMP", "WEBP", "GIF", "PNM"]  # others can name further files
 
 
-def _stored_value(page: Any, tag: Any) -> Any:
-    """Text stays bytes: the keys count in them, and GDAL writes accents in any encoding."""
-    if tag.dtype != tifffile.DATATYPE.ASCII:
-        return tag.value
-    page.parent.filehandle.seek(tag.valueoffset)
-    return page.parent.filehandle.read(tag.count)
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """None for a file that GDAL does not read, and that is therefore on no map."""
+    name = str(path.absolute())
+    with ExitStack() as stack, rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=True):
+        if not name.isprintable():  # rasterio takes only names in UTF-8
+            links = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            for file in path.absolute().parent.glob(f"{glob.escape(path.stem)}.*"):
+                (links / f"image{file.name.removeprefix(path.stem)}").symlink_to(file)
+            name = str(links / f"image{path.suffix}")
+        try:
+            dataset = stack.enter_context(DatasetReader(name, driver=_DRIVERS))
+        except RasterioIOError:
+            dataset = None
+        yield dataset
 
 
-def _pixels_to_map(tags: GeoTags) -> np.ndarray | None:
-    """The 3x3 matrix for (x, y, 1)."""
-    values = {code: value for code, _, _, value in tags}
-    if np.size(values.get(_TRANSFORMATION, ())) == 16:
-        return np.reshape(values[_TRANSFORMATION], (4, 4))[np.ix_([0, 1, 3], [0, 1, 3])]
-    if np.size(values.get(_PIXEL_SCALE, ())) < 2 or np.size(values.get(_TIE_POINTS, ())) != 6:
-        return None
-    (across, down, *_), (x, y, _, east, north, _) = values[_PIXEL_SCALE], values[_TIE_POINTS]
-    return np.array([[across, 0, east - x * across], [0, -down, north + y * down], [0, 0, 1]])
+def _is_placed(dataset: Any) -> bool:
+    return bool(dataset.crs or dataset.gcps[0] or dataset.rpcs or not dataset.transform.is_identity)
 
 
-def distance_on_map(first: GeoTags, second: GeoTags, size: Sequence[int]) -> float:
-    """By how many pixels the corners of two rasters lie apart; 0 unless both state their place."""
-    one, other = _pixels_to_map(first), _pixels_to_map(second)
-    if one is None or other is None or not np.linalg.det(one):
-        return 0
-    corners = np.array([[0, size[1], 0], [0, 0, size[0]], [1, 1, 1]])
-    return float(np.abs(np.linalg.solve(one, other @ corners) - corners).max())
+class Place(NamedTuple):
+    """Where an image's upright pixels lie."""
+
+    profile: dict[str, Any]  # rasterio's crs, with a transform, gcps or rpcs
+    is_tiff: bool
+
+    def distance_to(self, other: "Place", size: Sequence[int]) -> float:
+        """By how many pixels the corners lie apart."""
+        first, second = self.profile.get("transform"), other.profile.get("transform")
+        if first is None or second is None or first.is_degenerate:
+            return 0
+        corners = (0, 0), (size[1], 0), (0, size[0])
+        return max(math.dist(~first * second * corner, corner) for corner in corners)
+
+    def _create(self, file: Any, driver: str, labels: np.ndarray, **options: Any) -> Any:
+        settings = dict(self.profile, nodata=VOID, dtype=labels.dtype, **options)
+        return rasterio.open(file, "w", driver, *labels.shape[::-1], 1, **settings)
+
+    def geotiff(self, labels: np.ndarray, palette: Sequence[Sequence[int]]) -> bytes:
+        with self._create(content := io.BytesIO(), "GTiff", labels, compress="deflate") as file:
+            file.write(labels, 1)
+            file.write_colormap(1, {VOID: VOID_COLOUR} | dict(enumerate(map(tuple, palette))))
+        return content.getvalue()
+
+    def side_files(self, png: Path) -> dict[Path, bytes]:
+        """The files that put a PNG mask here. GDAL writes the same beside a BMP of any size."""
+        with tempfile.TemporaryDirectory() as folder:
+            blank = np.zeros((1, 1), np.uint8)
+            self._create(Path(folder, "a.bmp"), "BMP", blank, worldfile=True).close()
+            written = {file.suffix: file.read_bytes() for file in Path(folder).iterdir()}
+        crs = self.profile["crs"]
+        files = {
+            ".pgw": written.get(".wld"),
+            ".png.aux.xml": written.get(".xml"),
+            ".prj": crs and crs.to_wkt().encode(),
+        }
+        return {png.with_suffix(suffix): content for suffix, content in files.items() if content}
 
 
-def write_geotiff(
-    path: Path, labels: np.ndarray, palette: Sequence[Sequence[int]], tags: GeoTags
-) -> None:
-    colours = np.zeros((256, 3), np.uint16)
-    colours[: len(palette)], colours[VOID] = palette, VOID_COLOUR
-    tifffile.imwrite(
-        path,
-        labels,
-        photometric="palette",
-        colormap=colours.T * 257,
-        compression="zlib",
-        metadata=None,
-        extratags=[(*tag, True) for tag in tags] + [(_NO_DATA_TAG, 2, 0, str(VOID), True)],
-    )
+def _upright_to_stored(orientation: int, height: int, width: int) -> Affine:
+    corners = np.moveaxis(np.mgrid[:2, :2], 0, 2) * (height, width)
+    (origin, right), (below, _) = orient(corners, orientation)[..., ::-1]
+    return Affine(*np.stack([np.sign(right - origin), np.sign(below - origin), origin], 1).flat)
+
+
+def read_place(path: Path) -> Place | None:
+    with _opened(path) as dataset:
+        if dataset is None or not _is_placed(dataset):
+            return None
+        turn = _upright_to_stored(read_orientation(path), *dataset.shape)
+        points, crs = dataset.gcps
+        profile = dict(crs=crs or dataset.crs or _crs_beside(path))
+        if points:
+            profile["gcps"] = [
+                GroundControlPoint(*(~turn * (p.col, p.row))[::-1], p.x, p.y, p.z, str(number))
+                for number, p in enumerate(points, 1)
+            ]
+        elif not dataset.transform.is_identity:
+            profile["transform"] = dataset.transform * turn
+        if dataset.rpcs and not turn.is_identity:
+            raise data_error("other", path, "is stored turned, and has RPCs. Save it upright.")
+        return Place(profile | dict(rpcs=dataset.rpcs), dataset.driver == "GTiff")
+
+
+def _crs_beside(path: Path) -> Any:
+    """GDAL leaves a world file's .prj to the programs that use it."""
+    found = [file for file in map(path.with_suffix, (".prj", ".PRJ")) if file.is_file()]
+    with suppress(ValueError):
+        return rasterio.CRS.from_wkt(read_text(found[0])) if found else None
+
+
+def read_missing(path: Path, page: int, raster: Raster) -> np.ndarray | None:
+    """The upright mask of the pixels without data. A plain photo's transparency is not that."""
+    missing = raster.missing()
+    with _opened(path) as dataset:
+        flags = dataset.mask_flag_enums[0] if dataset and not page else ()
+        if not flags or dataset.shape != raster.pixels.shape[:2]:
+            return missing
+        is_transparency = MaskFlags.alpha in flags or (
+            MaskFlags.nodata in flags and dataset.driver in ("PNG", "GIF")
+        )
+        if MaskFlags.all_valid in flags or (is_transparency and not _is_placed(dataset)):
+            return missing
+        stated = orient(dataset.dataset_mask() == 0, raster.orientation)
+    return stated if missing is None else stated | missing

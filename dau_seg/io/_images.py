@@ -10,8 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ._decoding import is_grey, read_header, read_raster
-from ._faults import data_error
-from ._options import check_choice, option
+from ._faults import check_choice, data_error, option
 from ._raster import Raster, is_no_data, orient
 
 _CLIPPED = 0.01  # per cent at each end of an image's values: hot and dead pixels

@@ -16,8 +16,8 @@ def is_litter(path: Path) -> bool:
     return path.name.startswith(".") or path.name == "__MACOSX"
 
 
-def list_images(folder: Path) -> list[Path]:
-    return sorted(p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and not is_litter(p))
+def list_images(folder: Path, suffixes: Collection[str] = SUFFIXES) -> list[Path]:
+    return sorted(p for p in folder.iterdir() if p.suffix.lower() in suffixes and not is_litter(p))
 
 
 def composed(text: str) -> str:
@@ -33,12 +33,14 @@ def page_name(name: str, page: int, pages: int) -> str:
     return f"{name}_p{page:04d}" if pages > 1 else name
 
 
-def walk_images(folder: Path, skipped: Collection[Path] = ()) -> list[Path]:
+def walk_images(
+    folder: Path, skipped: Collection[Path] = (), suffixes: Collection[str] = SUFFIXES
+) -> list[Path]:
     """Those of all subfolders too, but for hidden ones and the ``skipped``, which are resolved."""
     seen, found, pending = {*skipped, folder.resolve()}, [], [folder]
     while pending:
         current = pending.pop()
-        found += [path for path in list_images(current) if not path.is_dir()]
+        found += [path for path in list_images(current, suffixes) if not path.is_dir()]
         for inner in sorted(current.iterdir()):
             if inner.is_dir() and not is_litter(inner) and inner.resolve() not in seen:
                 seen.add(inner.resolve())

@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.io import loadmat
 
-from ..errors import InputError, some
+from ..errors import InputError, brief
 from ._classes import VOID, VOID_COLOUR, Classes
 from ._decoding import read_raster
-from ._faults import data_error
-from ._geo import GeoTags
-from ._options import check_choice, option
+from ._faults import check_choice, data_error, option
 from ._raster import Raster, is_no_data, orient
 
 _SURE_FILL = -99  # no class has such a value
@@ -34,7 +32,6 @@ class Mask:
     labels: np.ndarray
     is_oriented: bool = False  # by a tag of its own
     facts: dict[str, Any] = field(default_factory=dict)  # for the check across masks
-    geo_tags: GeoTags = ()
 
 
 def _read_sbd(path: Path) -> Raster:
@@ -169,7 +166,7 @@ class MaskReader:
         is_coloured |= coded.kind == "palette" and bool(self.classes.colours)
         if coded.colours is not None and is_coloured:
             hint = f" If its indices are the labels, add {option('mask_format', 'labels')}."
-            unknown = some(map(tuple, coded.colours[by_colour < 0].tolist()), 4)
+            unknown = brief(map(tuple, coded.colours[by_colour < 0].tolist()), 4)
             return data_error(
                 "unknown_colour",
                 path,
@@ -184,8 +181,8 @@ class MaskReader:
         return data_error(
             "unknown_value",
             path,
-            f"has the label {some(others)}, but the classes are "
-            f"{some(self.classes.stored_values, 5)}{void}.",
+            f"has the label {brief(others)}, but the classes are "
+            f"{brief(self.classes.stored_values, 5)}{void}.",
             values=tuple(values[:999].tolist()),
         )
 
@@ -278,4 +275,4 @@ class MaskReader:
                 "has transparent pixels, which could be background or void. Paint them "
                 f"in a class's colour, or {VOID_COLOUR} for void.",
             )
-        return Mask(labels, raster.orientation != 1, facts, raster.geo_tags)
+        return Mask(labels, raster.orientation != 1, facts)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import InputError
 from ._faults import data_error
-from ._geo import GeoTags
 
 # Just under the size at which Pillow refuses a file.
 MAX_PIXELS = 175_000_000
@@ -20,7 +19,7 @@ class Header(NamedTuple):
     pages: int
     bands: int  # without alpha
     is_deep: bool  # more than 8 bits, signed, or floating-point
-    is_georeferenced: bool = False
+    orientation: int = 1
 
 
 @dataclass
@@ -34,17 +33,13 @@ class Raster:
     white_is_zero: bool = False
     lossy: str = ""  # the compression's name
     no_data: float | None = None
-    geo_tags: GeoTags = ()
 
     def missing(self) -> np.ndarray | None:
         """The upright ``[H, W]`` mask of the pixels that hold no data, if there are any."""
         bands = self.pixels[..., : self.pixels.shape[2] - self.has_alpha]
-        is_hidden = self.has_alpha and bool(self.geo_tags)  # a photo's alpha says no such thing
-        if self.no_data is None and bands.dtype.kind != "f" and not is_hidden:
+        if self.no_data is None and bands.dtype.kind != "f":
             return None
-        missing = self.pixels[..., -1] == 0 if is_hidden else np.zeros(bands.shape[:2], bool)
-        if self.no_data is not None or bands.dtype.kind == "f":
-            missing |= is_no_data(bands, self.no_data).all(2)
+        missing = np.asarray(is_no_data(bands, self.no_data).all(2))
         return orient(missing, self.orientation) if missing.any() else None
 
 

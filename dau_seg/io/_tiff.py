@@ -12,7 +12,6 @@ import tifffile
 from PIL import Image
 
 from ._faults import data_error
-from ._geo import geo_tags
 from ._raster import MAX_PAGES, Header, Raster, check_limits
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -60,6 +59,10 @@ def _has_alpha(page: Any) -> bool:
     return bool(page.extrasamples) and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED
 
 
+def _orientation(page: Any) -> int:
+    return int(page.tags.valueof("Orientation", 1))
+
+
 def header(path: Path, pages_are_bands: bool) -> Header:
     frames = _frames(path, path.stat().st_mtime_ns, pages_are_bands)
     with _open(path) as file:
@@ -71,7 +74,7 @@ def header(path: Path, pages_are_bands: bool) -> Header:
         is_deep = (
             page.dtype not in (np.uint8, np.bool_) and page.photometric != _PHOTOMETRIC.PALETTE
         )
-        return Header(len(frames or [0]), bands, is_deep, bool(geo_tags(page)))
+        return Header(len(frames or [0]), bands, is_deep, _orientation(page))
 
 
 def _lossy(file: Any, page: Any) -> str:
@@ -125,12 +128,11 @@ def read(path: Path, index: int, pages_are_bands: bool) -> Raster:
         page, planes = pages[0], [_as_rgb(p, _pixels(path, p)) for p in pages]
         raster = Raster(
             planes[0] if len(planes) == 1 else np.concatenate(planes, 2),
-            int(page.tags.valueof("Orientation", 1)),
+            _orientation(page),
             has_alpha=_has_alpha(page) and planes[0].shape[2] == page.samplesperpixel,
             is_rgb=page.photometric in _COLOURED,
             white_is_zero=page.photometric == _PHOTOMETRIC.MINISWHITE,
             lossy=_lossy(file, page),
-            geo_tags=geo_tags(page) or geo_tags(file.pages.first),
         )
         if page.photometric == _PHOTOMETRIC.PALETTE:
             colours = page.colormap.T

@@ -1,44 +1,81 @@
-"""Writing files so that a kill or a full disk never leaves half of one."""
+"""Atomic writes, and locks on folders."""
 
 import csv
+import errno
 import io
 import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from filelock import FileLock, Timeout
+
+from .._console import warn
 from ..errors import InputError
-from ._locks import try_lock
-
-_swept_folders: set[Path] = set()
-
-
-def remove_abandoned_partials(folder: Path) -> None:
-    """Those of killed processes. A living writer holds a lock on its file."""
-    _swept_folders.add(folder.absolute())
-    for partial in folder.glob(".*.[0-9]*.partial"):
-        with suppress(OSError), partial.open("r+b") as file:
-            if try_lock(file.fileno()):
-                partial.unlink()
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Where to write a file that takes the place of ``path`` only once it is complete."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
+    """Without ``wait``, raises ``filelock.Timeout`` if another process holds the lock."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path)
+    try:
+        lock.acquire(blocking=wait)
+    except OSError as error:
+        if error.errno != errno.ENOLCK:  # NFS without its lock service
+            raise
+        warn(f"{path.parent} is on a file system without locks. Start no other run in it.")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def locked_folder(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. One that is made here and stays empty is removed."""
+    place = folder.resolve()
+    made = [path for path in (place, *place.parents) if not path.exists()]
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(place / ".lock", wait=False))
+        except Timeout as error:
+            raise InputError(
+                f"{folder}: another run is training in it. Wait for that run, stop it, or choose "
+                "another --work-dir."
+            ) from error
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot be made or written to ({error.strerror}). Choose another."
+            ) from error
+        for partial in place.glob(".*.[0-9]*.partial"):  # of a run that was killed
+            partial.unlink()
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (place / ".lock").unlink()
+                for path in made:
+                    path.rmdir()
+
+
+@contextmanager
+def atomic_path(path: Path, writer: int | None = None) -> Iterator[Path]:
+    """Where to write a file that takes the place of ``path`` only once it is complete.
+
+    Args:
+        writer: A number that a lock reserves. Its next holder replaces what a kill has left.
+    """
+    partial = path.with_name(f".{path.name}.{os.getpid() if writer is None else writer}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        if path.parent.absolute() not in _swept_folders:
-            remove_abandoned_partials(path.parent)
-        with partial.open("wb") as held:
-            try_lock(held.fileno())
-            yield partial
-            with partial.open("ab") as file:
-                os.fsync(file.fileno())
-            partial.replace(path)
+        yield partial
+        with partial.open("ab") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
     except (OSError, RuntimeError) as error:
         # torch.save reports a failed write as a RuntimeError with the OSError behind it.
         cause = error if isinstance(error, OSError) else error.__context__

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..errors import InputError
-from ..ops.internal import without_autocast
+from ..ops import without_autocast
 
 LAYERS = ("conv1", "conv2", "conv3", "conv4", "conv5", "fc6", "fc7")
 _GROUPED = "conv2", "conv4", "conv5"
@@ -64,7 +64,6 @@ class AlexNet(BaseModule):
     """
 
     kept_dense = ("fc6.conv",)  # by `to_dau`, unless it is named
-    _lrn: Mapping[str, Any] = _LRN  # models that were pickled whole may lack it
 
     def __init__(
         self,

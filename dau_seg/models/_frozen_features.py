@@ -1,7 +1,6 @@
 """A segmenter in which a frozen backbone says what is there, and a light branch says where."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..errors import InputError
-from ._feature_store import FeatureStore, tensor_digest
+from ..io import DiskCache, digest
+from ._feature_store import FeatureStore
 from ._heads import CellGrid, upsample_aligned
 from ._onednn import onednn_products
 from ._placed_maps import PlacedMaps, cell_grids
@@ -93,8 +93,6 @@ class FrozenFeatureSegmentor(EncoderDecoder):
             and through oneDNN where that is faster. They then differ by their rounding.
     """
 
-    quick_features = False  # models that were pickled whole may lack it
-
     def __init__(
         self,
         detail: dict[str, Any],
@@ -135,12 +133,12 @@ class FrozenFeatureSegmentor(EncoderDecoder):
 
     def _open_store(self) -> FeatureStore:
         if self._store is None:
-            folder = None
-            if self.cache_dir:  # a subfolder for all that decides the features, but the image
-                settings = torch.tensor([self.backbone.scale, *self.backbone.model.out_indices])
-                weights = self.backbone.state_dict().values()
-                folder = Path(self.cache_dir, tensor_digest(settings, *weights))
-            self._store = FeatureStore(self.cache_megabytes, folder)
+            cache, backbone = None, self.backbone
+            if self.cache_dir:
+                weights = digest(*backbone.state_dict().values())
+                key = backbone.scale, backbone.model.config.to_dict(), weights
+                cache = DiskCache("features", key, self.cache_dir)
+            self._store = FeatureStore(self.cache_megabytes, cache)
         return self._store
 
     def _stored(self, image: Tensor, dtype: torch.dtype) -> Tensor:
@@ -155,7 +153,7 @@ class FrozenFeatureSegmentor(EncoderDecoder):
                 return self._features(image).movedim(1, 3).to(dtype)
 
         kind = "-mixed" if is_mixed else "-quick" if self.quick_features else ""
-        key = f"{tensor_digest(image)}-{dtype.itemsize}{kind}"
+        key = f"{digest(image.shape, image, length=32)}-{dtype.itemsize}{kind}"
         return self._open_store().get(key, compute).movedim(3, 1)
 
     def _under_patch(self, sample: Any, size: Sequence[int]) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..ops.internal import without_autocast
+from ..ops import without_autocast
 
 # Matrix products are the fastest way for small maps, but their cost grows with the side squared.
 _MOST_CELLS, _MOST_CELLS_IN_TRAINING = 128, 1024

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._console import warn
-from ..errors import InputError, some
+from ..errors import InputError, brief
 from ..io import WEIGHT_FILES, model_file
 
 # Those that could make transformers fetch or run other code, and the classifier's labels.
@@ -82,7 +82,7 @@ def _build(architecture: Mapping[str, Any], out_indices: Sequence[int] | None) -
     kind = settings.pop("model_type", None)
     if kind not in KINDS or kind == "timm_backbone":
         raise InputError(
-            f"transformers has no backbone of type {kind!r}. It has {some(KINDS, 40)}."
+            f"transformers has no backbone of type {kind!r}. It has {brief(KINDS, 40)}."
         )
     if out_indices is not None:
         settings.update(out_indices=list(out_indices), out_features=None)
@@ -154,12 +154,12 @@ class HubBackbone(BaseModule):
         missing = [key for key in report["missing_keys"] if model.state_dict()[key].dim() > 1]
         if missing:
             raise InputError(
-                f"The weights lack {some(sorted(missing), 3)} of a {model.config.model_type}. Give "
-                "--pretrained the name or the folder of such a model."
+                f"The weights lack {brief(sorted(missing), 3)} of a {model.config.model_type}. "
+                "Give --pretrained the name or the folder of such a model."
             )
         if blocks := [key for key in report["unexpected_keys"] if _is_in_a_block(key)]:
             warn(
-                f"Passed over {some(sorted(blocks), 3)}: the weights are of a deeper model than "
+                f"Passed over {brief(sorted(blocks), 3)}: the weights are of a deeper model than "
                 "model.backbone. Remove its `architecture`, and name that model or its folder."
             )
         return model.state_dict()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..errors import InputError
-from ..ops.internal import without_autocast
+from ..ops import without_autocast
 
 # A running float32 sum drifts as it grows, so a larger image is summed in short rows.
 _MOST_SUMMED_AT_ONCE, _ROW = 1 << 15, 1 << 10

@@ -2,13 +2,33 @@
 
 from typing import Any
 
+import torch
 from mmseg.models import ResNet
 from mmseg.registry import MODELS
-from torch import nn
+from torch import Tensor, nn
 
 from ..errors import InputError
 from ..ops import DAUConv2d
-from ._narrow_convs import guard_narrow_convs
+
+_LANES = 16
+
+
+def _in_default_format(conv: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...] | None:
+    if inputs and inputs[0].is_cpu and torch.is_grad_enabled():
+        return inputs[0].contiguous(), *inputs[1:]
+    return None
+
+
+def guard_narrow_convs(model: nn.Module) -> None:
+    for conv in model.modules():
+        if (
+            not isinstance(conv, nn.Conv2d)
+            or _in_default_format in conv._forward_pre_hooks.values()
+        ):
+            continue
+        is_narrow = conv.in_channels // conv.groups < _LANES
+        if is_narrow and conv.kernel_size == (1, 1) and conv.stride != (1, 1):
+            conv.register_forward_pre_hook(_in_default_format)
 
 
 @MODELS.register_module()

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._autograd import Settings, convolve
+from ._autograd import convolve
+from ._library import Settings
 from .backends import BACKENDS
 
 HALF_DTYPES = (torch.float16, torch.bfloat16)

@@ -13,8 +13,15 @@ from ..errors import InputError
 from ._autograd import clamp_offset
 from ._functional import HALF_DTYPES, check_settings, pair, run
 from ._library import Settings, call_for
-from ._placement import PADDING_MODES, Placement, extend
-from ._reach import MAX_LEARNED_OFFSET, REACHES, scale_offset, start_within_a_pixel
+from ._placement import (
+    MAX_LEARNED_OFFSET,
+    PADDING_MODES,
+    REACHES,
+    Placement,
+    extend,
+    scale_offset,
+    start_within_a_pixel,
+)
 from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings
 from .backends import blur_taps, choose
 
@@ -71,10 +78,6 @@ class DAUConv2d(nn.Module):
     transposed = False
     output_padding = (0, 0)
     is_exact = False  # the units start on the taps of the kernel
-    # Layers that were pickled whole may lack these.
-    padding_mode = "zeros"
-    offset_groups: int | None = None
-    reach = "fixed"
 
     def __init__(
         self,
@@ -276,7 +279,7 @@ def offset_tensors(layer: DAUConv2d) -> dict[str, nn.Parameter]:
 
 
 def scaled_offset(layer: DAUConv2d) -> Tensor:
-    """Where the units lie from the kernel's centre, before ``max_offset`` has its say."""
+    """The offsets from the kernel's centre, not yet clamped to ``max_offset``."""
     if layer.reach == "learned":
         return scale_offset(layer.offset, layer.offset_gain)
     return layer.offset
@@ -344,3 +347,15 @@ fx.wrap("_convolve")  # its checks cannot be traced
 def dau_layers(model: nn.Module) -> dict[str, DAUConv2d]:
     """The model's DAU layers by name."""
     return {name: m for name, m in model.named_modules() if isinstance(m, DAUConv2d)}
+
+
+@torch.no_grad()
+def round_offsets(layer: DAUConv2d) -> None:
+    """Move each unit to its nearest pixel, in place."""
+    whole = sampling_offset(layer).round()
+    centre = torch.tensor(Placement.of(layer).centre, device=whole.device)
+    if layer.max_offset is not None:  # stay within the limit
+        whole -= ((whole - centre).abs() > layer.max_offset) * (whole - centre).sign()
+    layer.offset.copy_(whole - centre)
+    if layer.reach == "learned":
+        layer.offset_gain.zero_()

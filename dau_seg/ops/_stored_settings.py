@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, some
+from ..errors import InputError, brief
 from ._placement import PADDING_MODES, Placement
 
 SETTINGS_KEY = "settings"
@@ -73,5 +73,6 @@ def check_stored_settings(layer: Any, offset: Tensor, stored: Tensor, prefix: st
             )
     if differing:  # as with nn.Conv2d these may change, as when a classifier's strides are removed
         warnings.warn(
-            f"{name} has another {some(differing)} than its weights were saved with.", stacklevel=2
+            f"{name} has another {brief(differing)} than its weights were saved with.",
+            stacklevel=2,
         )

@@ -5,17 +5,51 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
+import torch
 from torch import nn
 
-from ..errors import InputError, some
-from ._auto import AutoDAU
-from ._conv_type import DAU
+from ..errors import InputError, brief
+from ._conv_types import DAU, AutoDAU
 from ._module import DAUConv2d
-from ._trained import looks_trained
 
+_LEAST_DEVIATIONS = 6  # by which random weights would have to stray
 CONV_TYPES = {"DAU": DAU, "AutoDAU": AutoDAU}
 _DENSE = nn.Conv2d, nn.ConvTranspose2d
 Layers = str | Sequence[str]  # names of convs or of modules that hold them; * is a wildcard
+
+
+def _was_loaded(module: nn.Module) -> bool:
+    """transformers notes where a model came from."""
+    return bool(getattr(getattr(module, "config", None), "name_or_path", None))
+
+
+def _has_statistics(module: nn.Module) -> bool:
+    """A forward pass in training mode leaves them too, but changes no weight."""
+    mean, weight = getattr(module, "running_mean", None), getattr(module, "weight", None)
+    if mean is None or weight is None or mean.is_meta:
+        return False
+    return bool(mean.any() and weight.max() > weight.min() and module.bias.any())  # type: ignore[operator]
+
+
+def _has_related_taps(conv: nn.Conv2d) -> bool:
+    """Every usual initialisation draws each weight alone. Training makes neighbours alike."""
+    if conv.weight.is_meta:
+        return False
+    taps = conv.weight.detach().float().flatten(2)
+    taps = taps - taps.mean()
+    products = taps[..., 1:] * taps[..., :-1]
+    return bool(products.sum().abs() > _LEAST_DEVIATIONS * torch.linalg.vector_norm(products))
+
+
+def looks_trained(model: nn.Module, name: str) -> bool:
+    """Whether the conv of this name, or a module around it, shows signs of training."""
+    parts = name.split(".")
+    owners = [model.get_submodule(".".join(parts[:depth])) for depth in range(len(parts))]
+    return (
+        any(map(_was_loaded, owners))
+        or any(map(_has_statistics, owners[-1].children()))
+        or _has_related_taps(model.get_submodule(name))  # type: ignore[arg-type]
+    )
 
 
 def why_not_swappable(conv: nn.Module) -> str:
@@ -61,7 +95,7 @@ def select_convs(model: nn.Module, patterns: Layers) -> dict[str, nn.Conv2d]:
         if not matches:
             raise InputError(
                 f"layers: {pattern!r} names no zero-padded Conv2d larger than 1x1. "
-                f"The model has: {some(convs, 12) or 'none'}."
+                f"The model has: {brief(convs, 12) or 'none'}."
             )
         chosen |= matches
     return {name: conv for name, conv in convs.items() if name in chosen}
@@ -123,7 +157,9 @@ def swap(module: nn.Module, layers: Layers | None = None, **layer_settings: Any)
         raise InputError(f"module is a {type(module).__name__}. Give a torch.nn.Module.")
     convs = swappable_convs(module) if layers is None else select_convs(module, layers)
     if left := unswappable_convs(module, layers):
-        warnings.warn(f"These convs cannot be swapped, and stay dense: {some(left)}.", stacklevel=2)
+        warnings.warn(
+            f"These convs cannot be swapped, and stay dense: {brief(left)}.", stacklevel=2
+        )
     if layers is None and not convs:
         raise InputError("The module has no zero-padded Conv2d larger than 1x1 to swap.")
     # All are built first, so that a bad setting leaves the module as it was.
@@ -131,7 +167,7 @@ def swap(module: nn.Module, layers: Layers | None = None, **layer_settings: Any)
     renewed = [name for name, layer in built.items() if not getattr(layer, "is_exact", True)]
     if dropped := [name or "the conv" for name in renewed if looks_trained(module, name)]:
         warnings.warn(
-            f"The trained weights of {some(dropped, 4)} are dropped, and these layers start anew. "
+            f"The trained weights of {brief(dropped, 4)} are dropped, and these layers start anew. "
             "To keep them, give units='exact', or fit fewer units with to_dau.",
             stacklevel=2,
         )

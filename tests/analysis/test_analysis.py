@@ -5,10 +5,10 @@ import pytest
 import torch
 from PIL import Image
 
-from dau_seg.analysis._displacements import Layer, filter_figure, statistics
-from dau_seg.engine import load_model
-from dau_seg.ops import dau_conv2d
-from dau_seg.ops._module import dau_layers
+from dau_seg.analysis import filter_figure, statistics
+from dau_seg.analysis._displacements import Layer
+from dau_seg.inference import load_model
+from dau_seg.ops import dau_conv2d, dau_layers
 
 from ..helpers import TINY, cli, metrics, score, train, write_class_folders
 

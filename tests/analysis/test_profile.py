@@ -3,8 +3,8 @@ import re
 import pytest
 
 from dau_seg.analysis import _profile
-from dau_seg.engine.configs import load_config
-from dau_seg.models.internal import build_model, describe_swap
+from dau_seg.config import load_config
+from dau_seg.models import build_model, describe_swap
 
 from ..helpers import cli
 

@@ -8,11 +8,9 @@ from torch import nn
 from torch.nn import functional as F
 
 from dau_seg.convert import to_dau
-from dau_seg.engine import load_model
 from dau_seg.errors import InputError
-from dau_seg.export import StandardConv
-from dau_seg.ops import DAUConv2d
-from dau_seg.ops._module import dau_layers
+from dau_seg.inference import load_model
+from dau_seg.ops import DAUConv2d, StandardConv, dau_layers
 
 from ..helpers import cli, metrics, score, train
 

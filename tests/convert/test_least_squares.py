@@ -5,7 +5,7 @@ from torch.nn import functional as F
 
 from dau_seg.convert import _least_squares
 from dau_seg.convert._least_squares import fit_layer, start_from_weights
-from dau_seg.ops.internal import AutoDAU, conv_arguments
+from dau_seg.ops import AutoDAU, conv_arguments
 
 
 def smooth(*shape):

@@ -9,8 +9,7 @@ from mmengine.config import DictAction
 from PIL import Image
 from scipy.io import savemat
 
-from dau_seg.checks import check_datasets
-from dau_seg.datasets import FolderDataset
+from dau_seg.datasets import FolderDataset, check_datasets
 from dau_seg.errors import InputError
 
 from ..helpers import scene
@@ -83,7 +82,7 @@ def place(east):
 def test_a_mask_elsewhere_on_the_map_is_named(east, is_named, tmp_path):
     write(tmp_path, "images/{s}/{n}.tif", "masks/{s}/{n}.tif", extratags=place(0))
     save(tmp_path / "masks/train/1.tif", labels_of(1), extratags=place(east))
-    assert ("of 1 lie at another place" in " ".join(checked(tmp_path)[1].warnings)) == is_named
+    assert ("of 1 lie elsewhere" in " ".join(checked(tmp_path)[1].warnings)) == is_named
 
 
 def split_in_two(labels, number):

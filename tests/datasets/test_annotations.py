@@ -11,7 +11,7 @@ from pycocotools import mask as coco_masks
 
 from dau_seg.datasets import FolderDataset
 from dau_seg.errors import InputError
-from dau_seg.io import ImageReader, _json
+from dau_seg.io import ImageReader, _text
 
 from ..helpers import scene
 from .writing import X, Y, save
@@ -109,9 +109,9 @@ def test_real_exports_agree_with_labelmes_own_labels(name, real_data):
 
 def test_limits_refuse_before_the_work(tmp_path, monkeypatch):
     (tmp_path / "a.json").write_text('{"shapes": ["[[[\\"", ' + "[" * 100_000)
-    with pytest.raises(InputError, match="nests deeper"):
+    with pytest.raises(InputError, match="nests too deeply"):
         FolderDataset(tmp_path, "train")
-    monkeypatch.setattr(_json, "MAX_JSON_BYTES", 1000)
+    monkeypatch.setattr(_text, "MAX_BYTES", 1000)
     with pytest.raises(InputError, match="over the limit"):
         FolderDataset(tmp_path, "train")
     save(

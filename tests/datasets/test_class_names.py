@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mmengine.config import Config
 
-from dau_seg.engine.weights import config_text
+from dau_seg.checkpoints import config_text
 from dau_seg.io import Classes, class_list_text, read_classes
 
 ODD = "crack (1)", 'pipe 5"', "#facade", "{{ x }}", "grade [2]", "(other) car"

@@ -7,7 +7,7 @@ import pytest
 import torch
 from PIL import Image
 
-from dau_seg.engine import predict
+from dau_seg.inference import predict
 from dau_seg.io import ImageReader
 
 from ..helpers import cli, metrics, scene, score, train

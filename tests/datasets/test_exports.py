@@ -61,7 +61,7 @@ def test_yolo(settings, images, tmp_path):
         ("names: [a, a]", ROWS, "its own name"),
         ("names: [a]", "0 1 1 30 1 30 30", "beyond 0 to 1"),
         ("names: [a, b]\ntrain: images/train\nval: ../other/val", ROWS, "no images"),
-        ("names: " + "[" * 99, ROWS, "nests deeper"),
+        ("names:\n" + "- " * 2000, ROWS, "nests too deeply"),
         ("a: &a [x]\nnames: *a", ROWS, "alias"),
     ],
 )
@@ -110,7 +110,7 @@ def test_cvat_stacks_by_z_order_and_names_what_has_no_area(tmp_path):
         ('<box label="cat" xtl="2" ytl="8" xbr="12" ybr="22"/>', "", "no outlines"),
         ('<mask label="cat" left="0" top="0" width="3" height="2" rle="1, 3"/>', "", "run lengths"),
         ("&x;", '<!DOCTYPE a [<!ENTITY x SYSTEM "annotations.xml">]>', "DOCTYPE"),
-        ("<a>" * 99 + "</a>" * 99, "", "nests deeper"),
+        ("<a>" * 99, "", "not valid XML"),
     ],
 )
 def test_cvat_faults(shapes, start, cause, tmp_path):

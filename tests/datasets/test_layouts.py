@@ -5,8 +5,14 @@ import pytest
 from PIL import Image
 from scipy.io import savemat
 
-from dau_seg.checks import _datasets, check_datasets
-from dau_seg.datasets import CamVidDataset, CIFAR10Dataset, FolderDataset, VOCSBDDataset
+from dau_seg.datasets import (
+    CamVidDataset,
+    CIFAR10Dataset,
+    FolderDataset,
+    VOCSBDDataset,
+    _check,
+    check_datasets,
+)
 from dau_seg.errors import InputError
 
 from ..helpers import cli, scene, write_class_folders, write_pair
@@ -149,10 +155,8 @@ def test_two_classes_of_0_and_255_need_an_option(tmp_path):
 
 def test_the_check_reads_again_only_what_changed(own_data, monkeypatch):
     assert faults(own_data) == []
-    read, usual = [], _datasets._pair_facts
-    monkeypatch.setattr(
-        _datasets, "_pair_facts", lambda *a: read.append(a[-1].mask.name) or usual(*a)
-    )
+    read, usual = [], _check._pair_facts
+    monkeypatch.setattr(_check, "_pair_facts", lambda *a: read.append(a[-1].mask.name) or usual(*a))
     Image.new("L", (56, 40), 9).save(own_data / "masks/val/scene 5.png")
     assert len(faults(own_data)) == 1
     assert read == ["scene 5.png"]

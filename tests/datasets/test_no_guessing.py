@@ -13,7 +13,7 @@ from pycocotools import mask as coco_masks
 
 from dau_seg.cli import main
 from dau_seg.datasets import FolderDataset
-from dau_seg.datasets.layouts._painting import _run_lengths
+from dau_seg.datasets.layouts._shapes import _run_lengths
 from dau_seg.errors import InputError
 from dau_seg.io import ImageReader
 

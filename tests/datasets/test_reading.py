@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image
 
-from dau_seg.datasets._pairs import Pair, PairReader
+from dau_seg.datasets import Pair
+from dau_seg.datasets._pairs import PairReader
 from dau_seg.errors import InputError
 from dau_seg.io import Classes, MaskReader, read_classes, read_ids, read_image
 

@@ -4,8 +4,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from dau_seg.checks import check_datasets
-from dau_seg.datasets import FolderDataset
+from dau_seg.datasets import FolderDataset, check_datasets
 
 from ..helpers import scene
 

@@ -7,8 +7,7 @@ import torch
 
 from dau_seg import Segmenter, to_dau
 from dau_seg.models import LabelledCrossEntropy, MuonAdamW
-from dau_seg.ops import DAUConv2d
-from dau_seg.ops.internal import dau_layers
+from dau_seg.ops import DAUConv2d, dau_layers
 
 from ..helpers import TINY, TINY_DENSE, cli, metrics, scene, score, train
 from .pretend import COUNTS, DEVICE, OnDevice
@@ -141,7 +140,7 @@ def test_a_batch_on_the_device_is_resized_there_and_read_once(run):
     checkpoint = run / "iter_40.pth"
     expected = Segmenter(checkpoint, device="cpu", scale=0.5)(images)
     segmenter = Segmenter(checkpoint, scale=0.5)
-    for layer in dau_layers(segmenter._predictor.network.model).values():
+    for layer in dau_layers(segmenter.network.model).values():
         layer.max_offset = 8  # so that the portable backend need not read the offsets
     batch = torch.from_numpy(images).permute(0, 3, 1, 2).to(DEVICE)
     labels, counts = counted(lambda: segmenter(batch))

@@ -21,11 +21,11 @@ from torch.utils.data._utils.pin_memory import pin_memory
 from dau_seg import Segmenter
 from dau_seg._device import choose_device
 from dau_seg._distributed import on_first_rank
+from dau_seg.checkpoints import Checkpoint
+from dau_seg.config import load_config, loader_for_machine
 from dau_seg.datasets import FolderDataset
-from dau_seg.engine.configs import load_config, loader_for_machine
-from dau_seg.engine.runs._cudnn import CudnnBenchmarkHook
-from dau_seg.engine.runs._loader import _WorkerBatch
-from dau_seg.engine.weights import Checkpoint
+from dau_seg.engine._loader import _WorkerBatch
+from dau_seg.engine._process import CudnnBenchmarkHook
 from dau_seg.errors import InputError
 from dau_seg.models import LabelledCrossEntropy
 from dau_seg.ops.backends import _portable
@@ -137,7 +137,7 @@ def test_loaders_follow_the_device_unless_the_user_says(has_gpu):
 def test_a_failed_rank_does_not_wait_for_the_group(tmp_path):
     code = (
         "import time, torch, mmengine\n"
-        "from dau_seg.engine.runs import process_group\n"
+        "from dau_seg.engine._process import process_group\n"
         "torch.distributed.init_process_group = lambda *a, **k: None\n"
         "torch.distributed.destroy_process_group = lambda: time.sleep(600)\n"
         "import atexit, os; atexit.register(time.sleep, 600); os.environ['RANK'] = '1'\n"

@@ -6,7 +6,7 @@ import pytest
 import torch
 from PIL import Image
 
-from dau_seg.engine import load_model
+from dau_seg.inference import load_model
 
 from ..helpers import TINY, cli, metrics, score, train
 

@@ -6,11 +6,11 @@ import pytest
 import torch
 from torch import nn
 
-from dau_seg.engine import load_model
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.weights import Checkpoint, load_into_parts
+from dau_seg.checkpoints import Checkpoint, load_into_parts
+from dau_seg.config import load_config
 from dau_seg.errors import InputError
-from dau_seg.models._swap import build_model
+from dau_seg.inference import load_model
+from dau_seg.models import build_model
 
 from ..helpers import TINY_DENSE, cli, metrics, score, train, write_class_folders
 

@@ -10,8 +10,9 @@ import torch
 from PIL import Image
 
 from dau_seg.analysis import group_runs, verdicts
-from dau_seg.engine.prediction import Picture, Piece, Uncertainty
-from dau_seg.engine.runs import central_interval, resampled_mious
+from dau_seg.engine import central_interval, resampled_mious
+from dau_seg.inference import Picture, Piece
+from dau_seg.inference._scores import Uncertainty
 
 from ..helpers import NAMES, cli, metrics, scene, score, train, write_pair
 

@@ -5,8 +5,8 @@ import pytest
 from mmseg.models import BaseSegmentor
 from PIL import Image
 
-from dau_seg.engine.prediction import _scores
-from dau_seg.engine.runs import _large_images
+from dau_seg.engine import _evaluation
+from dau_seg.inference import _scores
 
 from ..helpers import metrics, score
 
@@ -21,7 +21,7 @@ def test_it_is_scored_in_pieces_and_alike(flags, run, data, tmp_path, monkeypatc
         return np.stack([Image.open(path) for path in sorted(folder.glob("out/*"))])
 
     whole = labels("whole")
-    for module in _large_images, _scores:
+    for module in _evaluation, _scores:
         monkeypatch.setattr(module, "BAND_VALUES", 1000)
     monkeypatch.setattr(BaseSegmentor, "postprocess_result", None)  # which resizes all logits
     assert len(np.unique(whole)) > 1

@@ -6,19 +6,20 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
 
 import dau_seg
-from dau_seg.engine.weights import Checkpoint
+from dau_seg.checkpoints import Checkpoint
 from dau_seg.errors import InputError
-from dau_seg.io import atomic_path, locked_folder, remove_abandoned_partials, write_text
-from dau_seg.io._cache import cached_facts
+from dau_seg.io import cache_folder, cached_facts, locked_folder, write_text
 
 from ..helpers import TINY, train
 
-HOLD = "import os, sys; f = open(sys.argv[1], 'w'); os.lockf(f.fileno(), 1, 0); input('\\n')"
+HOLD = "import fcntl, sys; fcntl.flock(f := open(sys.argv[1], 'w'), fcntl.LOCK_EX); input('\\n')"
 
 
 def test_a_busy_folder_is_refused_until_its_run_is_killed(data, tmp_path, refused):
@@ -44,11 +45,33 @@ def test_a_folder_is_busy_for_this_process_too_and_a_refused_run_leaves_none(tmp
 def test_only_the_partial_files_of_the_dead_are_removed(tmp_path):
     for name in ".a.png.99.partial", "notes.partial", ".mine.partial":
         (tmp_path / name).touch()
-    with atomic_path(tmp_path / "b.png") as living:
-        living.write_text("half")
-        remove_abandoned_partials(tmp_path)
+    with locked_folder(tmp_path):
+        write_text(tmp_path / "b.png", "whole")
     assert sorted(os.listdir(tmp_path)) == [".mine.partial", "b.png", "notes.partial"]
-    assert (tmp_path / "b.png").read_text() == "half"
+
+
+def test_a_file_is_closed_before_it_is_renamed(tmp_path, monkeypatch):
+    open_files, replace = [], os.replace
+
+    def noting(source, target):
+        open_files.extend(link.resolve() for link in Path("/proc/self/fd").iterdir())
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", noting)
+    write_text(tmp_path / "a.txt", "text")
+    assert open_files
+    assert [path for path in open_files if path.parent == tmp_path] == []
+
+
+def test_a_share_without_locks_can_be_trained_in(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(errno.ENOLCK, "No locks")))
+    with locked_folder(tmp_path):
+        assert "without locks" in capsys.readouterr().err
+
+
+def test_a_relative_cache_home_is_ignored(monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", "~/.cache")
+    assert cache_folder() == Path.home() / ".cache/dau-seg"
 
 
 def flip_a_bit(path):
@@ -96,7 +119,7 @@ def test_a_damaged_cache_of_checks_is_made_again(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert cached_facts(["a"], lambda _: dict(area=12345), "key", "checking") == [dict(area=12345)]
     assert cached_facts(["a"], None, "key", "checking") == [dict(area=12345)]
-    (cache,) = (tmp_path / "dau-seg").iterdir()
+    (cache,) = tmp_path.glob("dau-seg/*/*")
     write_text(cache, cache.read_text().replace(" 12345", " 12340"))
     assert cached_facts(["a"], lambda _: dict(area=7), "key", "checking") == [dict(area=7)]
 

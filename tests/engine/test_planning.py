@@ -7,13 +7,11 @@ from mmengine.config import Config
 from mmseg.registry import TRANSFORMS
 from torch.nn import functional as F
 
-from dau_seg.datasets import FolderDataset
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.runs import prepare_run
+from dau_seg.config import load_config
+from dau_seg.datasets import FolderDataset, check_plan_keys, make_plan, measure_dataset
+from dau_seg.engine._api import prepare_run
 from dau_seg.errors import InputError
-from dau_seg.models import LabelledCrossEntropy, MuonAdamW
-from dau_seg.models.internal import build_model, describe_swap
-from dau_seg.planning import check_plan_keys, make_plan, measure_dataset
+from dau_seg.models import LabelledCrossEntropy, MuonAdamW, build_model, describe_swap
 
 from ..helpers import cli, metrics, scene, score, train, write_pair
 

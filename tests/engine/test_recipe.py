@@ -6,8 +6,8 @@ import shutil
 import pytest
 import torch
 
-from dau_seg.analysis._comparison import group_runs
-from dau_seg.engine.configs import Flags, load_config, resolve_training, training_flags
+from dau_seg.analysis import group_runs
+from dau_seg.config import Flags, load_config, resolve_training, training_flags
 from dau_seg.errors import InputError
 
 from ..helpers import TINY, metrics, train

@@ -13,8 +13,9 @@ import torch
 from mmengine.fileio import LocalBackend
 from PIL import Image
 
+from dau_seg.config import load_config
+from dau_seg.config._flags import rescale_schedule
 from dau_seg.datasets import FolderDataset
-from dau_seg.engine.configs import load_config, rescale_schedule
 
 from ..helpers import REPOSITORY, TINY, cli, metrics, scene, score, train, write_pair
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from dau_seg.engine import predict
-from dau_seg.engine.runs._metrics import scores_from_counts
+from dau_seg.engine._metrics import scores_from_counts
+from dau_seg.inference import predict
 
 from ..helpers import NAMES, cli, metrics, score
 

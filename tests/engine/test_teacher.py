@@ -10,12 +10,11 @@ import torch
 from PIL import Image
 
 import dau_seg
-from dau_seg.engine.configs import Flags, training_flags
-from dau_seg.engine.prediction import Piece, Predictor
-from dau_seg.engine.runs import prepare_run
-from dau_seg.engine.teacher._scores import TopTwo, draw_labels
-from dau_seg.engine.teacher._store import ScoreStore
-from dau_seg.engine.weights import Checkpoint
+from dau_seg.checkpoints import Checkpoint
+from dau_seg.config import Flags, training_flags
+from dau_seg.engine._api import prepare_run
+from dau_seg.engine._teacher_scores import ScoreStore, TopTwo, draw_labels
+from dau_seg.inference import Piece, Segmenter
 
 from ..helpers import NAMES, REPOSITORY, TINY_DENSE, cli, metrics, scene, score, train
 
@@ -36,13 +35,13 @@ def unlabelled(tmp_path):
 @pytest.fixture
 def seen(monkeypatch):
     """The sizes of the images that any network is asked to label."""
-    sizes, labels = [], Predictor._label
+    sizes, labels = [], Segmenter._label
 
     def counted(self, image, *readers):
         sizes.extend(image.picture.pixels.shape[:2] for _ in readers)
         return labels(self, image, *readers)
 
-    monkeypatch.setattr(Predictor, "_label", counted)
+    monkeypatch.setattr(Segmenter, "_label", counted)
     return sizes
 
 

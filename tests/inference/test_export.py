@@ -12,11 +12,10 @@ from PIL import Image
 from torch import nn
 
 from dau_seg import DAUConv2d, Segmenter, export_onnx, swap
-from dau_seg.engine import load_model
-from dau_seg.engine.network import Network
-from dau_seg.engine.weights import Checkpoint
+from dau_seg.checkpoints import Checkpoint
 from dau_seg.errors import InputError
-from dau_seg.export._checkpoint import checkpoint_graph
+from dau_seg.export._graphs import checkpoint_graph
+from dau_seg.inference import Network, load_model
 
 from ..helpers import REPOSITORY, TINY, cli, scene, train
 from .test_segmenter import SLIDING

@@ -6,7 +6,7 @@ from mmcv.cnn import ConvModule
 from mmengine.model import revert_sync_batchnorm
 from torch import nn
 
-from dau_seg.engine.network import fold_batch_norms
+from dau_seg.inference import fold_batch_norms
 
 
 class NormWithActivation(nn.BatchNorm2d):

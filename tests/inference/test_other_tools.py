@@ -3,9 +3,11 @@
 import base64
 import io
 import json
+import os
 
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 from hypothesis import given
 from hypothesis.extra.numpy import arrays
@@ -65,10 +67,12 @@ def test_each_of_gdals_ways_marks_no_data(way, run, tmp_path):
         if way == "mask page":
             file.write(is_valid, photometric="mask", subfiletype=4, metadata=None)
     if way == "msk":
-        tifffile.imwrite(tmp_path / "a.tif.msk", 255 * is_valid.astype(np.uint8))
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(path, "r+") as file:
+            file.write_mask(is_valid)
     elif way == "aux.xml":
         bands = (
-            f"<PAMRasterBand><NoDataValue>{n}</NoDataValue></PAMRasterBand>" for n in (1, 2, 3)
+            f"<PAMRasterBand band='{n}'><NoDataValue>{n}</NoDataValue></PAMRasterBand>"
+            for n in (1, 2, 3)
         )
         (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{''.join(bands)}</PAMDataset>")
     found = Segmenter(run / "iter_40.pth")(path)
@@ -83,9 +87,39 @@ def test_a_mask_keeps_its_place_from_tags_or_from_files_beside(run, tmp_path):
     (images / "b.jpg.aux.xml").write_text("<PAMDataset><SRS>EPSG:2154</SRS></PAMDataset>")
     assert cli("predict", run / "iter_40.pth", images, "--out", tmp_path / "out") == 0
     masks = tmp_path / "out/masks"
-    assert NAME in (masks / "a.tif").read_bytes()
-    assert (masks / "b.pgw").read_text() == (images / "b.jgw").read_text()
-    assert "<SRS>EPSG:2154</SRS>" in (masks / "b.png.aux.xml").read_text()
+    for image, mask in ("a.tif", "a.tif"), ("b.jpg", "b.png"):
+        with rasterio.open(images / image) as source, rasterio.open(masks / mask) as written:
+            assert (written.transform, written.crs) == (source.transform, source.crs)
+            assert written.nodata == 255
+    assert (masks / "b.pgw").is_file()
+
+
+@pytest.mark.parametrize("is_placed", [True, False])
+@pytest.mark.parametrize("way", ["alpha", "tRNS"])
+def test_transparency_is_no_data_only_on_a_map(way, is_placed, run, tmp_path):
+    (image, labels), path = scene(1), tmp_path / os.fsdecode(b"caf\xe9.png")
+    image[is_hidden := labels == 1] = 1, 2, 3
+    if way == "alpha":
+        Image.fromarray(np.dstack([image, np.uint8(255 * ~is_hidden)])).save(path)
+    else:
+        Image.fromarray(image).save(path, transparency=(1, 2, 3))
+    if is_placed:
+        path.with_suffix(".pgw").write_text("2\n0\n0\n-2\n10\n20\n")
+    np.testing.assert_array_equal(
+        Segmenter(run / "iter_40.pth")(path) == 255, is_hidden & is_placed
+    )
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_turned_images_mask_covers_the_same_ground(orientation, run, tmp_path):
+    image = scene(1)[0].clip(1)
+    image[3, 7] = 0
+    tags = [*PLACE, (274, "H", 1, orientation), (42113, "s", 0, "0")]
+    tifffile.imwrite(path := tmp_path / "a.tif", image, extratags=tags, metadata=None)
+    assert cli("predict", run / "iter_40.pth", path, "--out", tmp_path / "out") == 0
+    with rasterio.open(path) as source, rasterio.open(tmp_path / "out/masks/a.tif") as mask:
+        (void,) = np.argwhere(mask.read(1) == 255)
+        assert mask.xy(*void) == source.xy(3, 7)
 
 
 @pytest.mark.parametrize("source", ["images", "images/a.png"])

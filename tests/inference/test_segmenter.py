@@ -5,10 +5,8 @@ from mmengine.config import Config
 from PIL import Image
 
 from dau_seg import Segmenter
-from dau_seg.engine import load_model
-from dau_seg.engine.network import fold_batch_norms
-from dau_seg.engine.prediction import _scores, _tiles
 from dau_seg.errors import InputError
+from dau_seg.inference import _scores, _tiles, fold_batch_norms, load_model
 
 from ..helpers import NAMES, scene, score, train
 
@@ -52,7 +50,7 @@ def test_a_wrong_image_is_refused(segmenter, image, cause):
 
 def test_an_image_below_the_networks_least_size_is_refused(run):
     segmenter = Segmenter(run / "iter_40.pth")
-    segmenter._predictor.network.model.backbone.conv1.conv.padding = 0, 0
+    segmenter.network.model.backbone.conv1.conv.padding = 0, 0
     with pytest.raises(InputError, match="cannot take 3x2 pixels"):
         segmenter(np.zeros((2, 3, 3), np.uint8))
 
@@ -73,14 +71,14 @@ def test_the_labels_are_those_that_test_scores(line, tta, run, data, variant, tm
 def test_tiles_agree_with_the_whole_image(line, resize, run, variant, monkeypatch):
     config = variant(line, step=resize and dict(type="Resize", scale_factor=resize))
     segmenter, sizes = Segmenter(run / "iter_40.pth", config=config), []
-    fc6 = segmenter._predictor.network.model.backbone.fc6.conv
+    fc6 = segmenter.network.model.backbone.fc6.conv
     fc6.dilation, fc6.padding = (2, 2), (5, 5)  # so that the network sees less than the margin
     image = np.tile(scene(0)[0], (3, 3, 1) if line else (4, 24, 1))[:-3]
     whole = segmenter.probabilities(image)
     monkeypatch.setattr(_tiles, "MOST_PIXELS_AT_ONCE", 1000)
     monkeypatch.setattr(_scores, "BAND_VALUES", 20_000)
     monkeypatch.setattr(_tiles, "_MOST_CORE", 40 if line else 384)
-    scaling = segmenter._predictor.network.model.data_preprocessor
+    scaling = segmenter.network.model.data_preprocessor
     scaling.register_forward_hook(lambda m, i, batch: sizes.append(batch["inputs"].shape[3]))
     assert np.abs(segmenter.probabilities(image) - whole).mean() < 1e-3
     assert np.abs(np.roll(whole, 1, 2) - whole).mean() > 3e-3  # what a slip of one pixel would give
@@ -100,7 +98,7 @@ def test_a_mosaic_keeps_the_training_scale_unless_told_otherwise(
     seen = []
     for scale, image in ("auto", scene(0)[0]), ("auto", mosaic), ("shrink", mosaic), (0.25, mosaic):
         segmenter = Segmenter(run / "iter_40.pth", config=config, scale=scale)
-        segmenter._predictor.network.model.backbone.register_forward_pre_hook(
+        segmenter.network.model.backbone.register_forward_pre_hook(
             lambda m, x: seen.append(x[0].shape[2:])
         )
         assert segmenter(image).shape == image.shape[:2]

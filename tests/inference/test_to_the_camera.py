@@ -12,11 +12,10 @@ import torch
 from PIL import Image
 
 from dau_seg import Segmenter, export_onnx
-from dau_seg.engine.network import _precision
-from dau_seg.engine.prediction import Predictor
-from dau_seg.engine.runs import _training
+from dau_seg.engine import _api
 from dau_seg.errors import InputError
 from dau_seg.export._int8 import write_int8
+from dau_seg.inference import _network
 from dau_seg.io import VOID_COLOUR, Classes, overlay_with_legend
 
 from ..helpers import NAMES, cli, scene, train
@@ -85,7 +84,7 @@ def test_a_video_gets_masks_and_an_overlay_and_resumes(run, clip, tmp_path, monk
     expected = Segmenter(run / "iter_40.pth")(frames_of(clip))
     np.testing.assert_array_equal([np.array(Image.open(path)) for path in masks], expected)
     assert len(list(csv.DictReader((out / "uncertainty.csv").read_text().splitlines()))) == 20
-    monkeypatch.setattr(Predictor, "_label", lambda *unused: pytest.fail("labelled again"))
+    monkeypatch.setattr(Segmenter, "_label", lambda *unused: pytest.fail("labelled again"))
     (out / "overlays/clip.mp4").unlink()
     assert cli(*command) == 0
     assert len(frames_of(out / "overlays/clip.mp4")) == 20
@@ -105,17 +104,17 @@ def test_a_damaged_video_is_an_error_that_keeps_what_was_done(run, clip, tmp_pat
         tmp_path / "out",
     )
     for _ in range(2):
-        refused(cli(*command), "of its 20 frames", "empty.mp4: is damaged")
+        refused(cli(*command), "damaged from frame", "empty.mp4: is damaged")
     kept = len(list(tmp_path.glob("out/masks/clip/*.png")))
     assert 5 < kept == len(frames_of(tmp_path / "out/overlays/clip.mp4"))
 
 
 @pytest.mark.parametrize("has_instructions", [True, False])
 def test_bfloat16_is_used_where_the_cpu_has_it(has_instructions, run, monkeypatch, capsys):
-    monkeypatch.setattr(_precision, "cpu_has_bfloat16", lambda: has_instructions)
+    monkeypatch.setattr(_network, "cpu_has_bfloat16", lambda: has_instructions)
     exact, quick = (Segmenter(run / "iter_40.pth", precision=p) for p in ("float32", "bfloat16"))
     seen, image = [], scene(1)[0]
-    backbone = quick._predictor.network.model.backbone
+    backbone = quick.network.model.backbone
     backbone.register_forward_hook(lambda _, inputs, maps: seen.append(maps[-1].dtype))
     assert np.abs(quick.probabilities(image) - exact.probabilities(image)).mean() < 0.02
     assert seen == [torch.bfloat16 if has_instructions else torch.float32]
@@ -144,7 +143,7 @@ def test_an_overlays_legend_has_the_classes_that_it_shows_and_void():
 
 @pytest.mark.parametrize("has_instructions", [True, False])
 def test_train_says_when_amp_would_pay(has_instructions, data, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(_training, "has_bfloat16", lambda device: has_instructions)
+    monkeypatch.setattr(_api, "has_bfloat16", lambda device: has_instructions)
     assert train(data, tmp_path, "--iters", 1) == 0
     assert ("--amp" in capsys.readouterr().out) == has_instructions
 

@@ -5,11 +5,11 @@ import torch
 from mmengine.config import Config, ConfigDict
 from transformers import ResNetConfig, ResNetForImageClassification
 
+from dau_seg.config import resolve_without_data
 from dau_seg.convert import _choice, _least_squares
-from dau_seg.engine import load_model
-from dau_seg.engine.configs import resolve_without_data
-from dau_seg.models.internal import build_model, choose_for
-from dau_seg.ops.internal import dau_layers
+from dau_seg.inference import load_model
+from dau_seg.models import build_model, choose_for
+from dau_seg.ops import dau_layers
 
 from ..helpers import cli
 from .stock import HEAD, RESNET, ours, state, stored_metrics, write

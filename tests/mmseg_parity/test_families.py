@@ -8,8 +8,8 @@ import pytest
 from PIL import Image
 
 from dau_seg._entries import nested
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.weights import without_named_weights
+from dau_seg.checkpoints import without_named_weights
+from dau_seg.config import load_config
 
 from ..helpers import cli
 from .stock import stock_config, stored_metrics, write

@@ -16,11 +16,11 @@ from mmseg.apis import MMSegInferencer
 from mmseg.registry import MODELS
 from torch import nn
 
-from dau_seg.engine import load_model, predict
-from dau_seg.engine.configs import with_offset_defaults
-from dau_seg.engine.weights import Checkpoint, load_into_parts
+from dau_seg.checkpoints import Checkpoint, load_into_parts
+from dau_seg.config._flags import with_offset_defaults
 from dau_seg.errors import InputError
-from dau_seg.models.internal import build_model
+from dau_seg.inference import load_model, predict
+from dau_seg.models import build_model
 
 from ..helpers import cli
 from .stock import DAU, HEAD, RESNET, ours, plain_runner, state, write
@@ -314,7 +314,7 @@ def test_safetensors_start_a_swapped_backbone(name, dense, config, refused):
 def test_model_zoo_names_are_found_in_a_filled_cache(
     name, file, source, dense, hub, config, monkeypatch
 ):
-    monkeypatch.setattr("dau_seg.engine.weights._download.urlopen", None)
+    monkeypatch.setattr("dau_seg.checkpoints._download.urlopen", None)
     shutil.copy(source, hub / file)
     ours(config(FROZEN | {"model.pretrained": name}), "run")
     torch.testing.assert_close(features(load_model("run/iter_2.pth").backbone), features(dense))

@@ -5,7 +5,7 @@ import shutil
 import pytest
 from mmengine.config import Config
 
-from dau_seg.engine import load_model, predict
+from dau_seg.inference import load_model, predict
 
 from ..helpers import cli, metrics, score, train
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
-from dau_seg.engine import predict
+from dau_seg.inference import predict
 
 from ..helpers import cli
 from .stock import HEAD, ours, plain_runner, state, stored_metrics, theirs, write

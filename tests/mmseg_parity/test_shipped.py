@@ -7,8 +7,8 @@ import pytest
 from mmengine.config import Config
 from mmseg.apis import MMSegInferencer, inference_model, init_model
 
-from dau_seg.datasets.internal import write_synthetic_scenes
-from dau_seg.engine import predict
+from dau_seg.datasets import write_synthetic_scenes
+from dau_seg.inference import predict
 
 from ..datasets.test_layouts import write_voc
 from ..helpers import REPOSITORY, write_class_folders, write_dataset

@@ -25,5 +25,5 @@ def test_a_wrapped_stock_dataset_is_taught(has_unlabelled, config, tmp_path, mon
         unlabelled="more" if has_unlabelled else None,
         iters=8,
     )
-    assert len(list(tmp_path.glob("dau-seg/teacher-*/*/*.png"))) == (4 if has_unlabelled else 5)
+    assert len(list(tmp_path.glob("dau-seg/teacher-*/*.png"))) == (4 if has_unlabelled else 5)
     assert result["teacher"]["mIoU"] == pytest.approx(teacher["mIoU"], abs=0.5)

@@ -9,12 +9,13 @@ import torch
 from mmseg.structures import SegDataSample
 from torch.nn.functional import avg_pool2d
 
-from dau_seg.engine.configs import load_config
+from dau_seg.config import load_config
+from dau_seg.datasets._transforms import RandomPatch
+from dau_seg.io import DiskCache
+from dau_seg.models import build_model
 from dau_seg.models._feature_store import FeatureStore
 from dau_seg.models._frozen_features import _cell_pixels
 from dau_seg.models._placed_maps import PlacedMaps, cell_grids
-from dau_seg.models.internal import build_model
-from dau_seg.transforms._patches import RandomPatch
 
 STAGES = dict(hidden_sizes=[8] * 4, depths=[1] * 4)
 ARCHITECTURES = dict(resnet=STAGES | dict(embedding_size=8), convnext=STAGES)
@@ -122,10 +123,10 @@ def test_features_beyond_the_budget_are_kept_in_no_file_that_a_kill_leaves(tmp_p
     ],
 )
 def test_a_damaged_entry_is_computed_again_and_replaced(damage, tmp_path):
-    fill(FeatureStore(0, tmp_path), [])
-    entry, other = tmp_path / "3.safetensors", tmp_path / "2.safetensors"
+    fill(FeatureStore(0, cache := DiskCache("features", "key", tmp_path)), [])
+    entry, other = cache.folder / "3", cache.folder / "2"
     entry.write_bytes(damage(entry.read_bytes(), other.read_bytes()))
-    store, computed = FeatureStore(0, tmp_path), []
+    store, computed = FeatureStore(0, cache), []
     assert fill(store, computed) == fill(store, computed) == list(range(5))
     assert computed == [3]
 

@@ -16,17 +16,15 @@ from mmseg.structures import SegDataSample
 from transformers import Dinov2Config, Dinov2Model, ResNetConfig, ResNetForImageClassification
 
 from dau_seg import evaluate
-from dau_seg.analysis._costs import count_costs
-from dau_seg.engine import load_model, predict
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.prediction import choose_tilings
+from dau_seg.analysis._profile import count_costs
+from dau_seg.config import load_config
+from dau_seg.datasets._transforms import RandomPatch
 from dau_seg.errors import InputError
+from dau_seg.inference import choose_tilings, load_model, predict
 from dau_seg.io import model_file
-from dau_seg.models import HubBackbone
+from dau_seg.models import HubBackbone, build_model
 from dau_seg.models._frozen_features import _cell_pixels
 from dau_seg.models._placed_maps import PlacedMaps
-from dau_seg.models.internal import build_model
-from dau_seg.transforms._patches import RandomPatch
 
 from ..helpers import TINY_DENSE, cli, metrics, train
 

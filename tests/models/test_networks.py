@@ -11,14 +11,13 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
-from dau_seg.engine.configs import load_config
-from dau_seg.engine.weights import Checkpoint, load_into_parts
-from dau_seg.models import AlexNet, AlignedFCNHead, LabelledCrossEntropy
+from dau_seg.checkpoints import Checkpoint, load_into_parts
+from dau_seg.config import load_config
+from dau_seg.models import AlexNet, AlignedFCNHead, LabelledCrossEntropy, build_model
 from dau_seg.models._alexnet import local_response_norm
 from dau_seg.models._heads import upsample_aligned
 from dau_seg.models._resnet import DilatedResNet
-from dau_seg.models._swap import build_model
-from dau_seg.ops._module import dau_layers
+from dau_seg.ops import dau_layers
 
 
 @pytest.mark.parametrize("conv_cfg", [None, dict(type="DAU")])

@@ -2,8 +2,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from dau_seg.models import _onednn
-from dau_seg.models.internal import onednn_products
+from dau_seg.models import _onednn, onednn_products
 
 pytestmark = pytest.mark.skipif(
     not hasattr(torch.ops.mkldnn, "_linear_pointwise"), reason="needs torch with oneDNN"

@@ -6,9 +6,9 @@ from mmengine.optim import OptimWrapperDict, build_optim_wrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 from torch import distributed, nn
 
-from dau_seg.engine.runs._optimizer import keeping_offset_rates
+from dau_seg.engine._optimizer import keeping_offset_rates
+from dau_seg.models import MuonAdamW
 from dau_seg.ops import DAUConv2d, dau_conv2d, parameter_groups
-from dau_seg.optim import MuonAdamW
 
 
 def wrapped(model, **optimizer):
@@ -137,7 +137,7 @@ def test_muon_calls_each_step_hook_once():
 @pytest.mark.parametrize(("has_bfloat16", "tolerance"), [(False, 0.01), (True, 0.1)])
 @pytest.mark.parametrize("shape", [(16, 8, 3, 3), (40, 8, 1, 1)])
 def test_quick_muon_takes_nearly_the_same_step(has_bfloat16, tolerance, shape, monkeypatch):
-    monkeypatch.setattr("dau_seg.optim._muon.has_bfloat16", lambda device: has_bfloat16)
+    monkeypatch.setattr("dau_seg.ops._muon.has_bfloat16", lambda device: has_bfloat16)
     torch.manual_seed(0)
     grad, steps = torch.randn(shape) * torch.logspace(0, -4, shape[0]).view(-1, 1, 1, 1), []
     for quick in False, True:

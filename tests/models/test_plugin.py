@@ -7,11 +7,10 @@ import torch
 from torch import nn
 
 import dau_seg.models  # noqa: F401  (first, to keep mmseg's import quiet)
-from dau_seg.engine.configs import load_config
+from dau_seg.config import load_config
 from dau_seg.errors import InputError
-from dau_seg.models._swap import build_model, describe_swap
-from dau_seg.ops import DAUConv2d
-from dau_seg.ops.internal import dau_layers, swappable_convs
+from dau_seg.models import build_model, describe_swap
+from dau_seg.ops import DAUConv2d, dau_layers, swappable_convs
 
 from mmcv.cnn import ConvModule, build_conv_layer  # isort: skip
 from mmengine.analysis import get_model_complexity_info  # isort: skip

@@ -10,14 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
-from dau_seg.ops import (
-    _functional,
-    _library,
-    _module,
-    _rates,
-    available_backends,
-    dau_conv2d,
-)
+from dau_seg.ops import _functional, _library, _module, _rates, available_backends, dau_conv2d
 from dau_seg.ops.backends import _native_cpu, _sampling, _selection
 
 from .reference import Case, assert_all_close, cases, reference

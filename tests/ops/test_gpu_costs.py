@@ -62,8 +62,8 @@ def test_fc6_takes_its_filters_in_parts():
 def test_a_swapped_fcn_holds_at_most_a_quarter_more_memory():
     from mmengine.model import revert_sync_batchnorm
 
-    from dau_seg.engine.configs import load_config
-    from dau_seg.models.internal import build_model
+    from dau_seg.config import load_config
+    from dau_seg.models import build_model
 
     def peak(**keys):
         config = load_config("mmseg::fcn/fcn_r50-d8_4xb2-40k_cityscapes-512x1024").model

@@ -11,7 +11,7 @@ from torch import nn
 
 from dau_seg import DAUConv2d, swap
 from dau_seg.errors import InputError
-from dau_seg.ops.internal import DAU
+from dau_seg.ops import DAU
 
 
 @pytest.mark.parametrize("backend", ["native", "portable"])

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from dau_seg.engine import predict
+from dau_seg.inference import predict
 
 from ..helpers import cli, metrics, scene, score, train
 

@@ -5,13 +5,10 @@ from pathlib import Path
 from ...errors import InputError
 from ...io import check_choice, data_error, option
 from . import _coco, _cvat, _folders, _labelme, _nnunet, _voc, _yolo
-from ._accounts import account_for_files
 from ._layout import REVISION, Hints, Layout, Tree, split_named
 from ._pairing import by_name, pair_up
 from ._side_files import use_split_lists
-from ._unread import refuse_panoptic_masks, unread_format
-
-__all__ = ["REVISION", "Hints", "Layout", "by_name", "pair_up", "recognise", "split_named"]
+from ._unused_files import account_for_files, refuse_panoptic_masks, unread_format
 
 # An earlier tier goes first. Within a tier, two are ambiguous.
 _TIERS = (

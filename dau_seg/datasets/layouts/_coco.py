@@ -6,22 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, some
-from ...io import (
-    IGNORE,
-    Classes,
-    Fault,
-    composed,
-    data_error,
-    option,
-    read_json,
-    with_background,
-)
+from ...errors import InputError, brief
+from ...io import IGNORE, Classes, Fault, composed, data_error, option, read_json, with_background
 from .._pairs import Pair
 from ._image_paths import ImageFinder, refuse_shared_images
 from ._layout import Hints, Layout, Tree, split_in
-from ._painting import paint
-from ._shapes import checked_size, malformed, note_bare_images
+from ._shapes import checked_size, malformed, note_bare_images, paint
 
 
 class CocoShapes(NamedTuple):
@@ -134,7 +124,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             raise data_error(
                 "ambiguous_layout",
                 tree.root,
-                f"the annotations could be {some(map(tree.name, paths))}. Choose with "
+                f"the annotations could be {brief(map(tree.name, paths))}. Choose with "
                 f"{option('annotations', 'TEXT')}, a part of the wanted names.",
             )
         layout.read_files.add(paths[0])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, some
+from ...errors import InputError, brief
 from ...io import (
     IGNORE,
     VOID,
@@ -23,8 +23,7 @@ from ...io import (
 from .._pairs import Pair
 from ._image_paths import ImageFinder, refuse_shared_images
 from ._layout import Hints, Layout, Tree, split_in
-from ._painting import covered_by
-from ._shapes import checked_size, label_named, malformed, note_bare_images
+from ._shapes import checked_size, covered_by, label_named, malformed, note_bare_images
 
 Shape = tuple[str, dict[str, str]]  # the element's tag and attributes
 _AREAS = "polygon", "mask", "box", "ellipse"
@@ -157,7 +156,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     if others := [
         f"{count} {kind}" for kind, count in kinds.items() if kind not in (*_AREAS, "tag")
     ]:
-        layout.warnings.append(f"Shapes without an area are left out: {some(others)}.")
+        layout.warnings.append(f"Shapes without an area are left out: {brief(others)}.")
     layout.read_files, layout.options = set(paths), frozenset({"annotations"})
     refuse_shared_images(layout)
     note_bare_images(layout, lambda drawn: not drawn.shapes)

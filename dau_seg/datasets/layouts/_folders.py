@@ -7,7 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError, some
+from ...errors import InputError, brief
 from ...io import Classes, Fault, background_of, data_error, option, stem, with_background
 from ._layout import FIGURE, UNSPLIT, Hints, Layout, Tree, split_in, split_named, words
 from ._pairing import Files, by_name, match_names, pair_up
@@ -219,7 +219,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             raise data_error(
                 "ambiguous_layout",
                 tree.root,
-                f"the {role} could be those in {some(sorted(found))}. Choose with "
+                f"the {role} could be those in {brief(sorted(found))}. Choose with "
                 f"{option(role, _best_choice(tree, hints, role, places))}.",
             )
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
-from ...errors import InputError, some
+from ...errors import InputError, brief
 from ...io import Fault, composed, data_error
 from ._layout import Layout, Tree, split_in
 
@@ -68,7 +68,7 @@ class ImageFinder:
             return tree.images[names[0]]
         if outside and not names:
             raise outside
-        state = f"could be {some(names, 3)}" if names else "is missing"
+        state = f"could be {brief(names, 3)}" if names else "is missing"
         raise data_error(
             "no_image", self._source, f"its image {written!r} {state}. Correct that path."
         )

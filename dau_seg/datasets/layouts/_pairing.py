@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from itertools import takewhile
 from pathlib import Path
 
-from ...errors import some
+from ...errors import brief
 from ...io import Fault, data_error, option, stem
 from .._pairs import Pair
 
@@ -63,7 +63,7 @@ def match_names(images: Files, masks: Files, suffix: str | None) -> tuple[Files,
             raise data_error(
                 "ambiguous_layout",
                 folder,
-                f"an image has several masks, which end in {some(map(repr, usual))}. "
+                f"an image has several masks, which end in {brief(map(repr, usual))}. "
                 f"Choose with {option('mask_suffix', max(usual))} or, if each is a class, merge "
                 f"them with {option('several_masks', 'classes')}.",
             )

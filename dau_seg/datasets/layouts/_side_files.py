@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from ...errors import some
+from ...errors import brief
 from ...io import SUFFIXES, composed, data_error, read_lines
 from .._pairs import Pair
 from ._layout import UNSPLIT, Layout, Tree, split_in, words
@@ -49,7 +49,7 @@ def _listed(tree: Tree, path: Path, pairs: list[Pair]) -> list[int] | None:
         raise data_error(
             "no_image",
             path,
-            f"lists {some(missing, 3)}, which are not there, or not once. Correct it.",
+            f"lists {brief(missing, 3)}, which are not there, or not once. Correct it.",
         )
     return sorted({index for _, matches in found for index in matches})
 
@@ -79,7 +79,7 @@ def use_split_lists(tree: Tree, layout: Layout) -> None:
     layout.inferred["split_lists"] = True
     for split, indices in chosen.items():
         layout.splits[split], layout.faults[split] = [pairs[index] for index in indices], faults
-    used = some(tree.name(lists[split][0]) for split in chosen if lists[split])
+    used = brief(tree.name(lists[split][0]) for split in chosen if lists[split])
     left_out = f" {len(rest)} images are in none, and are left out." if rest else ""
     for pair in (pairs[index] for index in rest):
         layout.passed_over |= dict.fromkeys((pair.image, pair.mask), "are in no split's list")

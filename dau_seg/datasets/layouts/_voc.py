@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ...errors import some
+from ...errors import brief
 from ...io import composed, data_error, read_ids, read_lines
 from .._pairs import Pair
 from .._voc import voc_classes
@@ -66,7 +66,9 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
         return None
     if len({split_in(tuple(base.split("/"))) for base in bases}) < len(bases):
         raise data_error(
-            "ambiguous_layout", tree.root, f"holds {some(sorted(bases))}. Point --data-root at one."
+            "ambiguous_layout",
+            tree.root,
+            f"holds {brief(sorted(bases))}. Point --data-root at one.",
         )
     layout = Layout("VOC's layout", class_files=tree.class_files())
     for base in sorted(bases):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, some
+from ...errors import InputError, brief
 from ...io import (
     Classes,
     Fault,
@@ -19,8 +19,7 @@ from ...io import (
 )
 from .._pairs import Pair
 from ._layout import Hints, Layout, Tree, split_in, split_named
-from ._painting import paint
-from ._shapes import malformed
+from ._shapes import malformed, paint
 
 _OVERSHOOT = 0.1  # of a coordinate beyond 0 and 1
 
@@ -110,7 +109,7 @@ def _listed_images(tree: Tree, source: Path, base: str, written: str, layout: La
         found = {line: _located(tree, path, line, tree.images) for _, line in read_lines(path)}
         if missing := [line for line, name in found.items() if name is None]:
             raise data_error(
-                "no_image", path, f"lists {some(missing, 3)}, which are missing. Correct it."
+                "no_image", path, f"lists {brief(missing, 3)}, which are missing. Correct it."
             )
         return list(filter(None, found.values()))
     folder = _located(tree, source, written, folders)
@@ -160,7 +159,7 @@ def _settings(tree: Tree) -> dict[Path, dict[str, Any]]:
         settings != next(iter(found.values())) for settings in found.values()
     ):
         raise data_error(
-            "ambiguous_layout", tree.root, f"holds {some(map(tree.name, found))}. Keep one."
+            "ambiguous_layout", tree.root, f"holds {brief(map(tree.name, found))}. Keep one."
         )
     return found
 

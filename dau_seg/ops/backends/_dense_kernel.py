@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.grad import conv2d_input, conv2d_weight
 
-from ._blur import blur
 from ._geometry import (
     NUDGE,
     Call,
     Geometry,
     Gradients,
     are_whole,
+    blur,
     is_capturing,
     nudged,
     split_offset,

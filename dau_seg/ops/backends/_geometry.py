@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 # Taps below this share of the centre tap are dropped: float32 would not see them.
 _NEGLIGIBLE_TAP = 1e-7
@@ -142,3 +143,19 @@ def derivative_taps(sigma: float) -> tuple[float, ...]:
     """The derivative of ``blur_taps`` by the Gaussian's centre."""
     taps = blur_taps(sigma)
     return tuple(tap * x / sigma / sigma for x, tap in enumerate(taps, -(len(taps) // 2)))
+
+
+def blur(image: Tensor, sigma: float, slope_axis: int | None = None) -> Tensor:
+    """Filter each channel with the Gaussian, or its derivative along an axis, zero-padded."""
+    if sigma == 0:
+        return image
+    channels, radius = int(image.shape[1]), len(blur_taps(sigma)) // 2
+    # Made on the device, since the host would wait for a copy to it.
+    wide = torch.promote_types(image.dtype, torch.float32)
+    distance = torch.arange(-radius, radius + 1, dtype=wide, device=image.device) / sigma
+    smooth = (-0.5 * distance * distance).softmax(0)
+    for axis, padding in enumerate([(radius, 0), (0, radius)]):
+        taps = smooth * distance / sigma if axis == slope_axis else smooth
+        kernel = taps.to(image.dtype).view(2 * padding[0] + 1, -1).repeat(channels, 1, 1, 1)
+        image = F.conv2d(image, kernel, padding=padding, groups=channels)
+    return image

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ._blur import blur
-from ._geometry import Call, Gradients, are_whole, is_channels_last, nudged, split_offset
+from ._geometry import Call, Gradients, are_whole, blur, is_channels_last, nudged, split_offset
 
 _MAX_SAMPLES = 1 << 27  # held at once, unless one image needs more
 

@@ -1,0 +1,107 @@
+"""Completes a config's model: a hub backbone's architecture, and ``dau_swap="auto"``."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mmengine.config import Config
+
+from .._console import say
+from .._entries import nested, type_name
+from .._random import generators_kept
+from ..checkpoints import Checkpoint, named_weights, without_named_weights
+from ..io import is_hub_name
+from ..models import (
+    AUTO,
+    build_model,
+    choose_for,
+    chosen_entries,
+    describe_choices,
+    read_architecture,
+    swap_entries,
+)
+from ._data import fill_num_classes
+from ._reading import ConfigSource, as_config_error, load_config
+
+_CLASSES, _SIZE, _PLANNED_SIZE = 21, (512, 512), (288, 384)  # where the data would decide
+
+
+def _hub_backbones(model: Any) -> dict[tuple[str, ...], Any]:
+    return {path: entry for path, entry in nested(model) if type_name(entry) == "HubBackbone"}
+
+
+def fill_architectures(cfg: Config, checkpoint: Checkpoint | None = None) -> None:
+    """From the checkpoint's own run, or else from the model that is named."""
+    stored = _hub_backbones(
+        checkpoint.meta.get("plain_config", {}).get("model") if checkpoint else None
+    )
+    given = cfg.get("pretrained")
+    is_model = given and (is_hub_name(given) or Path(given).expanduser().is_dir())
+    for path, entry in _hub_backbones(cfg.model).items():
+        source = given if is_model and path[0] == "backbone" else entry.get("pretrained")
+        # A run's config.py has the architecture of the model that it names.
+        is_another = source != entry.get("pretrained") and entry.get("pretrained")
+        if is_another and entry.get("architecture") and path not in stored:
+            say(f"model.{'.'.join(path)} takes its architecture from {source}.")
+            entry["architecture"] = None
+        if not entry.get("architecture") and (path in stored or source):
+            entry["architecture"] = stored.get(path, {}).get("architecture") or read_architecture(
+                source
+            )
+
+
+def _choose(cfg: Config, named: list[Any]) -> list[dict[str, Any]]:
+    model = without_named_weights(cfg.model)
+    model["dau_swap"] = named
+    with as_config_error(f"{cfg.filename}: model"), generators_kept():
+        choices = choose_for(build_model(model, cfg.get("default_scope")))
+    say(describe_choices(choices))
+    return chosen_entries(choices)
+
+
+def fill_auto_swap(cfg: Config, checkpoint: Checkpoint | None = None) -> dict[str, Any]:
+    """A checkpoint keeps its run's choice, whatever the rule is now. Returns what a run notes."""
+    entries = swap_entries(cfg.model.get("dau_swap"))
+    if AUTO not in entries:
+        return {}
+    named = [entry for entry in entries if entry != AUTO]
+    chosen = checkpoint.inferred.get("auto_swap") if checkpoint else None
+    chosen = _choose(cfg, named) if chosen is None else chosen
+    cfg.model.dau_swap = named + deepcopy(chosen)
+    return dict(auto_swap=chosen)
+
+
+class BareModel(NamedTuple):
+    model: Any  # its config, without the files of weights
+    scope: str
+    bands: int
+    size: tuple[int, int]
+    pretrained: set[str]  # the modules that would start from weights; "" is the whole model
+
+
+def resolve_without_data(source: ConfigSource, options: Mapping[str, Any] | None) -> BareModel:
+    cfg = load_config(source, options)
+    fill_num_classes(cfg, cfg.get("default_num_classes") or _CLASSES)
+    fill_architectures(cfg)
+    pretrained = {
+        ".".join(takewhile(lambda key: key != "init_cfg", path))
+        for path, _, _ in named_weights(cfg.model)
+    }
+    if cfg.get("load_from"):
+        pretrained.add("")
+    if cfg.get("pretrained") or cfg.get("expects_pretrained"):
+        pretrained.update(cfg.get("pretrained_parts") or ["backbone"])
+    crops = [e["crop_size"] for _, e in nested(cfg.get("train_dataloader")) if e.get("crop_size")]
+    default = _SIZE if cfg.get("fit_to_data") is None else _PLANNED_SIZE
+    size = (*crops, (cfg.model.get("data_preprocessor") or {}).get("size") or default)[0]
+    height, width = (size, size) if isinstance(size, int) else size
+    bands = (cfg.model.get("backbone") or {}).get("in_channels")
+    return BareModel(
+        without_named_weights(cfg.model),
+        cfg.default_scope,
+        bands if isinstance(bands, int) else 3,
+        (height, width),
+        pretrained,
+    )

@@ -1,0 +1,173 @@
+"""The data check, which reads every file once before any training time is spent."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, brief
+from ..io import VOID, Facts, Fault, cached_facts, digest, read_image, read_place
+from ._check_across_files import Checked, Files, check_across_files
+from ._classification import CIFAR10Dataset, ClassFolderDataset
+from ._duplicates import image_facts
+from ._pair_dataset import PairDataset
+from ._pairs import Pair, PairReader
+from .layouts import split_named
+
+
+@dataclass
+class SplitReport:
+    images: int
+    fingerprint: str
+    counts: np.ndarray  # by label: pixels, or images for a classifier
+    areas: list[int] = field(default_factory=list)  # each image's pixels, in a segmentation dataset
+
+
+@dataclass
+class Report:
+    faults: list[Fault] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what was recognised
+    splits: dict[str, SplitReport] = field(default_factory=dict)
+
+    def messages(self) -> list[str]:
+        """One for each kind of fault, which names the further files that have it."""
+        by_kind: dict[object, list[Fault]] = defaultdict(list)
+        for fault in dict.fromkeys(self.faults):
+            by_kind[fault.kind if fault.path else fault].append(fault)
+        messages = []
+        for first, *others in by_kind.values():
+            files = dict.fromkeys(Path(fault.path or "").name for fault in others)
+            more = f" So do {len(others)} more: {brief(files, 4)}." if others else ""
+            messages.append(f"{first}{more}")
+        return messages
+
+    def raise_faults(self, most: int | None = 10) -> None:
+        if not (messages := self.messages()):
+            return
+        shown = messages[:most]
+        if len(shown) < len(messages):
+            shown.append(f"... and {len(messages) - len(shown)} more: see `dau-seg check-data`.")
+        count = f"{len(messages)} faults" if len(messages) > 1 else "a fault"
+        raise InputError("\n  ".join([f"the data has {count}:", *shown]))
+
+
+def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
+    image, labels, facts = reader.read(pair)
+    counts, pixels = np.bincount(labels.ravel()), image.tobytes()
+    if pair.shapes is None and (place := read_place(pair.image)):
+        facts["misplaced"] = place.distance_to(read_place(pair.mask) or place, labels.shape) > 1
+    return {
+        **facts,
+        **image_facts(image),
+        "counts": [(int(label), int(counts[label])) for label in np.flatnonzero(counts)],
+        "checksum": zlib.crc32(labels.tobytes(), zlib.crc32(pixels)),
+    }
+
+
+def _read_all(dataset: PairDataset, split: str, pairs: list[Pair]) -> list[Facts]:
+    key = str(dataset.root.resolve()), dataset.reader
+    return cached_facts(pairs, partial(_pair_facts, dataset.reader), key, f"checking {split}")
+
+
+def _unused_splits(checked: Sequence[Checked]) -> dict[str, Files]:
+    """Those that could leak: all others beside the training split, else the training split."""
+    dataset = checked[0].dataset
+    used = {split_named(other.split) or other.split for other, _ in checked}
+    return {
+        name: list(zip(pairs, _read_all(dataset, name, pairs), strict=True))
+        for name, pairs in dataset.other_splits.items()
+        if name not in used and "train" in (name, split_named(dataset.split))
+    }
+
+
+def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
+    pairs = dataset.pairs
+    facts = _read_all(dataset, dataset.split, pairs)
+    report.faults += map(Fault.of, dataset.listing_faults)
+    # The remedy for unknown values depends on all masks, so `check_across_files` reports those.
+    faults = (fact["fault"] for fact in facts if "fault" in fact)
+    report.faults += [fault for fault in faults if fault.kind != "unknown_value"]
+    checksums = sorted(fact.get("checksum", 0) for fact in facts)
+    split = SplitReport(len(pairs), digest(checksums), np.zeros(VOID + 1, np.int64))
+    for fact in facts:
+        split.areas.append(sum(count for _, count in fact.get("counts", ())))
+        for label, count in fact.get("counts", ()):
+            split.counts[label] += count
+    if not pairs and not report.faults:
+        report.faults.append(
+            Fault(
+                "empty_split",
+                dataset.root,
+                f"the split {dataset.split!r} is empty. Add images and masks.",
+            )
+        )
+    elif split.counts[VOID] and not split.counts[:VOID].any():
+        report.faults.append(
+            Fault(
+                "all_void", dataset.root, f"every pixel of {dataset.split!r} is void. Add labels."
+            )
+        )
+    if split.counts[VOID]:
+        sources = sorted({source for fact in facts for source in fact.get("void", ())})
+        share = 100 * split.counts[VOID] / split.counts.sum()
+        origin = brief(sources, 4) or dataset.void_source
+        report.notes.append(f"{share:.3g} % of {dataset.split} is void, and not scored: {origin}.")
+    report.splits[dataset.split] = split
+    return Checked(dataset, list(zip(pairs, facts, strict=True)))
+
+
+def _check_class_folders(dataset: ClassFolderDataset, faults: list[Fault]) -> SplitReport:
+    if not isinstance(dataset, CIFAR10Dataset):  # which has read every image already
+        facts = cached_facts(
+            dataset.paths,
+            lambda path: {"height": len(read_image(path))},
+            str(dataset.root.resolve()),
+            f"checking {dataset.split}",
+        )
+        faults += [fact["fault"] for fact in facts if "fault" in fact]
+    counts = np.bincount(dataset.labels, minlength=len(dataset.metainfo["classes"]))
+    return SplitReport(len(dataset), "" if faults else dataset.fingerprint(), counts)
+
+
+def _check_classes(datasets: Sequence[Any], report: Report, for_training: bool) -> None:
+    for dataset in datasets:
+        names, counts = dataset.metainfo["classes"], report.splits[dataset.split].counts
+        absent = [name for label, name in enumerate(names) if not counts[label]]
+        if for_training and dataset is datasets[0] and len(absent) == len(names) - 1:
+            (only,) = set(names) - set(absent)
+            report.faults.append(
+                Fault(
+                    "one_class",
+                    dataset.root,
+                    f"the masks of {dataset.split!r} hold one class only, {only!r}, so "
+                    "there is nothing to learn. Check the masks' values against the class list.",
+                )
+            )
+        elif absent:
+            report.warnings.append(f"{dataset.split} has no {brief(absent)}.")
+
+
+def check_datasets(datasets: Sequence[Any], *, for_training: bool = True) -> Report:
+    """Check the training split, which comes first, and the others. Foreign datasets are skipped."""
+    report, checked = Report(), []
+    ours = [d for d in datasets if isinstance(d, PairDataset | ClassFolderDataset)]
+    for dataset in ours:
+        if isinstance(dataset, PairDataset):
+            report.notes += [note for note in dataset.notes if note not in report.notes]
+            report.warnings += [
+                warning for warning in dataset.warnings if warning not in report.warnings
+            ]
+            checked.append(_check_pairs(dataset, report))
+        else:
+            report.splits[dataset.split] = _check_class_folders(dataset, report.faults)
+    if checked:
+        check_across_files(checked, _unused_splits(checked), report.faults, report.warnings)
+    if not report.faults:
+        _check_classes(ours, report, for_training and len(checked) == len(datasets))
+    return report
