@@ -7,22 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy.stats import ttest_ind
 
 from ..config import whole_digest
-from ..engine import (
-    central_interval,
-    describe_teacher,
-    headline,
-    read_metrics,
-    resampled_mious,
-    summary_rows,
-)
+from ..engine import describe_teacher, headline, paired_p_value, read_metrics, summary_rows
 from ..errors import InputError
 from ..io import csv_text
 
 _SIGNIFICANCE = 0.05
+_LEAST_IMAGES = 6  # with fewer, no permutation test reaches that level
 _CSV_NAMES = {"mIoU": "mean IU"}  # programs find the row by the name that was released
 
 
@@ -149,20 +142,20 @@ def build_table(groups: Sequence[Group], *, spread_columns: bool = False) -> Tab
 
 
 def _judge_by_images(baseline: Group, group: Group) -> str:
-    """A paired bootstrap, for where there are too few seeds."""
+    """For where there are too few seeds."""
     sides = [[run.metrics for run in side.runs] for side in (baseline, group)]
     runs = [*sides[0], *sides[1]]
     names = {tuple(sorted(image["name"] for image in run.get("per_image", ()))) for run in runs}
     if len(names) > 1 or len(*names) < 2 or not all("mIoU_interval" in run for run in runs):
         return "It takes two or more seeds a side to tell that from noise."
-    before, after = (
-        np.mean([resampled_mious(run["per_image"], list(run["per_class_iou"])) for run in side], 0)
-        for side in sides
-    )
-    low, high = central_interval(after - before)
+    if len(*names) < _LEAST_IMAGES:
+        return (
+            f"{len(*names)} images are too few to tell that from noise, without two or more seeds."
+        )
+    chance = paired_p_value(*sides)
     return (
-        f"That is {'within' if low <= 0 <= high else 'beyond'} the noise between images (paired "
-        f"bootstrap, 95 %: {low:+.2f} to {high:+.2f}). This leaves out the seeds' noise, which "
+        f"That is {'beyond' if chance < _SIGNIFICANCE else 'within'} the noise between images "
+        f"(paired permutation test, p = {chance:.2g}). This leaves out the seeds' noise, which "
         "takes two or more seeds a side."
     )
 

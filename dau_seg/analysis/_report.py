@@ -67,13 +67,16 @@ def _predictions(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> 
     metrics = groups[0].runs[0].metrics
     dataset = stored_dataset(checkpoints[0], metrics["data_root"], metrics["split"])
     classes, palette = dataset.metainfo["classes"], dataset.metainfo["palette"]
-    segmenters = [Segmenter(checkpoint.path, scale="shrink") for checkpoint in checkpoints]
+    segmenters = [Segmenter(checkpoint.path) for checkpoint in checkpoints]
     pairs = {pair.name: pair for pair in dataset.pairs}
     columns = ["image", "truth", *(group.name for group in groups)]
 
     def row(name: str) -> list[_Picture]:
         image, truth, _ = dataset.reader.read(pairs[name])
-        masks = [truth, *(segmenter.labels(Picture(image)) for segmenter in segmenters)]
+        masks = [
+            truth,
+            *(segmenter.labels(Picture(image, is_photo=True)) for segmenter in segmenters),
+        ]
         return [_image(Image.fromarray(viewable(image)), name, "jpeg")] + [
             _image(colour_labels(mask, palette), f"{name}: {column}")
             for column, mask in zip(columns[1:], masks, strict=True)
@@ -111,8 +114,8 @@ def render_report(groups: Sequence[Group]) -> tuple[str, list[str]]:
     omissions, checkpoints, displacements = [], [], {}
     for group in groups:
         try:
-            run = group.runs[0]
-            checkpoints.append(Checkpoint.open(run.folder / run.metrics["checkpoint"]))
+            path = group.runs[0].folder / group.runs[0].metrics["checkpoint"]
+            checkpoints.append(Checkpoint.open(path, may_be_exported=True))
             displacements[group.name] = _displacements(checkpoints[-1])
         except InputError as error:
             omissions.append(f"The report has no pictures of {group.name}: {error}")

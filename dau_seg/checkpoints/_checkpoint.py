@@ -23,6 +23,7 @@ from ..io import atomic_file, digest
 from ..models import HubBackbone
 from ..ops import SETTINGS_KEY, DAUConv2d, dau_layers, match_units
 from ._download import forget_download, local_path
+from ._exported import read_exported
 
 CHECKPOINT_FORMAT = 2
 
@@ -162,11 +163,15 @@ class Checkpoint:
     content: dict[str, Any]
 
     @classmethod
-    def open(cls, path: Path | str) -> "Checkpoint":
+    def open(cls, path: Path | str, *, may_be_exported: bool = False) -> "Checkpoint":
         """Open one of ours, one of mmengine's, or a bare state dict, from wherever it is named."""
         name, path = path, local_path(path)
         if not path.is_file():
             raise InputError(f"{path}: no such checkpoint file. Check the path.")
+        if path.suffix.lower() == ".onnx":
+            if not may_be_exported:
+                raise InputError(f"{path}: is exported, and serves only `predict` and `test`.")
+            return cls(path, read_exported(path))
         try:
             content = _read(path)
         except Exception as error:  # a damaged file can fail in any way
@@ -229,6 +234,10 @@ class Checkpoint:
                 "read. Name its config file with --config."
             )
         return self.meta["plain_config"]
+
+    @property
+    def is_exported(self) -> bool:
+        return bool(self.meta.get("is_exported"))
 
     @property
     def inferred(self) -> dict[str, Any]:

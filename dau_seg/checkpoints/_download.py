@@ -13,7 +13,16 @@ from mmengine.runner import checkpoint as zoo
 
 from .._console import say, track
 from ..errors import InputError
-from ..io import WEIGHT_FILES, atomic_path, cache_folder, digest, is_hub_name, locked, model_file
+from ..io import (
+    WEIGHT_FILES,
+    atomic_path,
+    cache_folder,
+    digest,
+    is_hub_name,
+    locked,
+    model_file,
+    read_text,
+)
 
 _CHUNK = 1 << 20
 _HASHED = re.compile(r"[-_][a-f0-9]{8,}\.")  # as the model zoos name their files
@@ -74,10 +83,17 @@ def _is_url(name: str | Path) -> bool:
     return bool(re.match(r"[\w-]+://", str(name)))
 
 
+def is_run_folder(path: Path) -> bool:
+    return (path / "last_checkpoint").is_file()
+
+
 def local_path(name: str | Path) -> Path:
-    """The file itself, or its copy in a cache."""
+    """The file itself, a run's last checkpoint, or a copy in a cache."""
     if not _is_url(name):
         path = Path(name).expanduser()
+        if is_run_folder(path):  # which may have been moved since
+            last = Path(read_text(path / "last_checkpoint").strip())
+            return path / last.name if (path / last.name).exists() else last
         return model_file(name, *WEIGHT_FILES) if is_hub_name(name) or path.is_dir() else path
     url = _url(str(name))
     if "://" not in url:  # an entry of the user's own open_mmlab.json

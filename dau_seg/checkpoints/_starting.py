@@ -82,11 +82,15 @@ class StartingWeights:
         kept = named_weights(without_named_weights(cfg.model, self._is_dropped))
         self._named = {entry[key]: Checkpoint.open(entry[key]) for _, entry, key in kept}
         if not self.checkpoints and cfg.get("expects_pretrained"):
-            warn(
-                f"This recipe expects to start from {cfg.expects_pretrained}, given with "
-                "--pretrained FILE. It now trains from random weights, any frozen layers stay "
-                "random, and it will score far lower."
-            )
+            text = f"This recipe expects to start from {cfg.expects_pretrained}"
+            backbone = cfg.model.get("backbone") or {}
+            is_frozen = backbone.get("frozen") or backbone.get("frozen_stages", -1) >= 0
+            rates = [e.get("lr_mult") for _, e in nested(cfg.get("optim_wrapper"))]
+            if (is_frozen or 0 in rates) and not cfg.get("allow_random_layers"):
+                raise InputError(
+                    f"{text}, of which it freezes layers. Give that with --pretrained."
+                )
+            warn(f"{text}, given with --pretrained. From random weights it will score far lower.")
 
     @property
     def checkpoints(self) -> list[Checkpoint]:

@@ -32,6 +32,7 @@ _IMAGE_STEPS = {
     "Rerange",
     "CenterCrop",
     "ShrinkTo",
+    "ScaleBy",
 }
 _PLAIN_STEPS = {*STOCK_STEPS, *STOCK_STEPS.values(), "PackSegInputs", "PackClassInputs"}
 _METRICS = "IoUMetric", "TopKAccuracy"

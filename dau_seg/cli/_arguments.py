@@ -70,12 +70,14 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 
 
 def add_checkpoint(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", help="a file or a URL")
+    parser.add_argument("checkpoint", help="a file, a run's folder or a URL")
     parser.add_argument("--config", help="build the network from this config, not the stored one")
 
 
 def check_not_input(out: Path, checkpoint: Path | str) -> None:
-    if out.resolve() == Path(checkpoint).resolve():
+    from ..checkpoints import local_path
+
+    if out.resolve() == local_path(checkpoint).resolve():
         raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")
 
 

@@ -38,7 +38,7 @@ def _sweep(arguments: argparse.Namespace, checkpoint: Any) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         flags = Flags(arguments.data_root, arguments.cfg_options, folder)
-        cfg = testing_flags(arguments.config or checkpoint, flags)
+        cfg = testing_flags(arguments.config, checkpoint, flags)
         scores = track(score_checkpoints(cfg, versions, choose_device()), "sweep", len(versions))
         for threshold, version, metrics in zip(SWEEP_THRESHOLDS, versions, scores, strict=True):
             (name, value), (units, removed) = headline(metrics), count_units(version.content)

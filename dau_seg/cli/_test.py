@@ -8,7 +8,7 @@ from ._arguments import add_config, add_run, keywords
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
-    parser.add_argument("checkpoint", help="a file or a URL")
+    parser.add_argument("checkpoint", help="a file, a run's folder, a URL or an .onnx file")
     add_run(parser)
     parser.add_argument("--split", metavar="NAME", help="default: the config's, which is val")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write a label PNG an image")

@@ -1,7 +1,7 @@
 """Reads a config and completes it. Only this package changes one; start at ``_resolve.py``."""
 
 from .. import _import_mmseg
-from ._data import CheckedData, loader_for_machine, plan_from_data
+from ._data import VALUE_OPTIONS, CheckedData, loader_for_machine, plan_from_data
 from ._flags import AMP_WRAPPER, OFFSET_CONSTRUCTOR, STORED_AMP_WRAPPER, Flags, with_amp
 from ._model import resolve_without_data
 from ._reading import (
@@ -24,4 +24,5 @@ from ._resolve import (
     testing_flags,
     training_flags,
 )
-from ._teacher import Teaching, UnlabelledImage
+from ._teacher import Teaching
+from ._unlabelled import UnlabelledImage

@@ -1,11 +1,13 @@
 """Builds and checks a config's datasets, and completes the config from them."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,9 +32,17 @@ from ..datasets import (
     make_plan,
     measure_dataset,
 )
-from ..errors import InputError
+from ..errors import InputError, brief
+from ..io import read_place
 from ._reading import all_dataset_configs, as_config_error
 
+# Dataset options that say what values mean, and those that hold for one folder alone.
+VALUE_OPTIONS = (
+    *("mask_format", "label_255", "mask_frame", "mask_threshold", "mask_levels", "mask_void"),
+    *("mask_values", "classes", "bands", "value_range", "tiff_pages", "channel_files"),
+    *("several_masks", "crowds", "val_share", "revision"),
+)
+_OF_FOLDER = "layout", "images", "masks", "mask_suffix", "annotations", "class_file", "leaks"
 _OPENED = 64  # of each of mmseg's own datasets, which the data check does not read
 
 
@@ -125,6 +135,11 @@ def check_data(cfg: Config, loaders: Sequence[str], first: Any) -> CheckedData:
     report = on_first_rank(
         partial(check_datasets, ours, for_training=loaders[0] == "train_dataloader")
     )
+    for dataset in ours:
+        if names := report.left_out.get(dataset.split):
+            if dataset not in datasets.values():
+                raise InputError(f"{brief(names)}: copies of training images. Remove them.")
+            dataset.leave_out(names)
     for note in report.notes:
         say(note)
     for warning in report.warnings:
@@ -170,6 +185,18 @@ def fill_dataset_options(cfg: Config, inferred: Mapping[str, Any]) -> None:
             counts.add(len(dataset.get("bands") or [0]))
     for count in counts - {1, 3}:
         _adapt_to_bands(cfg, count)
+
+
+def repeat_dataset_options(cfg: Config, stored: Mapping[str, Any]) -> None:
+    """Read the data with the options that a run was given, unless the config has its own."""
+    loader = stored.get("test_dataloader") or stored.get("val_dataloader") or {}
+    theirs = next(dataset_configs(loader))
+    for dataset in all_dataset_configs(cfg):
+        if type_name(dataset) == type_name(theirs) and is_kind(dataset, PairDataset):
+            roots = {Path(own.get("data_root") or "").resolve() for own in (dataset, theirs)}
+            keys = (*VALUE_OPTIONS, *_OF_FOLDER) if len(roots) == 1 else VALUE_OPTIONS
+            for key in theirs.keys() & keys - dataset.keys():
+                dataset[key] = theirs[key]
 
 
 def use_stock_step_names(cfg: Config) -> None:
@@ -264,12 +291,20 @@ def plan_from_data(cfg: Config, ours: list[Any]) -> dict[str, Any] | None:
 
 
 def image_sizes(data: CheckedData) -> dict[str, Any] | None:
-    """The ``typical`` training image's height and width, and the ``most_pixels`` of any image."""
+    """The ``typical`` training image's height and width, the largest images' areas, and for maps
+    the finest, median and coarsest ground resolution."""
     if data.ours and isinstance(first := data.ours[0], PairDataset):
         areas = data.report.splits[first.split].areas
         typical = first.reader.read(first.pairs[np.argsort(areas)[len(areas) // 2]]).labels.shape
         most = max(area for split in data.report.splits.values() for area in split.areas)
-        return dict(typical=list(typical), most_pixels=most)
+        places = filter(None, (read_place(pair.image) for pair in evenly(first.pairs, _OPENED)))
+        found = sorted(filter(None, (place.resolution for place in places)))
+        return dict(
+            typical=list(typical),
+            most_pixels=most,
+            most_trained_pixels=max(areas),
+            resolutions=found and [found[0], found[len(found) // 2], found[-1]],
+        )
     sizes: dict[str, list[list[int]]] = {name: [] for name in data.datasets}
     for name, dataset in data.datasets.items():
         # A dataset may have no length, no files, or files of another kind.
@@ -280,4 +315,5 @@ def image_sizes(data: CheckedData) -> dict[str, Any] | None:
     if not (trained_on := sorted(sizes["train_dataloader"], key=np.prod)):
         return None
     most = max(height * width for of_split in sizes.values() for height, width in of_split)
-    return dict(typical=trained_on[len(trained_on) // 2], most_pixels=most)
+    median, largest = trained_on[len(trained_on) // 2], math.prod(trained_on[-1])
+    return dict(typical=median, most_pixels=most, most_trained_pixels=largest)

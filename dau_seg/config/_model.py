@@ -11,7 +11,7 @@ from mmengine.config import Config
 from .._console import say
 from .._entries import nested, type_name
 from .._random import generators_kept
-from ..checkpoints import Checkpoint, named_weights, without_named_weights
+from ..checkpoints import Checkpoint, is_run_folder, named_weights, without_named_weights
 from ..io import is_hub_name
 from ..models import (
     AUTO,
@@ -38,7 +38,8 @@ def fill_architectures(cfg: Config, checkpoint: Checkpoint | None = None) -> Non
         checkpoint.meta.get("plain_config", {}).get("model") if checkpoint else None
     )
     given = cfg.get("pretrained")
-    is_model = given and (is_hub_name(given) or Path(given).expanduser().is_dir())
+    folder = Path(given or "").expanduser()
+    is_model = given and (is_hub_name(given) or (folder.is_dir() and not is_run_folder(folder)))
     for path, entry in _hub_backbones(cfg.model).items():
         source = given if is_model and path[0] == "backbone" else entry.get("pretrained")
         # A run's config.py has the architecture of the model that it names.

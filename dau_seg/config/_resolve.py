@@ -12,7 +12,7 @@ from typing import Any
 from mmengine.config import Config
 
 from .._console import say
-from .._entries import dataset_configs
+from .._entries import dataset_configs, type_name
 from ..checkpoints import Checkpoint, StartingWeights, safe_test_config, without_named_weights
 from ..datasets import check_plan_keys, measure_dataset
 from ..errors import InputError
@@ -26,6 +26,7 @@ from ._data import (
     image_sizes,
     open_first_dataset,
     plan_from_data,
+    repeat_dataset_options,
     set_num_classes,
     use_stock_step_names,
 )
@@ -153,7 +154,7 @@ def resolve_training(cfg: Config) -> Resolved:
         set_num_classes(cfg, len(data.classes), strict=bool(data.ours))
     swaps = fill_auto_swap(cfg, resumed)
     set_swap_type(cfg.model)
-    teaching = plan_teaching(cfg, data)
+    teaching = plan_teaching(cfg, data, resumed)
     taught = dict(teacher=teaching.record) if teaching else {}
     if isinstance(start, Checkpoint):
         check_same_teacher(start, taught.get("teacher"))
@@ -161,15 +162,21 @@ def resolve_training(cfg: Config) -> Resolved:
     return replace(_new_run(cfg, data, start, dict(swaps, plan=plan, **taught)), teaching=teaching)
 
 
-def testing_flags(source: ConfigSource | Checkpoint, flags: Flags) -> Config:
-    """Given a checkpoint, the config is the one inside it, and the results go beside it."""
-    if isinstance(source, Checkpoint):
-        cfg = with_options(safe_test_config(source, flags.tta), flags.cfg_options, flags.data_root)
-        folder = str(source.path.parent)
+def testing_flags(source: ConfigSource | None, checkpoint: Checkpoint, flags: Flags) -> Config:
+    """Without a config, it is the one inside the checkpoint, and the results go beside that."""
+    if source is None:
+        stored = safe_test_config(checkpoint, flags.tta)
+        cfg = with_options(stored, flags.cfg_options, flags.data_root)
+        folder = str(checkpoint.path.parent)
     else:
         cfg = load_config(source, flags.cfg_options, flags.data_root)
         folder = _run_folder(cfg)
-    cfg.work_dir = str(flags.work_dir or f"{folder}/test_{flags.split or 'val'}")
+    name = f"test_{flags.split or 'val'}"
+    if checkpoint.is_exported:
+        name = f"{name}_{checkpoint.path.stem}"
+        if source is None and not flags.data_root:
+            raise InputError(f"{checkpoint.path}: does not say where its data is. Give data_root.")
+    cfg.work_dir = str(flags.work_dir or f"{folder}/{name}")
     cfg.update(launcher=flags.launcher, resume=False, tta=flags.tta)
     if flags.tta and not (cfg.get("tta_pipeline") and cfg.get("tta_model")):
         raise InputError(f"{cfg.filename}: --tta needs a tta_pipeline and a tta_model. Add them.")
@@ -181,9 +188,22 @@ def testing_flags(source: ConfigSource | Checkpoint, flags: Flags) -> Config:
     return cfg
 
 
+def _use_exported_model(cfg: Config, checkpoint: Checkpoint) -> None:
+    """The config then gives only the data and the metrics."""
+    stored = safe_test_config(checkpoint)
+    cfg.model, cfg.fit_to_data = stored.model, None
+    for dataset in dataset_configs(cfg.get("test_dataloader") or {}):
+        pipeline = stored.test_dataloader.dataset.pipeline
+        loading = [step for step in dataset.pipeline if type_name(step).startswith("Load")]
+        dataset.pipeline = [*loading[:1], *pipeline[1:-2], *loading[1:], pipeline[-1]]
+
+
 def resolve_testing(cfg: Config, checkpoint: Checkpoint) -> Resolved:
     cfg = deepcopy(cfg)
     cfg.load_from = str(checkpoint.path)
+    if checkpoint.is_exported:
+        _use_exported_model(cfg, checkpoint)
+    repeat_dataset_options(cfg, checkpoint.meta.get("plain_config", {}))
     _repeat_choices(cfg, checkpoint)
     if cfg.tta and cfg.get("test_dataloader"):
         cfg.test_dataloader.batch_size = 1

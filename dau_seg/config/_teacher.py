@@ -4,89 +4,23 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from mmengine.config import Config
 
-from .._console import say, warn
+from .._console import say
 from ..checkpoints import Checkpoint
-from ..datasets import LabelledImage, find_copies, image_facts, inner_datasets, labelled_images
+from ..datasets import LabelledImage, inner_datasets, labelled_images
 from ..errors import InputError, brief
-from ..io import VOID, Facts, ImageReader, cached_facts, digest, page_name, walk_images
+from ..io import VOID, ImageReader, digest
 from ._data import CheckedData
 from ._flags import rescale_schedule
+from ._unlabelled import UnlabelledImage, labelled_facts, list_unlabelled
 
 _MOST_GROWTH, _MOST_PASSES = 4, 250  # of the schedule, and over the images
+_MOST_BYTES, _LEAST_BYTES = 1 << 18, 1 << 10  # for an image's scores
 _LEAST_LABEL_WEIGHT, _LEAST_LABELLED_SHARE = 2, 0.2
-
-
-class UnlabelledImage(NamedTuple):
-    path: Path
-    page: int
-    content: str  # a digest of its pixels
-
-
-def labelled_facts(images: Sequence[LabelledImage], key: object) -> list[Facts]:
-    """``key`` changes with the way in which the images are read."""
-    by_files = {image.files: image for image in images}
-
-    def inspect(files: Any) -> Facts:
-        return image_facts(by_files[files].read()[0])
-
-    return cached_facts([image.files for image in images], inspect, key, "listing labelled images")
-
-
-def _pages(reader: ImageReader, path: Path) -> Facts:
-    if reader.files_of(path)[0] != path:  # a later channel
-        return {}
-    return dict(pages=[image_facts(reader.read(path, n)) for n in range(reader.page_count(path))])
-
-
-def _files(sources: Sequence[Path], masks: set[Path]) -> list[Path]:
-    found: dict[Path, Path] = {}
-    for source in sources:
-        if not source.exists():
-            raise InputError(f"{source}: no such folder of unlabelled images. Check the path.")
-        if not (paths := walk_images(source) if source.is_dir() else [source]):
-            raise InputError(f"{source}: holds no images, nor do its subfolders. Give another.")
-        found |= {path.resolve(): path for path in paths}
-    if own_masks := found.keys() & masks:
-        say(f"{len(own_masks)} of the unlabelled files are the dataset's masks, and are left out.")
-    return [path for resolved, path in found.items() if resolved not in masks]
-
-
-def list_unlabelled(
-    sources: Sequence[Path],
-    reader: ImageReader,
-    training: Sequence[tuple[LabelledImage, Facts]],
-    validation: Sequence[tuple[LabelledImage, Facts]],
-) -> list[UnlabelledImage]:
-    """In the order of their content, so that a run does not depend on their names."""
-    paths = _files(sources, {image.files[1].resolve() for image, _ in (*training, *validation)})
-    key = [str(source.resolve()) for source in sources], reader
-    files = cached_facts(paths, partial(_pages, reader), key, "checking unlabelled images")
-    images, names, facts = [], [], []
-    for path, file in zip(paths, files, strict=True):
-        if "fault" in file:
-            warn(f"Skipped {file['fault']}")
-        for page, page_facts in enumerate(pages := file.get("pages", ())):
-            images.append(UnlabelledImage(path, page, page_facts["content"]))
-            names.append(page_name(str(path), page, len(pages)))
-            facts.append(page_facts)
-    leaks = list(find_copies([known for _, known in validation], facts))
-    if leaks:
-        named = [f"{names[c.number]} (as {validation[c.original][0].name})" for c in leaks]
-        warn(f"Left out, as validation images: {len(leaks)} unlabelled ones, {brief(named)}.")
-    twins = list(find_copies([known for _, known in training], facts))
-    if twins:
-        say(f"{len(twins)} unlabelled images are training images, and keep their true labels.")
-    left_out = {copy.number for copy in (*leaks, *twins)}
-    kept = {image.content: image for n, image in enumerate(images) if n not in left_out}
-    if not kept:
-        raise InputError(f"{brief(sources)}: has no image that the run can use. Give other images.")
-    return [kept[content] for content in sorted(kept)]
 
 
 @dataclass(frozen=True)
@@ -127,6 +61,7 @@ class Teaching:
     validation: list[LabelledImage]
     unlabelled: list[UnlabelledImage]
     label_weight: int
+    bytes_per_image: int  # for its stored scores
     record: dict[str, Any]  # for checkpoints and metrics.json
 
 
@@ -177,6 +112,17 @@ def _grow_schedule(cfg: Config, labelled: int, images: int) -> None:
         say(f"For {images} images, {steps} steps grow to {round(grown)}. --iters sets another.")
 
 
+def _bytes_per_image(megabytes: float, images: int) -> int:
+    # A power of two, so that runs with about as many images share their files.
+    share = min(_MOST_BYTES, 2 ** math.floor(math.log2(megabytes * 2**20 / images)))
+    if share < _LEAST_BYTES:
+        raise InputError(
+            f"teacher_cfg.cache_megabytes={megabytes} is too little for {images} images. Give "
+            f"at least {math.ceil(images * _LEAST_BYTES / 2**20)}."
+        )
+    return share
+
+
 def _with_facts(data: CheckedData, loader: str) -> list[Any]:
     if loader not in data.datasets:
         return []
@@ -188,7 +134,7 @@ def _with_facts(data: CheckedData, loader: str) -> list[Any]:
     return list(zip(images, labelled_facts(images, key), strict=True))
 
 
-def plan_teaching(cfg: Config, data: CheckedData) -> Teaching | None:
+def plan_teaching(cfg: Config, data: CheckedData, resumed: Checkpoint | None) -> Teaching | None:
     """Check the teacher, list the images, and lengthen the schedule for them."""
     if not isinstance(cfg.get("teacher"), str):
         return None
@@ -202,7 +148,19 @@ def plan_teaching(cfg: Config, data: CheckedData) -> Teaching | None:
     training, validation = (_with_facts(data, f"{s}_dataloader") for s in ("train", "val"))
     reader = getattr(training[0][0].dataset, "images", None) or ImageReader()
     sources = _paths(cfg.get("unlabelled"))
-    unlabelled = list_unlabelled(sources, reader, training, validation) if sources else []
+    earlier = resumed.inferred.get("teacher") if resumed else None
+    is_strict = not earlier or "bytes_per_image" in earlier
+    unlabelled = (
+        list_unlabelled(sources, reader, training, validation, is_strict) if sources else []
+    )
+    share = _bytes_per_image(settings.cache_megabytes, len(unlabelled or training))
+    if resumed and earlier:
+        before = TeacherSettings.of(resumed.config.get("teacher_cfg") or {}).cache_megabytes
+        if share != _bytes_per_image(before, len(unlabelled or training)):
+            raise InputError(
+                f"{resumed.path}: was trained with teacher_cfg.cache_megabytes={before}, which "
+                "sets the resolution of the teacher's labels. Give the same."
+            )
     if settings.grow_schedule:
         _grow_schedule(cfg, len(training), len(training) + len(unlabelled))
     cfg.teacher_cfg = dict(cfg.get("teacher_cfg") or {}, grow_schedule=False)  # for its config.py
@@ -213,8 +171,11 @@ def plan_teaching(cfg: Config, data: CheckedData) -> Teaching | None:
         config=teacher.meta.get("config_name"),
         labelled_images=len(training),
         model_labelled_images=len(unlabelled),
+        bytes_per_image=share,
         fingerprint=digest((teacher.fingerprint(), [image.content for image in unlabelled])),
     )
     labelled = [(image, facts["content"]) for image, facts in training]
     scored = [image for image, _ in validation]
-    return Teaching(cfg.teacher, settings, reader, labelled, scored, unlabelled, weight, record)
+    return Teaching(
+        cfg.teacher, settings, reader, labelled, scored, unlabelled, weight, share, record
+    )

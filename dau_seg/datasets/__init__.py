@@ -22,6 +22,7 @@ from ._sampler import seeded_by
 from ._synthetic import write_synthetic_scenes
 from ._transforms import by_bands, image_fields
 from ._voc import VOCSBDDataset
+from .layouts import names_masks, split_in, split_named
 
 __all__ = [
     "CIFAR10Dataset",

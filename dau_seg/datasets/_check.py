@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, brief
-from ..io import VOID, Facts, Fault, cached_facts, digest, read_image, read_place
+from ..io import VOID, Facts, Fault, cached_facts, digest, option, read_image, read_place
 from ._check_across_files import Checked, Files, check_across_files
 from ._classification import CIFAR10Dataset, ClassFolderDataset
-from ._duplicates import image_facts
+from ._duplicates import augmented_copies, find_copies, image_facts
 from ._pair_dataset import PairDataset
 from ._pairs import Pair, PairReader
 from .layouts import split_named
@@ -34,6 +34,7 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was recognised
     splits: dict[str, SplitReport] = field(default_factory=dict)
+    left_out: dict[str, list[str]] = field(default_factory=dict)  # by split: copies, not scored
 
     def messages(self) -> list[str]:
         """One for each kind of fault, which names the further files that have it."""
@@ -42,7 +43,7 @@ class Report:
             by_kind[fault.kind if fault.path else fault].append(fault)
         messages = []
         for first, *others in by_kind.values():
-            files = dict.fromkeys(Path(fault.path or "").name for fault in others)
+            files = dict.fromkeys(fault.subject or Path(fault.path or "").name for fault in others)
             more = f" So do {len(others)} more: {brief(files, 4)}." if others else ""
             messages.append(f"{first}{more}")
         return messages
@@ -75,20 +76,55 @@ def _read_all(dataset: PairDataset, split: str, pairs: list[Pair]) -> list[Facts
     return cached_facts(pairs, partial(_pair_facts, dataset.reader), key, f"checking {split}")
 
 
-def _unused_splits(checked: Sequence[Checked]) -> dict[str, Files]:
-    """Those that could leak: all others beside the training split, else the training split."""
-    dataset = checked[0].dataset
-    used = {split_named(other.split) or other.split for other, _ in checked}
-    return {
-        name: list(zip(pairs, _read_all(dataset, name, pairs), strict=True))
-        for name, pairs in dataset.other_splits.items()
-        if name not in used and "train" in (name, split_named(dataset.split))
-    }
+def _files(dataset: PairDataset, split: str, pairs: list[Pair]) -> Files:
+    return list(zip(pairs, _read_all(dataset, split, pairs), strict=True))
 
 
-def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
-    pairs = dataset.pairs
-    facts = _read_all(dataset, dataset.split, pairs)
+def _find_leaks(trained_on: Files, scored: Checked, is_training: bool, report: Report) -> None:
+    """Copies of training images are left out of the score, or refused."""
+    (dataset, files), (first, others) = (
+        scored,
+        ([f[0] for f in side] for side in (trained_on, scored.files)),
+    )
+
+    def read(original: int, number: int) -> Any:
+        return dataset.reader.read(first[original]).image, dataset.reader.read(others[number]).image
+
+    facts = ([facts for _, facts in side] for side in (trained_on, files))
+    found = [*augmented_copies(first, others), *find_copies(next(facts), next(facts), read)]
+    if not (copies := {copy.number: copy for copy in found}):
+        return
+    named = brief((f"{others[n].name} (as {first[c.original].name})" for n, c in copies.items()), 4)
+    text = f"{len(copies)} of the {len(files)} images in {dataset.split!r} copy a training image"
+    is_by_choice = is_training and not getattr(dataset, "is_held_out", False)
+    is_refused = len(copies) == len(files) and dataset.is_strict
+    is_refused |= is_by_choice and any(copy.is_exact for copy in copies.values())
+    if is_refused and dataset.leaks == "refuse":
+        remedy = f"Remove them from one split, or add {option('leaks', 'warn')}."
+        cause = f"{text}, which would inflate the score: {named}."
+        report.faults.append(Fault("duplicate_image", dataset.root, f"{cause} {remedy}"))
+    elif dataset.is_strict and dataset.leaks == "refuse" and hasattr(dataset, "is_held_out"):
+        report.left_out[dataset.split] = [others[number].name for number in copies]
+        report.notes.append(f"{text}, and are not scored: {named}.")
+        files[:] = [file for number, file in enumerate(files) if number not in copies]
+    else:
+        report.warnings.append(f"{text}, which inflates the score: {named}.")
+
+
+def _check_leaks(checked: Sequence[Checked], for_training: bool, report: Report) -> None:
+    first, trained_on = checked[0]
+    if for_training and split_named(first.split) not in ("val", "test"):
+        scored = [other for other in checked[1:] if other.dataset.split != first.split]
+    elif pairs := first.other_splits.get("train"):
+        scored, trained_on, for_training = [checked[0]], _files(first, "train", pairs), False
+    else:
+        return
+    for other in scored:
+        _find_leaks(trained_on, other, for_training, report)
+
+
+def _check_pairs(dataset: PairDataset, files: Files, report: Report) -> None:
+    pairs, facts = [pair for pair, _ in files], [facts for _, facts in files]
     report.faults += map(Fault.of, dataset.listing_faults)
     # The remedy for unknown values depends on all masks, so `check_across_files` reports those.
     faults = (fact["fault"] for fact in facts if "fault" in fact)
@@ -119,7 +155,6 @@ def _check_pairs(dataset: PairDataset, report: Report) -> Checked:
         origin = brief(sources, 4) or dataset.void_source
         report.notes.append(f"{share:.3g} % of {dataset.split} is void, and not scored: {origin}.")
     report.splits[dataset.split] = split
-    return Checked(dataset, list(zip(pairs, facts, strict=True)))
 
 
 def _check_class_folders(dataset: ClassFolderDataset, faults: list[Fault]) -> SplitReport:
@@ -163,11 +198,14 @@ def check_datasets(datasets: Sequence[Any], *, for_training: bool = True) -> Rep
             report.warnings += [
                 warning for warning in dataset.warnings if warning not in report.warnings
             ]
-            checked.append(_check_pairs(dataset, report))
+            checked.append(Checked(dataset, _files(dataset, dataset.split, dataset.pairs)))
         else:
             report.splits[dataset.split] = _check_class_folders(dataset, report.faults)
     if checked:
-        check_across_files(checked, _unused_splits(checked), report.faults, report.warnings)
+        _check_leaks(checked, for_training, report)
+        for dataset, files in checked:
+            _check_pairs(dataset, files, report)
+        check_across_files(checked, report.faults, report.warnings)
     if not report.faults:
         _check_classes(ours, report, for_training and len(checked) == len(datasets))
     return report

@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..errors import brief
-from ..io import VOID, Facts, Fault, MaskReader, option, void_values
-from ._duplicates import find_augmented_copies, find_duplicates
+from ..io import VOID, Facts, Fault, ImageReader, MaskReader, option, void_values
 from ._pair_dataset import PairDataset
 from ._pairs import Pair
 
@@ -113,22 +112,25 @@ def _palettes(files: Files, reader: MaskReader) -> Iterator[Fault]:
                 return
 
 
-def _warnings(files: Files, reader: MaskReader) -> Iterator[str]:
-    def having(key: str) -> list[str]:
-        return [pair.name for pair, facts in files if facts.get(key)]
+def _misread(files: Files, reader: ImageReader) -> Iterator[Fault]:
+    for pair, facts in files:
+        if facts.get("misplaced"):
+            text = "lies elsewhere on the map than its image. Warp it onto the image's grid."
+            yield Fault("misplaced_mask", pair.mask, text)
+        if facts.get("drops_alpha"):
+            yield Fault(
+                "wrong_bands",
+                pair.image,
+                "its last band is marked as alpha, but varies as data does. To read it, add "
+                f"{option('bands', facts['drops_alpha'])}; to drop it, leave out that band there.",
+            )
+        if facts.get("is_out_of_range"):
+            yield Fault("no_value_range", pair.image, reader.range_fault)
 
-    if names := having("inverted"):
+
+def _warnings(files: Files, reader: MaskReader) -> Iterator[str]:
+    if names := [pair.name for pair, facts in files if facts.get("inverted")]:
         yield f"The masks of {brief(names, 3)} show 0 as white. Their stored values are the labels."
-    if names := having("misplaced"):
-        yield (
-            f"The masks of {brief(names, 3)} lie elsewhere on the map than their images, and "
-            "are read as if they did not. Warp each mask onto its image's grid."
-        )
-    if names := having("drops_alpha"):
-        yield (
-            f"The last band of {brief(names, 3)} is marked as alpha, and is dropped. If it holds "
-            f"data, list it in {option('bands', '[0,1,2,3]')}."
-        )
     if names := [pair.name for pair, facts in files if 0 < facts.get("contrast", 0) < 8]:
         yield (
             f"{brief(names, 3)} have almost no contrast as they are read. If they should, set "
@@ -140,47 +142,15 @@ def _warnings(files: Files, reader: MaskReader) -> Iterator[str]:
         yield f"The masks of {brief(one_bit, 3)} have few bits, and their 1 is read as {name!r}."
 
 
-def _leaks(
-    dataset: PairDataset, splits: dict[str, Files], is_used: bool, faults: list[Fault]
-) -> Iterator[str]:
-    """Between two splits, of which the first is trained on. Yields the warnings."""
-    (name, first), (other, files) = splits.items()
-    same, near = find_duplicates(first, files)
-    text = f"in {other!r} is a copy of an image in {name!r}"
-    if same and is_used and dataset.leaks == "refuse" and not getattr(dataset, "is_held_out", 0):
-        faults.append(
-            Fault(
-                "duplicate_image",
-                dataset.root,
-                f"{brief(same, 4)} {text}, which would inflate the score. Remove "
-                f"it from one, or add {option('leaks', 'warn')}.",
-            )
-        )
-    elif same:
-        yield f"{brief(same, 4)} {text}, which inflates the score."
-    if near:
-        yield f"{brief(near, 4)} {text}, or nearly, which inflates the score."
-    if photos := find_augmented_copies(*([pair for pair, _ in f] for f in (first, files))):
-        yield (
-            f"{len(photos)} of the {len(files)} images in {other!r} have the names of Roboflow's "
-            f"copies of photos that are in {name!r} too, which inflates the score: "
-            f"{brief(dict.fromkeys(photos), 4)}. Split the photos before you augment them."
-        )
-
-
 def check_across_files(
-    checked: Sequence[Checked], unused: dict[str, Files], faults: list[Fault], warnings: list[str]
+    checked: Sequence[Checked], faults: list[Fault], warnings: list[str]
 ) -> None:
-    """``unused`` has the folder's other splits, in which only copies matter."""
-    (dataset, first), reader = checked[0], checked[0].dataset.reader.masks
+    dataset = checked[0].dataset
     files = [file for _, split_files in checked for file in split_files]
     for find in _unknown_values, _ambiguous_masks, _palettes:
-        faults += find(files, reader)
-    warnings += _warnings(files, reader)
-    for other, split_files in checked[1:]:
-        if other.split != dataset.split:
-            splits = {dataset.split: first, other.split: split_files}
-            warnings += _leaks(dataset, splits, True, faults)
-    for name, split_files in unused.items():
-        pair = [(dataset.split, first), (name, split_files)]
-        warnings += _leaks(dataset, dict(pair[::-1] if name == "train" else pair), False, faults)
+        faults += find(files, dataset.reader.masks)
+    warnings += _warnings(files, dataset.reader.masks)
+    if dataset.is_strict:
+        faults += _misread(files, dataset.images)
+    else:
+        warnings += list(map(str, _misread(files, dataset.images)))[:1]

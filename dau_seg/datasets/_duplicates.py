@@ -1,7 +1,8 @@
 """Finds the images that two splits have in common."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import cv2
@@ -11,7 +12,11 @@ from scipy.spatial import KDTree
 from ..io import Facts
 from ._pairs import Pair
 
-_NEAR_COPY = 0.75  # the root-mean-square difference of two thumbnails, in grey levels
+# The root-mean-square difference of two thumbnails, in grey levels: by itself, and to look closer.
+_NEAR_COPY, _CANDIDATE = 0.75, 12.0
+_MOST_COMPARED = 3  # originals, for each image
+_LEAST_CHANGE = 14  # grey levels, over a few pixels
+_EDGE_SHARE = 0.3  # of the contrast nearby, by which another way of resizing may differ
 
 
 def image_facts(image: np.ndarray) -> Facts:
@@ -35,8 +40,41 @@ def _thumbnails(images: Sequence[Facts], numbers: Sequence[int]) -> np.ndarray:
     return np.array(rows, float)
 
 
-def find_copies(known: Sequence[Facts], others: Sequence[Facts]) -> Iterator[Copy]:
-    """The other images that are among the known ones. Blank images copy nothing."""
+def _blurred(image: np.ndarray, sigma: float) -> np.ndarray:
+    return cv2.GaussianBlur(image, (0, 0), sigma)
+
+
+def _has_its_own_noise(one: np.ndarray, other: np.ndarray, is_flat: np.ndarray) -> bool:
+    """As a second exposure of a still scene has. A copy shares the original's fine detail."""
+    details = np.array([(_blurred(i, 0.7) - _blurred(i, 1.5))[is_flat] for i in (one, other)])
+    return bool(details.std(1).min() > 0.3 and np.corrcoef(details)[0, 1] < 0.3)
+
+
+def is_resaved(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether resizing and compression explain all differences. A small new object counts."""
+    size = min(first.shape[1::-1], second.shape[1::-1], key=math.prod)
+    one, other = (
+        cv2.resize(image.mean(2, np.float32), size, interpolation=cv2.INTER_AREA)
+        for image in (first, second)
+    )
+    smooth, window = [_blurred(image, 1.5) for image in (one, other)], np.ones((5, 5), np.uint8)
+    contrast = np.minimum(*(cv2.morphologyEx(i, cv2.MORPH_GRADIENT, window) for i in smooth))
+    change = (abs(smooth[0] - smooth[1]) - _EDGE_SHARE * contrast).max()
+    if change > _LEAST_CHANGE or abs(one.mean() - other.mean()) > 1.5:
+        return False
+    return not _has_its_own_noise(one, other, contrast <= np.median(contrast))
+
+
+def find_copies(
+    known: Sequence[Facts],
+    others: Sequence[Facts],
+    read: Callable[[int, int], tuple[np.ndarray, np.ndarray]] | None = None,
+) -> Iterator[Copy]:
+    """The other images that are among the known ones. Blank images copy nothing.
+
+    Args:
+        read: Gives a known and an other image. Without it, thumbnails alone decide.
+    """
     originals = {facts["content"]: n for n, facts in enumerate(known) if facts.get("contrast")}
     left = []
     for number, facts in enumerate(others):
@@ -52,31 +90,26 @@ def find_copies(known: Sequence[Facts], others: Sequence[Facts]) -> Iterator[Cop
     coarse_old, coarse_new = (
         t.reshape(-1, 4, 4, 4, 4).mean((2, 4)).reshape(-1, 16) for t in (old, new)
     )
-    gaps, nearest = KDTree(coarse_old).query(coarse_new, 8, distance_upper_bound=4 * _NEAR_COPY)
+    limit, share = (_CANDIDATE, 1 / 4) if read else (_NEAR_COPY, 1 / 20)
+    gaps, nearest = KDTree(coarse_old).query(coarse_new, 8, distance_upper_bound=4 * limit)
     for row in np.flatnonzero(np.isfinite(gaps[:, 0])).tolist():
         candidates = nearest[row][np.isfinite(gaps[row])]
         distances = ((old[candidates] - new[row]) ** 2).mean(1) ** 0.5
-        if distances.min() < min(_NEAR_COPY, new[row].std() / 20):
-            yield Copy(left[row], numbers[candidates[distances.argmin()]], is_exact=False)
+        for index in distances.argsort()[:_MOST_COMPARED]:
+            original = numbers[candidates[index]]
+            is_near = distances[index] < min(limit, share * new[row].std())
+            if is_near and (not read or is_resaved(*read(original, left[row]))):
+                yield Copy(left[row], original, is_exact=False)
+                break
 
 
-def find_duplicates(
-    first: list[tuple[Pair, Facts]], other: list[tuple[Pair, Facts]]
-) -> tuple[list[str], list[str]]:
-    """Images of ``other`` that ``first`` has too: pixel for pixel, and saved or sized anew."""
-    same: list[str] = []
-    near: list[str] = []
-    for copy in find_copies([facts for _, facts in first], [facts for _, facts in other]):
-        text = f"{other[copy.number][0].name} (as {first[copy.original][0].name})"
-        (same if copy.is_exact else near).append(text)
-    return same, near
-
-
-def find_augmented_copies(first: Sequence[Pair], other: Sequence[Pair]) -> list[str]:
-    """Roboflow names each copy of a photo PHOTO.rf.HASH. Those of ``other`` that ``first`` has."""
+def augmented_copies(first: Sequence[Pair], other: Sequence[Pair]) -> Iterator[Copy]:
+    """Roboflow names each copy of a photo PHOTO.rf.HASH."""
 
     def photo(pair: Pair) -> str:
         return pair.image.name.rpartition(".rf.")[0]
 
-    photos = set(map(photo, first)) - {""}
-    return [photo(pair) for pair in other if photo(pair) in photos]
+    originals = {photo(pair): number for number, pair in enumerate(first) if photo(pair)}
+    for number, pair in enumerate(other):
+        if photo(pair) in originals:
+            yield Copy(number, originals[photo(pair)], is_exact=False)

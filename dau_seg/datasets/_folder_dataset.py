@@ -142,7 +142,7 @@ class FolderDataset(PairDataset):
         )
 
     def _find_split(self) -> tuple[Any, list[Pair]]:
-        """Find this split's pairs. Returns the layout, and the pairs of all splits."""
+        """Find this split's pairs. Returns the layout, and all pairs with mask files."""
         layout = recognise(
             self.root, self._hints, may_use_lists=self._split_lists, class_file=self._class_file
         )
@@ -164,7 +164,9 @@ class FolderDataset(PairDataset):
         }
         counts = ", ".join(f"{len(pairs)} in {name}" for name, pairs in splits.items())
         self.notes += [f"{self.root} holds {layout.description}: {counts}.", *layout.notes]
-        everything = list(dict.fromkeys(p[:4] for pairs in splits.values() for p in pairs))
+        with_masks = dict.fromkeys(
+            p[:4] for pairs in splits.values() for p in pairs if not p.shapes
+        )
         if "val" not in splits and "train" in splits:
             self._hold_out(splits, {pair.image: pair.name for pair in files})
             faults["val"] = [] if splits["val"] else faults["train"]
@@ -204,7 +206,7 @@ class FolderDataset(PairDataset):
             self.is_held_out,
             is_deep or self.images.stretches_8_bits,
         )
-        return layout, [Pair(*pair) for pair in everything]
+        return layout, [Pair(*pair) for pair in with_masks]
 
     def _listed_classes(self, layout: Any) -> Classes | None:
         if isinstance(self._classes, Mapping):

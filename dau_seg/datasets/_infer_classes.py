@@ -110,9 +110,21 @@ def _refusal(kind: Any, root: Path, cause: str, name: str, value: object) -> Inp
     )
 
 
+def _is_blend(colour: Sequence[int], colours: Sequence[Sequence[int]]) -> bool:
+    """Whether it lies near the line between two of the others."""
+    starts = np.array([other for other in colours if other != colour], float).reshape(-1, 1, 3)
+    lines, point = starts.swapaxes(0, 1) - starts, np.array(colour) - starts
+    shares = ((point * lines).sum(2) / (lines**2).sum(2).clip(min=1)).clip(0, 1)
+    return bool(
+        (np.linalg.norm(point - shares[..., None] * lines, axis=2) < _LEAST_GREY_STEP).any()
+    )
+
+
 def _from_colours(facts: list[Facts], root: Path) -> Classes:
     tally = _Tally.of(facts, "colours")
     colours, strays = sorted(tally.pixels.keys() - {VOID_COLOUR}), set(tally.strays) - {VOID_COLOUR}
+    if len(colours) <= _MOST_COLOURS:
+        strays = {colour for colour in strays if _is_blend(colour, colours)}
     if len(colours) > _MOST_COLOURS or len(strays) > len(colours) - len(strays):
         solid = [colour for colour in colours if colour not in strays]
         remedy = "Export them without, or list the classes in classes.txt."

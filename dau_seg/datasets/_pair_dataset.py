@@ -1,6 +1,6 @@
 """The base class of the segmentation datasets, and reading any dataset without augmentation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,7 +54,7 @@ class PairDataset(BaseSegDataset):
         mask_format, label_255, mask_frame, mask_threshold, mask_levels, mask_void: For masks that
             could be read in two ways; see docs/data.md.
         value_range, bands, tiff_pages, channel_files: For 16-bit and multi-band images; see there.
-        leaks: Whether to "refuse" an image that is in two splits, or to "warn".
+        leaks: With "refuse", no copy of a training image is scored. With "warn", they are.
         cache_megabytes: For decoded files. A loader's workers share this budget.
         pipeline, indices, test_mode, lazy_init: As in mmseg's ``BaseSegDataset``.
     """
@@ -118,6 +118,14 @@ class PairDataset(BaseSegDataset):
             lazy_init=lazy_init,
             serialize_data=False,
         )
+
+    @property
+    def is_strict(self) -> bool:
+        """False for a run whose release only warned of leaks and misread files."""
+        return self.inferred.get("revision", 3) >= 3
+
+    def leave_out(self, names: Collection[str]) -> None:
+        self.data_list: list[Any] = [info for info in self.data_list if info["name"] not in names]
 
     def set_pipeline(self, pipeline: Sequence[Any]) -> None:
         self.pipeline = Compose(_with_our_loading_steps(pipeline))

@@ -80,5 +80,12 @@ class PairReader:
                 f"{image.shape[1]}x{image.shape[0]}. Export the mask at the image's size.",
             )
         if raster.has_alpha and self.images.bands is None:
-            facts["drops_alpha"] = len(np.unique(raster.pixels[::4, ::4, -1])) > 2
+            alpha = raster.pixels[::4, ::4, -1]
+            # A cut-out is clear or opaque, but for its edge.
+            is_partial = (alpha > 0) & (
+                alpha < np.iinfo(alpha.dtype).max if alpha.dtype.kind == "u" else alpha != 1
+            )
+            if is_partial.mean() > 0.1 and np.ptp(alpha):
+                facts["drops_alpha"] = list(range(raster.pixels.shape[2]))
+        facts["is_out_of_range"] = self.images.is_out_of_range(raster, pair.image)
         return Sample(image, labels, facts)

@@ -1,5 +1,6 @@
 """The steps of our data pipelines."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import cv2
 import numpy as np
 import torch
 from mmcv.transforms import BaseTransform
+from mmseg.datasets.transforms import Resize
 from mmseg.registry import TRANSFORMS
 
 from ..io import VOID, read_image
@@ -78,6 +80,23 @@ class ShrinkTo(BaseTransform):
             results[key] = cv2.resize(results[key], size, interpolation=cv2.INTER_NEAREST_EXACT)
         factor = size[0] / width, size[1] / height
         return results | dict(img=image, img_shape=size[::-1], scale_factor=factor)
+
+
+@TRANSFORMS.register_module()
+class ScaleBy(BaseTransform):
+    """The step in an exported file's metadata; see docs/predict.md."""
+
+    def __init__(
+        self, factor: float, by_area: bool, above: float = math.inf, pixels: float = 0
+    ) -> None:
+        self.factor, self.by_area, self.above, self.pixels = factor, by_area, above, pixels
+
+    def transform(self, results: dict[str, Any]) -> dict[str, Any]:
+        area = math.prod(results["img"].shape[:2])
+        factor = math.sqrt(self.pixels / area) if area > self.above else self.factor
+        if self.by_area and factor <= 1:
+            return ShrinkTo(round(area * factor**2)).transform(results)
+        return Resize(scale_factor=float(factor), keep_ratio=True).transform(results)
 
 
 @TRANSFORMS.register_module()

@@ -59,7 +59,7 @@ def write_metrics(
     state: RunState, loader: str, checkpoint: Path, meta: Mapping[str, Any]
 ) -> dict[str, Any]:
     dataset, report = state.data.datasets[loader], state.data.report
-    is_stored_config = Path(state.config.filename) == checkpoint
+    is_stored_config = Path(state.config.filename) == checkpoint or meta.get("is_exported")
     split, history = getattr(dataset, "split", None), meta.get("history") or {}
     seconds = [value for _, value in history.get("seconds", ())]
     metrics = {
@@ -170,7 +170,7 @@ def _train(runner: Runner, name: str) -> dict[str, Any]:
     _advise_on_speed(state)
     say(f"The log is in {state.folder / runner.timestamp}.")
     try:
-        with signal_handlers_restored():
+        with signal_handlers_restored(), state.cleanup:
             runner.train()
             checkpoint = _finish(runner)
     finally:
@@ -306,7 +306,7 @@ def evaluate(
     """Score a checkpoint on a split, as ``dau-seg test`` does.
 
     Args:
-        checkpoint: A file or a URL.
+        checkpoint: A file, a run's folder, a URL, or an exported ``.onnx`` file.
         config: By default the one inside the checkpoint. mmseg's checkpoints need it, and so
             do models, datasets and metrics of your own.
         data_root: The dataset's folder; by default the run's.
@@ -326,8 +326,8 @@ def evaluate(
     flags = Flags(data_root, cfg_options, work_dir, launcher, split=split, tta=tta)
     out, show_dir = (Path(folder) if folder else None for folder in (out, show_dir))
     with library_warnings_to_log(), disk_faults_explained():
-        opened = Checkpoint.open(checkpoint)
-        cfg = testing_flags(opened if config is None else config, flags)
+        opened = Checkpoint.open(checkpoint, may_be_exported=True)
+        cfg = testing_flags(config, opened, flags)
         with process_group(cfg, device) as chosen:
             (metrics,) = score_checkpoints(cfg, [opened], chosen, out=out, show_dir=show_dir)
             if metrics:

@@ -15,7 +15,8 @@ from ..checkpoints import plain
 from ..errors import InputError
 from ..io import VOID
 
-_RESAMPLES, _SEED = 1000, 0
+_RESAMPLES, _PERMUTATIONS, _SEED = 1000, 4096, 0
+_LEAST_RESAMPLED = 30  # images; resamples of fewer vary far less than new images would
 _MOST_WEIGHTS = 1 << 22  # held at once
 METRICS_FORMAT = 1
 _WORST_IMAGES = 8
@@ -41,11 +42,34 @@ def _draws(images: int) -> Iterator[np.ndarray]:
         yield random.multinomial(images, [1 / images] * images, min(at_once, _RESAMPLES - start))
 
 
+def _mious(counts: np.ndarray) -> np.ndarray:
+    hits, unions = counts
+    return 100 * (hits / unions.clip(min=1e-3)).sum(1) / (unions > 1e-3).sum(1).clip(min=1)
+
+
 def resampled_mious(per_image: Sequence[Mapping[str, Any]], classes: Sequence[str]) -> np.ndarray:
-    """Runs that were scored on the same images get the same resamples, so they may be paired."""
     counts = _counts(per_image, classes)
-    hits, unions = np.concatenate([draws @ counts for draws in _draws(len(per_image))], 1)
-    return 100 * (hits / unions.clip(min=1)).sum(1) / (unions > 0).sum(1).clip(min=1)
+    return _mious(np.concatenate([draws @ counts for draws in _draws(len(per_image))], 1))
+
+
+def paired_p_value(*sides: Sequence[Mapping[str, Any]]) -> float:
+    """How often trading images between two sides' runs gives as large a difference in mIoU.
+
+    Unlike a bootstrap, this permutation test keeps its level with any number of images.
+    """
+    first, second = (
+        np.mean([_counts(run["per_image"], list(run["per_class_iou"])) for run in side], 0)
+        for side in sides
+    )
+    images = first.shape[1]
+    if 2**images <= _PERMUTATIONS:
+        trades = np.arange(2**images)[:, None] >> np.arange(images) & 1
+    else:
+        trades = np.random.default_rng(_SEED).integers(0, 2, (_PERMUTATIONS, images), np.uint8)
+        trades[0] = 0
+    moved = np.concatenate([part @ (second - first) for part in np.array_split(trades, 16)], 1)
+    gaps = abs(_mious(first.sum(1)[:, None] + moved) - _mious(second.sum(1)[:, None] - moved))
+    return float(np.mean(gaps >= gaps[0] - 1e-9))
 
 
 def central_interval(values: np.ndarray) -> list[float]:
@@ -193,9 +217,9 @@ def format_metrics(metrics: Mapping[str, Any]) -> str:
     sections = metrics.get("per_class_iou", {}), summary_rows(metrics)
     rows = ([[name, score(value)] for name, value in section.items()] for section in sections)
     lines = [table([f"{metrics['images']} images", "IoU %" if sections[0] else "%"], *rows)]
-    if metrics.get("mIoU_interval") and metrics["images"] > 1:
+    if metrics.get("mIoU_interval") and metrics["images"] >= _LEAST_RESAMPLED:
         low, high = map(score, metrics["mIoU_interval"])
-        lines.append(f"The 95 % interval of the mIoU, over the images, is {low} to {high}.")
+        lines.append(f"Resampling these images mostly gives an mIoU from {low} to {high}.")
     return "\n".join([*lines, describe_teacher(metrics)] if "teacher" in metrics else lines)
 
 

@@ -1,5 +1,6 @@
 """All that dau-seg keeps during a run, beside mmengine's own state. Our hooks share it."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,7 @@ class RunState:
     initial_offsets: dict[str, Tensor] = field(default_factory=dict)  # by layer
     reach: dict[str, list[list[float]]] = field(default_factory=dict)  # see OffsetHook
     pruned: dict[str, Tensor] = field(default_factory=dict)  # each layer's mask of zeroed units
+    cleanup: ExitStack = field(default_factory=ExitStack)  # closed when training ends
     signal: int = 0  # one that this rank has received
     stop_signal: int = 0  # one that every rank has agreed to stop for
 

@@ -28,12 +28,17 @@ from ._teacher_scores import ScoreStore, TopTwo
 _TIMED_ROUNDS = 3
 
 
+def _as_photo(picture: Picture) -> Picture:
+    """So that a teacher which was trained on much smaller images shrinks it."""
+    return picture._replace(place=None, is_photo=True)
+
+
 def labelled_picture(image: LabelledImage, student: ImageReader, reader: ImageReader) -> Picture:
     """As ``reader`` would read it. Only the dataset knows an image of several files or pages."""
     path = image.files[0]
     if reader == student or reader.page_count(path) > 1:
-        return Picture(image.read()[0], name=str(path))
-    return read_picture(reader, path, 0)
+        return _as_photo(Picture(image.read()[0], name=str(path)))
+    return _as_photo(read_picture(reader, path, 0))
 
 
 class Teacher:
@@ -47,15 +52,14 @@ class Teacher:
             teaching.checkpoint,
             config=settings.config,
             device=device,
-            scale="shrink",
             tta=settings.tta,
             precision=settings.precision,
         )
         self._labels = [list(classes).index(name) for name in self.segmenter.classes]
         self.scale = TrainingScale(int(np.prod(sizes["typical"])), sizes["most_pixels"])
-        self._identity = digest((self.segmenter.identity(), settings.tta, self._labels))
-        count = len(teaching.unlabelled or teaching.labelled)
-        self.store = ScoreStore(settings.cache_dir, settings.cache_megabytes, self._identity, count)
+        self._identity = digest(self.segmenter.identity(), settings.tta, self._labels, self.scale)
+        budget = settings.cache_megabytes, teaching.bytes_per_image
+        self.store = ScoreStore(settings.cache_dir, self._identity, *budget)
 
     def labelled_picture(self, image: LabelledImage) -> Picture:
         return labelled_picture(image, self._teaching.reader, self.segmenter.reader)
@@ -65,7 +69,7 @@ class Teacher:
         pixels, missing = self.scale.apply(picture.pixels), picture.missing
         if missing is not None:
             missing = self.scale.apply(missing[..., None].astype(np.uint8))[..., 0] > 0
-        return picture._replace(pixels=pixels, missing=missing)
+        return _as_photo(picture._replace(pixels=pixels, missing=missing))
 
     def _store_scores(self, pictures: Mapping[str, Callable[[], Picture]]) -> None:
         keys = [key for key in pictures if not self.store.has(key)]
@@ -118,10 +122,8 @@ def seconds_per_image(
     """What ``predict`` takes with each of the two, in turns on the same image."""
     image = (teaching.validation or [teaching.labelled[0][0]])[0]
     segmenters = dict(
-        teacher=Segmenter(
-            teaching.checkpoint, config=teaching.settings.config, device=device, scale="shrink"
-        ),
-        student=Segmenter(student, config=config, device=device, scale="shrink"),
+        teacher=Segmenter(teaching.checkpoint, config=teaching.settings.config, device=device),
+        student=Segmenter(student, config=config, device=device),
     )
     passes = {
         name: partial(segmenter.labels, labelled_picture(image, teaching.reader, segmenter.reader))
@@ -141,6 +143,7 @@ def taught_dataset(state: RunState, teaching: Teaching, labelled: Any) -> Taught
         raise InputError("A teacher needs training images that are image files. Leave it out.")
     with generators_kept():
         teacher = Teacher(teaching, state.data.classes, inferred["images"], state.device)
+        state.cleanup.enter_context(teacher.store.in_use())
         dataset = TaughtDataset(labelled, teaching, teacher.store, teacher.scale)
         record = inferred.setdefault("teacher", teaching.record)
         if teaching.validation and "mIoU" not in record:

@@ -5,27 +5,27 @@ loss on the scores, so any pipeline and any head can be taught as they are.
 """
 
 import io
-import math
 import os
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+import uuid
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import cv2
 import numpy as np
 import torch
+from filelock import Timeout
 from PIL import Image
 
 from ..errors import InputError
 from ..inference import Piece
-from ..io import VOID, DiskCache
+from ..io import VOID, DiskCache, locked
 
 _LEVELS = 15  # of a probability: few, so that the files are small
 _LEAST_SECOND = 0.15  # below it a second class would be drawn as rare specks
 # A class is drawn with the square of its probability, as if two draws had to agree. So a pixel at
 # even odds counts half as much as a sure one, and is void otherwise.
 _CHANCES = (255 * np.minimum(np.arange(256) / _LEVELS, 1) ** 2).round().astype(np.uint8)
-_MOST_BYTES, _LEAST_BYTES = 1 << 18, 1 << 10  # for an image
 _SHRINKING = 0.75
 _ENTRIES = "teacher-*/*.png"
 
@@ -73,18 +73,30 @@ class ScoreStore:
 
     Args:
         teacher: A digest of all that decides the scores, but the image.
+        share: The most bytes for an image.
     """
 
-    def __init__(self, folder: str | None, megabytes: float, teacher: str, images: int) -> None:
+    _own_lock: Path | None = None
+
+    def __init__(self, folder: str | None, teacher: str, megabytes: float, share: int) -> None:
         self._cache, self._budget = DiskCache("teacher", teacher, folder), megabytes * 2**20
-        self.folder = self._cache.folder
-        # A power of two, so that runs with about as many images share their files.
-        self._share = min(_MOST_BYTES, 2 ** math.floor(math.log2(self._budget / images)))
-        if self._share < _LEAST_BYTES:
-            raise InputError(
-                f"teacher_cfg.cache_megabytes={megabytes} is too little for {images} images. Give "
-                f"at least {math.ceil(images * _LEAST_BYTES / 2**20)}."
-            )
+        self.folder, self._share = self._cache.folder, share
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Meanwhile, no other run makes room in this folder."""
+        with locked(path := self.folder / f"{uuid.uuid4().hex}.lock"):
+            self._own_lock = path
+            yield
+        path.unlink(missing_ok=True)
+
+    def _is_held(self, lock: Path) -> bool:
+        try:
+            with locked(lock, wait=False):
+                lock.unlink(missing_ok=True)  # its run was killed
+        except Timeout:
+            return True
+        return False
 
     def path(self, key: str) -> Path:
         return self.folder / f"{key}-{self._share}.png"
@@ -114,13 +126,16 @@ class ScoreStore:
         return np.asarray(Image.open(io.BytesIO(content)))
 
     def trim(self, keys: Collection[str]) -> int:
-        """Make room by the other runs' least lately used files. Returns the bytes of these keys."""
+        """Delete finished runs' least recently used files. Returns the bytes of these keys."""
         needed, files = set(map(self.path, keys)), {}
         for path in self.folder.parent.glob(_ENTRIES):
             with suppress(OSError):  # another run is trimming too
                 files[path] = path.stat()
         excess = sum(file.st_size for file in files.values()) - self._budget
-        for path in sorted(files.keys() - needed, key=lambda path: files[path].st_mtime):
+        locks = set(self.folder.parent.glob("teacher-*/*.lock")) - {self._own_lock}
+        busy = {lock.parent for lock in locks if excess > 0 and self._is_held(lock)}
+        spare = (path for path in files.keys() - needed if path.parent not in busy)
+        for path in sorted(spare, key=lambda path: files[path].st_mtime):
             if excess <= 0:
                 break
             path.unlink(missing_ok=True)

@@ -1,8 +1,12 @@
 """``export_onnx``, which the command ``export`` calls."""
 
+import math
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +17,21 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from .._console import say
-from .._entries import evenly
-from ..checkpoints import Checkpoint
+from .._entries import dataset_configs, evenly, type_name
+from ..checkpoints import ONNX_FORMAT, Checkpoint
+from ..config import VALUE_OPTIONS
+from ..engine import read_metrics
 from ..errors import InputError
-from ..inference import Network, Scaler, check_scale
-from ..io import ImageReader, find_images
+from ..inference import Network, Scaler, build_steps, check_scale
+from ..io import MAX_PIXELS, ImageReader, find_images
+from ..models import last_head
 from ..ops import dau_layers, round_offsets
-from ._graphs import ONNX_FORMAT, Logits, checkpoint_graph
+from ._graphs import Logits, checkpoint_graph
 from ._int8 import write_int8
 from ._onnx import Exported, Graph, GraphError, write_onnx
 
-_MOST_COMPARED = 32
+_MOST_COMPARED, _MOST_SEARCHED = 32, 400
+_LEAST_LEARNED_IOU = 10  # per cent
 
 
 def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
@@ -106,7 +114,7 @@ def _describe(out: Path, graph: Graph, result: Exported, metadata: Mapping[str, 
         spans = ImageReader(metadata["value_range"]).describe_range()
         say(f"First stretch the stored values {spans} over 0 to 255.")
     if metadata.get("resize"):
-        say(f"First apply the test pipeline's {metadata['resize']}.")
+        say(f"First apply {metadata['resize']}.")
     if metadata.get("sliding_window") and not metadata["end_to_end"]:
         say(f"Slide windows of {metadata['sliding_window']} over it, or export --end-to-end.")
     if result.drawn_over_dense > 1.5:
@@ -117,17 +125,20 @@ def _describe(out: Path, graph: Graph, result: Exported, metadata: Mapping[str, 
         )
 
 
-def _image_paths(images: str | Path | None, flag: str) -> list[Path]:
+def _image_paths(images: str | Path | None, flag: str, most: int = _MOST_COMPARED) -> list[Path]:
     if images is None:
         raise InputError(f"{flag} changes the labels. Give --images DIR, to measure how much.")
-    return evenly(find_images(Path(images)), _MOST_COMPARED)
+    return evenly(find_images(Path(images)), most)
 
 
-def _graph_input(network: Network, path: Path, graph: Graph, end_to_end: bool) -> np.ndarray:
+def _graph_input(network: Network, path: Path, graph: Graph, steps: Any) -> np.ndarray:
     """An image as a consumer would give it."""
-    reader, (example,) = network.reader, graph.examples
+    reader, (example,), end_to_end = network.reader, graph.examples, bool(graph.labels_of)
     if not end_to_end:
-        pixels = network.normalise(network.prepare(reader.read(path)))[0][0].movedim(0, 2).numpy()
+        image = replace(network, steps=build_steps(steps or network.image_steps)).prepare(
+            reader.read(path)
+        )
+        pixels = network.normalise(image)[0][0].movedim(0, 2).numpy()
     elif reader.value_range or reader.bands:
         pixels = reader.raster(path).pixels.astype(example.numpy().dtype)
         pixels = pixels[..., np.arange(example.shape[3]) % pixels.shape[2]]
@@ -137,6 +148,29 @@ def _graph_input(network: Network, path: Path, graph: Graph, end_to_end: bool) -
         height, width = example.shape[1:3] if end_to_end else example.shape[2:]
         pixels = np.atleast_3d(cv2.resize(pixels, (width, height)))
     return np.ascontiguousarray(pixels if end_to_end else np.moveaxis(pixels, 2, 0))[None]
+
+
+def _run_metadata(network: Network, checkpoint: Checkpoint) -> dict[str, Any]:
+    """What ``predict`` and ``test`` need to read data as the run did. It names no path."""
+    loader = network.config.get("test_dataloader") or network.config.get("val_dataloader") or {}
+    dataset = next(dataset_configs(loader))
+    options = {key: dataset[key] for key in VALUE_OPTIONS if key in dataset}
+    if type_name(dataset) in ("CamVidDataset", "VOCSBDDataset"):
+        options["type"] = type_name(dataset)
+    is_binary = getattr(network.model, "out_channels", 0) == 1
+    return dict(
+        dataset=options, threshold=last_head(network.model).threshold if is_binary else None
+    )
+
+
+def _learned_classes(checkpoint: Checkpoint) -> set[str]:
+    """Those that its run's validation found, or else all."""
+    with suppress(InputError, KeyError):
+        metrics = read_metrics(checkpoint.path.parent)
+        if Path(metrics["checkpoint"]).name == checkpoint.path.name:
+            scores = metrics["per_class_iou"].items()
+            return {name for name, iou in scores if (iou or 0) >= _LEAST_LEARNED_IOU}
+    return set(checkpoint.classes or ())
 
 
 def _write(graph: Graph, out: Path, metadata: Mapping[str, Any], is_fixed: bool) -> Exported:
@@ -176,7 +210,8 @@ def export_onnx(
         whole_pixels: Round the offsets, which is faster and changes the result.
         images: For a checkpoint: a folder on which ``int8`` is calibrated, and on which it and
             ``whole_pixels`` report their effect.
-        scale: For a checkpoint, as in :class:`Segmenter`. ``"auto"`` resizes as ``test`` does.
+        scale: For a checkpoint, as in :class:`Segmenter`. ``"auto"`` shrinks much larger images,
+            unless the run was on maps.
         int8: For a checkpoint: quantise the file, with onnxruntime's static quantiser.
 
     Example:
@@ -193,8 +228,10 @@ def export_onnx(
         and all(type(s) is int and s > 0 for s in size)
     ):
         raise InputError(f"size is {size!r}. Give the height and the width in pixels.")
+    if size and math.prod(size) > MAX_PIXELS:
+        raise InputError(f"size is {size!r}, and the limit is {MAX_PIXELS // 10**6} megapixels.")
     check_scale(scale)
-    inputs: list[np.ndarray] = []
+    metadata: dict[str, Any]
     if isinstance(source, nn.Module):
         for name, is_given in (
             ("end_to_end", end_to_end),
@@ -214,26 +251,24 @@ def export_onnx(
         if whole_pixels:
             _round_and_compare(graph.module, graph.module, [graph.examples], "the example")
     elif isinstance(source, str | Path):
-        if out.resolve() == Path(source).resolve():
-            raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")
         checkpoint = Checkpoint.open(source)
+        if out.resolve() == checkpoint.path.resolve():
+            raise InputError(f"{out}: is the checkpoint itself, which would be lost. Change --out.")
         network = Network.load(checkpoint, str(config) if config else None)
         if whole_pixels:
             paths = _image_paths(images, "--whole-pixels")
             tried = [network.normalise(network.prepare(network.reader.read(p)))[:1] for p in paths]
             _round_and_compare(network.model, Logits(network.model), tried, f"{len(paths)} images")
         sizes = checkpoint.inferred.get("images")
-        steps = None if scale == "auto" else Scaler(network, sizes).steps_for_any_size(scale)
+        steps = Scaler(network, sizes).steps_for_any_size(scale) if network.is_segmenter else None
         graph, metadata = checkpoint_graph(network, end_to_end, size, steps)
-        if sizes and scale == "auto":
+        metadata["run"] = _run_metadata(network, checkpoint)
+        if sizes and scale == "auto" and not sizes.get("resolutions"):
             height, width = sizes["typical"]
-            say(
-                f"The file suits images of about {width}x{height}, as in training. For a better "
-                "camera's frames add --scale shrink, and for mosaics --scale keep."
-            )
+            say(f"Images much larger than {width}x{height} are shrunk. Mosaics need --scale keep.")
         if int8:
-            paths = _image_paths(images, "--int8")
-            inputs = [_graph_input(network, path, graph, end_to_end) for path in paths]
+            paths = _image_paths(images, "--int8", _MOST_SEARCHED)
+            inputs = [partial(_graph_input, network, path, graph, steps) for path in paths]
     else:
         raise InputError(
             f"{type(source).__name__} cannot be exported. Give a checkpoint's path or a module."
@@ -241,7 +276,7 @@ def export_onnx(
     if int8:
         with tempfile.TemporaryDirectory() as folder:
             result = _write(graph, exact := Path(folder, out.name), metadata, size is not None)
-            write_int8(exact, out, inputs)
+            write_int8(exact, out, inputs, network.classes, _learned_classes(checkpoint))
     else:
         result = _write(graph, out, metadata, size is not None)
     _describe(out, graph, result, metadata)

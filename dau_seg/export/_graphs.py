@@ -10,14 +10,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._entries import type_name
-from ..checkpoints import image_steps
+from ..checkpoints import ONNX_FORMAT, image_steps
 from ..errors import InputError
 from ..inference import Network, can_resize_inside, resized, swaps_channels
 from ..io import ImageReader
 from ..models import last_head, run_on_image
 from ._onnx import Graph
 
-ONNX_FORMAT = 1
 _TRACED_SIZE = (256, 320)
 _OTHER_SIZES = (229, 333), (320, 384)  # the second is for networks that need round sizes
 _ANY_SIZE = (
@@ -166,6 +165,8 @@ def checkpoint_graph(
     if end_to_end and not network.is_segmenter:
         raise InputError("end_to_end is for segmenters, and this is a classifier. Leave it out.")
     steps = [s for s in steps if type_name(s) != "ShrinkTo" or s.get("pixels")]
+    if size:  # a step that would never act on it only costs time
+        steps = [s for s in steps if s.get("factor") != 1 or math.prod(size) > s.get("above", 0)]
     inside = steps if end_to_end and all(map(can_resize_inside, steps)) else []
     if not network.is_segmenter:  # its size is fixed: the pipeline's, or else CIFAR-10's
         size = size or network.prepare(np.zeros((32, 32, 3), np.uint8)).shape[1:]

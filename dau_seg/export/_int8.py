@@ -1,9 +1,10 @@
 """Quantises an exported file with onnxruntime's own static quantiser, and measures the result."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -13,10 +14,16 @@ import torch
 
 from .._console import say, track, warn
 from .._timing import median_seconds
-from ..errors import InputError
+from ..errors import InputError, brief
 from ..io import atomic_file
 
-_ROUNDS, _LEAST_GAIN, _LEAST_AGREEMENT = 5, 0.9, 0.95
+_ROUNDS, _LEAST_GAIN = 5, 0.9
+_CALIBRATED, _HELD_OUT = 24, 16  # images
+_LEAST_AGREEMENT, _LEAST_IOU = (
+    0.95,
+    0.8,
+)  # with the float32 file's labels: of all, and of each class
+_LEAST_PIXELS = 30  # of a class in an image; fewer are a speck, which any rounding may turn
 _PRODUCTS, _BETWEEN_PRODUCTS = ("Conv", "Gemm", "MatMul"), ("Add", "Concat", "MaxPool", "Relu")
 
 
@@ -99,32 +106,75 @@ def _labels(output: np.ndarray) -> np.ndarray:
     return (output > 0 if output.shape[1] == 1 else output.argmax(1)).ravel()
 
 
-def _compare(models: Sequence[bytes], inputs: Sequence[np.ndarray]) -> tuple[float, list[float]]:
-    """The share of labels that agree, and each model's seconds, taken in turns."""
+def _session(model: bytes) -> Any:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # they take turns
-    sessions = [onnxruntime.InferenceSession(m, options, ["CPUExecutionProvider"]) for m in models]
-    agreeing = [
-        np.equal(*(_labels(s.run(None, dict(image=image))[0]) for s in sessions)).mean()
-        for image in inputs
-    ]
-    passes = [partial(session.run, None, dict(image=inputs[0])) for session in sessions]
-    return float(np.mean(agreeing)), list(median_seconds(dict(enumerate(passes)), _ROUNDS).values())
+    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
 
 
-def write_int8(exact: Path, out: Path, inputs: Sequence[np.ndarray]) -> None:
-    """Calibrate on three quarters of the inputs, and compare on the rest.
+def _predict(session: Any, image: np.ndarray) -> np.ndarray:
+    return _labels(session.run(None, dict(image=image))[0]).astype(int)
 
-    The quantiser writes files beside ``exact``, so that lies in a temporary folder.
+
+def _order_by_class(areas: np.ndarray) -> list[int]:
+    """From ``[images, classes]``: in turns, each class's best image, the rarest class first."""
+    queues = [np.argsort(-column, kind="stable")[: (column > 0).sum()] for column in areas.T]
+    turns = zip_longest(*sorted(queues, key=len))
+    shown = (int(image) for turn in turns for image in turn if image is not None)
+    return list(dict.fromkeys([*shown, *range(len(areas))]))
+
+
+def _judge(confusion: np.ndarray, judged: Mapping[int, str], out: Path) -> str:
+    hits = confusion.diagonal()
+    ious = hits / (confusion.sum(0) + confusion.sum(1) - hits).clip(min=1)
+    kept = hits.sum() / confusion.sum()
+    worst = sorted(judged, key=ious.__getitem__)
+    lost = [f"{judged[label]} ({ious[label]:.2f})" for label in worst if ious[label] < _LEAST_IOU]
+    if lost or kept < _LEAST_AGREEMENT:
+        classes = f" Against float32, these classes' IoU is under {_LEAST_IOU}: {brief(lost)}."
+        raise InputError(
+            f"{out}: not written. In int8 it keeps {100 * kept:.1f} % of its labels."
+            f"{classes if lost else ''} Export it without --int8."
+        )
+    text = f"In int8 it keeps {100 * kept:.2f} % of its labels"
+    return text + "".join(
+        f", and an IoU of {ious[n]:.2f} for its worst class, {judged[n]}" for n in worst[:1]
+    )
+
+
+def write_int8(
+    exact: Path,
+    out: Path,
+    inputs: Sequence[Callable[[], np.ndarray]],
+    classes: Sequence[str],
+    needed: Collection[str],
+) -> None:
+    """Calibrate on images that show every class, and write the file only if each class survives.
+
+    Args:
+        exact: The float32 file, in a temporary folder: the quantiser writes files beside it.
+        needed: The classes that the inputs must show.
     """
-    held_out = inputs[3::4] or inputs
+    before, count = _session(exact.read_bytes()), len(classes)
+    found = (_predict(before, read()) for read in track(inputs, "finding classes", len(inputs)))
+    areas = np.array([np.bincount(labels, minlength=count) for labels in found])
+    areas[areas < min(_LEAST_PIXELS, areas.sum(1).min())] = 0
+    judged = {label: name for label, name in enumerate(classes) if areas[:, label].any()}
+    if unseen := [name for name in classes if name in needed and name not in judged.values()]:
+        raise InputError(
+            f"{out}: not written. The network finds no {brief(unseen)} in these {len(inputs)} "
+            "images, so int8 could lose that unnoticed. Give --images that show every class."
+        )
+    order, calibrated = _order_by_class(areas), max(_CALIBRATED, len(judged))
+    images = [inputs[index]() for index in order[: calibrated + _HELD_OUT]]
     try:
-        calibration = [image for index, image in enumerate(inputs) if index % 4 != 3]
-        model = _quantised(exact, calibration).SerializeToString()
-        agreement, (before, after) = _compare([exact.read_bytes(), model], held_out)
+        model = _quantised(exact, images[:calibrated]).SerializeToString()
+        after = _session(model)
+        pairs = (count * _predict(before, image) + _predict(after, image) for image in images)
+        confusion = np.sum([np.bincount(pair, minlength=count**2) for pair in pairs], 0)
     except OSError:
         raise
     except Exception as error:  # onnxruntime's errors have no base class of their own
@@ -132,14 +182,14 @@ def write_int8(exact: Path, out: Path, inputs: Sequence[np.ndarray]) -> None:
             f"{out}: not written. onnxruntime cannot quantise this model on these images "
             f"({str(error).splitlines()[0]}). Export it without --int8."
         ) from error
+    verdict = _judge(confusion.reshape(count, count), judged, out)
     with atomic_file(out) as file:
         file.write(model)
-    kind = "the calibration's" if held_out is inputs else "held-out"
+    passes = {s: partial(s.run, None, dict(image=images[0])) for s in (before, after)}
+    old, new = median_seconds(passes, _ROUNDS).values()
+    say(f"{verdict}, on {len(images)} images of which {len(images[:calibrated])} calibrated it.")
     say(
-        f"In int8 it keeps {100 * agreement:.2f} % of its labels on {kind} images "
-        f"({len(held_out)}), and takes {1e3 * after:.1f} ms against {1e3 * before:.1f} in float32."
+        f"It takes {1e3 * new:.1f} ms against {1e3 * old:.1f} in float32. `dau-seg test` scores it."
     )
-    if after > _LEAST_GAIN * before:
+    if new > _LEAST_GAIN * old:
         warn("int8 gained nothing in time on this machine. It only makes the file smaller.")
-    if agreement < _LEAST_AGREEMENT:
-        warn("int8 changes many labels. Score the file, or export it without --int8.")

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from ..checkpoints import import_onnx
 from ..errors import InputError
 from ..inference import fold_batch_norms
 from ..io import atomic_file
@@ -145,13 +146,7 @@ def _largest_error(actual: Sequence[Any], expected: Sequence[Tensor]) -> tuple[f
 
 def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exported:
     """Write the file, once onnxruntime has given what PyTorch gives."""
-    try:
-        import onnx
-        import onnxruntime
-    except ImportError as error:
-        raise InputError(
-            f"Export needs {error.name}. Run `pip install onnx onnxruntime`."
-        ) from error
+    onnx, onnxruntime = import_onnx()
 
     def refusal(cause: str) -> GraphError:
         return GraphError(f"{path}: not written. {graph.remedy}\n  {cause}")

@@ -4,7 +4,7 @@ from .. import _import_mmseg
 from ._files import predict, predict_files
 from ._folding import fold_batch_norms
 from ._network import Network, load_model, swaps_channels
-from ._scale import Scaler, can_resize_inside, check_scale, resized
+from ._scale import Scaler, build_steps, can_resize_inside, check_scale, resized
 from ._scores import BAND_VALUES, Piece, View, label_image, view_logits
 from ._segmenter import Segmenter
 from ._sources import Picture, read_picture

@@ -9,7 +9,8 @@ from .._console import say
 from .._device import Device
 from ..errors import InputError, disk_faults_explained
 from ..io import check_choice, digest
-from ._jobs import Planner, find_sources
+from ._jobs import Planner, content_digests, find_sources
+from ._output_folder import OutputFolder
 from ._results import Results
 from ._segmenter import Segmenter
 
@@ -33,7 +34,7 @@ def predict_files(
     """Write masks, overlays and the class list for images and folders, as ``dau-seg predict`` does.
 
     Subfolders are mirrored, and ``uncertainty.csv`` lists the images, the least certain first. A
-    video that is named gets a folder of masks and an overlay video. Images that an earlier call
+    video gets a folder of masks and an overlay video. Images that an earlier call
     has done are passed over, and under torchrun each process takes its share. A bad file is
     reported, and raises after the others.
 
@@ -41,7 +42,8 @@ def predict_files(
         checkpoint, config, scale, tta, precision, device, batch_size: As for :class:`Segmenter`.
         probabilities: Also write ``[classes, H, W]`` float16 arrays.
         polygons: ``"labelme"`` or ``"coco"``, to correct the result in an annotation tool.
-        overwrite: Also replace files that it did not write, or that were changed since.
+        overwrite: Replace what is in the way: files that it did not write or that were changed
+            since, those of other images with the same names, and all that another model wrote.
 
     Returns:
         The paths of this process's masks.
@@ -70,18 +72,15 @@ def predict_files(
         say(f"error: {error}", error=True)
         skipped.add(path)
 
-    planner = Planner(out, kinds, segmenter.reader, settings)
+    planner = Planner(out, kinds, segmenter.reader, settings, content_digests(list(found), out))
     jobs = planner.jobs(found, skip if rank == 0 else lambda *_: None)
-    results, rank_jobs = Results(segmenter, out, settings, rank), jobs[rank::ranks]
-    if not overwrite:
-        results.refuse_foreign_files(jobs)
-    results.write_classes()
-    if len(pending := [job for job in rank_jobs if not results.is_done(job)]) < len(rank_jobs):
-        say(f"{len(rank_jobs) - len(pending)} of {len(rank_jobs)} images are done already.")
-    results.predict(pending, skip)
-    results.rank_by_uncertainty(jobs)
-    if polygons == "coco":
-        results.join_coco(jobs)
+    folder, rank_jobs = OutputFolder(out, settings, rank), jobs[rank::ranks]
+    with folder.claimed(jobs, segmenter.classes, overwrite):
+        (results := Results(segmenter, folder)).write_classes()
+        if len(pending := [job for job in rank_jobs if not results.is_done(job)]) < len(rank_jobs):
+            say(f"{len(rank_jobs) - len(pending)} of {len(rank_jobs)} images are done already.")
+        results.predict(pending, skip)
+        results.write_lists(jobs)
     if skipped:
         raise InputError(
             f"{len(skipped)} of {len(found)} files were skipped; the rest are in {out}."

@@ -3,13 +3,16 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
 from ..io import (
     SUFFIXES,
+    Facts,
     ImageReader,
+    cached_facts,
     data_error,
     digest,
     page_name,
@@ -17,7 +20,7 @@ from ..io import (
     read_place,
     walk_images,
 )
-from ._journal import FOLDER
+from ._journal import FOLDER, Origin, file_digest
 
 _SUBFOLDERS = dict(
     mask="masks",
@@ -34,7 +37,7 @@ class Job(NamedTuple):
     source: Path
     page: int
     targets: dict[str, Path]  # by kind
-    origin: str  # a digest of the image's file, the weights and the settings
+    origin: Origin
     place_files: dict[Path, bytes]  # that put the mask on the map
     channel_files: Sequence[Path] = ()  # of an image that has a file for each channel
 
@@ -53,7 +56,8 @@ class Job(NamedTuple):
             for kind, folder in self.targets.items()
             if kind != "overlay"
         }
-        return Job(self.source, number, targets, digest((self.origin, number)), {})
+        origin = self.origin._replace(key=digest((self.origin.key, number)))
+        return Job(self.source, number, targets, origin, {})
 
 
 def _distinct_names(sources: Sequence[Path]) -> dict[Path, Path]:
@@ -88,6 +92,18 @@ def find_sources(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
     return found
 
 
+def content_digests(paths: Sequence[Path], out: Path) -> dict[Path, str]:
+    """A file's size and time do not show that it has changed places with another."""
+
+    def read(path: Path) -> Facts:
+        with suppress(OSError):  # which its job reports
+            return dict(digest=file_digest(path))
+        return dict(digest="unreadable")
+
+    facts = cached_facts(list(map(Path.absolute, paths)), read, str(out.absolute()), "listing")
+    return {path: fact["digest"] for path, fact in zip(paths, facts, strict=True)}
+
+
 def _stamp(path: Path) -> tuple[str, int, int]:
     return str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns
 
@@ -97,13 +113,18 @@ class Planner(NamedTuple):
     kinds: Sequence[str]
     reader: ImageReader
     settings: str  # a digest of the weights and the options
+    contents: dict[Path, str]  # a digest of each file
+
+    def _origin(self, files: Sequence[Path], *more: object) -> Origin:
+        contents = [self.contents.get(path) or file_digest(path) for path in files]
+        return Origin(digest((self.settings, *more)), digest(contents))
 
     def _video_job(self, path: Path, name: Path) -> Job:
         if "coco" in self.kinds:
             raise data_error("unsupported_format", path, "is a video. Use --polygons labelme.")
         targets = {kind: self.out / _SUBFOLDERS[kind] / name for kind in self.kinds}
         targets["overlay"] = targets["overlay"].with_name(f"{name.name}.mp4")
-        return Job(path, 0, targets, digest((self.settings, _stamp(path))), {})
+        return Job(path, 0, targets, self._origin([path], _stamp(path)), {})
 
     def _image_jobs(self, files: list[Path], name: Path) -> Iterator[Job]:
         header = read_header(files[0], self.reader.tiff_pages == "bands")
@@ -113,7 +134,7 @@ class Planner(NamedTuple):
             stem = page_name(name.as_posix(), page, header.pages)
             targets = {k: self.out / _SUBFOLDERS[k] / f"{stem}{suffixes[k]}" for k in self.kinds}
             placing = place.side_files(targets["mask"]) if place and not place.is_tiff else {}
-            origin = digest((self.settings, page, *map(_stamp, files), *placing.values()))
+            origin = self._origin(files, page, *map(_stamp, files), *placing.values())
             yield Job(files[0], page, targets, origin, placing, files[1:])
 
     def _jobs_of(self, path: Path, name: Path) -> list[Job]:

@@ -2,23 +2,34 @@
 
 import hashlib
 import json
-import os
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..io import atomic_path
 
 JOURNAL_FORMAT = 1
-FOLDER = "predict_log"
+FOLDER, LEGEND = "predict_log", "legend.png"
 
 
-def _content(path: Path) -> str:
+def file_digest(path: Path) -> str:
     hashed = hashlib.blake2s(digest_size=16)
     with path.open("rb") as file:
         while chunk := file.read(1 << 20):
             hashed.update(chunk)
     return hashed.hexdigest()
+
+
+class Origin(NamedTuple):
+    """What a file was made from."""
+
+    key: str  # a digest of the weights, the settings, and the image's path and time
+    image: str | None = None  # a digest of the image's content; not in the first release's logs
+
+    def fits(self, job: "Origin") -> bool:
+        return self.key == job.key and self.image in (None, job.image)
 
 
 class Journal:
@@ -29,46 +40,54 @@ class Journal:
 
     def __init__(self, out: Path, rank: int) -> None:
         self._out, self._file, self._rank = out, out / FOLDER / f"{rank}.jsonl", rank
-        self._origins: dict[tuple[str, str], set[str]] = {}
-        self.uncertainties: dict[str, float] = {}  # by origin
+        self._latest: dict[tuple[str, str], tuple[float, Origin]] = {}  # by name and content
+        self.uncertainties: dict[str, float] = {}  # by an origin's key
         self.read()
+
+    @property
+    def model(self) -> str | None:
+        """The digest of the weights and settings that last wrote here, as the legend's origin."""
+        legends = [entry for (name, _), entry in self._latest.items() if name == LEGEND]
+        return max(reversed(legends), key=lambda entry: entry[0])[1].key if legends else None
+
+    def _note(self, entry: dict[str, Any]) -> None:
+        origin, when = Origin(entry["origin"], entry.get("image")), entry.get("time", 0)
+        if when >= self._latest.get(file := (entry["file"], entry["content"]), (0,))[0]:
+            self._latest[file] = when, origin
+            if "uncertainty" in entry:
+                self.uncertainties[origin.key] = float(entry["uncertainty"])
 
     def read(self) -> None:
         for path in (self._out / FOLDER).glob("*.jsonl"):
             for line in path.read_text(errors="replace").splitlines():
                 with suppress(ValueError, KeyError, TypeError):  # a line that a kill cut off
-                    entry = json.loads(line)
-                    self._origins.setdefault((entry["file"], entry["content"]), set()).add(
-                        entry["origin"]
-                    )
-                    if "uncertainty" in entry:
-                        self.uncertainties[entry["origin"]] = float(entry["uncertainty"])
+                    self._note(json.loads(line))
 
-    def origins(self, path: Path) -> set[str]:
-        """From what the file was made; nothing if it is not there, or is not ours."""
+    def origin_of(self, path: Path) -> Origin | None:
+        """None if the file is not there, or is not ours."""
         if not path.is_file():
-            return set()
-        return self._origins.get((path.relative_to(self._out).as_posix(), _content(path)), set())
+            return None
+        file = path.relative_to(self._out).as_posix(), file_digest(path)
+        return self._latest[file][1] if file in self._latest else None
 
-    def is_foreign(self, path: Path) -> bool:
-        return os.path.lexists(path) and not self.origins(path)
+    def has(self, path: Path, origin: Origin) -> bool:
+        return bool((found := self.origin_of(path)) and found.fits(origin))
+
+    def intact_files(self) -> dict[Path, Origin]:
+        names = {name for name, _ in self._latest if ".." not in Path(name).parts}
+        paths = (self._out / name for name in names if not Path(name).is_absolute())
+        return {path: origin for path in paths if (origin := self.origin_of(path))}
 
     @contextmanager
-    def writing(
-        self,
-        path: Path,
-        origin: str,
-        uncertainty: float | None = None,
-        is_whole: Callable[[], bool] = lambda: True,
-    ) -> Iterator[Path]:
+    def writing(self, path: Path, origin: Origin, **more: Any) -> Iterator[Path]:
         with atomic_path(path, self._rank) as partial:
             yield partial
-            origin = origin if is_whole() else f"a part of {origin}"
-            name, content = path.relative_to(self._out).as_posix(), _content(partial)
-            entry = dict(format_version=JOURNAL_FORMAT, file=name, content=content, origin=origin)
-            if uncertainty is not None:
-                entry["uncertainty"] = self.uncertainties[origin] = uncertainty
-            self._file.parent.mkdir(exist_ok=True)
-            with self._file.open("a") as file:
-                file.write(f"\n{json.dumps(entry)}")
-            self._origins.setdefault((name, content), set()).add(origin)
+            self.record(path, origin, file_digest(partial), **more)
+
+    def record(self, path: Path, origin: Origin, content: str, **more: Any) -> None:
+        name = path.relative_to(self._out).as_posix()
+        entry = dict(format_version=JOURNAL_FORMAT, file=name, content=content, time=time.time())
+        entry |= dict(more, origin=origin.key, image=origin.image)
+        with self._file.open("a") as file:
+            file.write(f"\n{json.dumps(entry)}")
+        self._note(entry)

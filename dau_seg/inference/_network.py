@@ -39,7 +39,7 @@ class Network:
     @classmethod
     def build(cls, checkpoint: Checkpoint, config_file: str | None = None) -> "Network":
         """Build the network of the checkpoint or of the config file, with random weights."""
-        if config_file is None:
+        if config_file is None or checkpoint.is_exported:
             config, steps = checkpoint.config, safe_image_steps(checkpoint)
             model_config = safe_model_config(checkpoint)
         else:

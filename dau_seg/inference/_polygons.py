@@ -8,17 +8,26 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 from PIL import Image
+from rasterio.features import sieve
 
 from ..io import IGNORE, VOID, background_of, viewable
 
 _TOLERANCE = 0.75  # pixels; just enough to straighten a staircase
 _MOST_ROUNDS = 32
+_SPECK_SHARE = 3e-4  # of the image, up to a limit
+_LARGEST_SPECK = 100  # pixels
 
 
 class Region(NamedTuple):
     label: int
     outline: np.ndarray  # [points, 2] as (x, y), along the pixels' edges
     holes: list[np.ndarray]
+
+
+def without_specks(labels: np.ndarray) -> np.ndarray:
+    """Tiny regions join their largest neighbour, since each would be a polygon to delete."""
+    least = min(round(_SPECK_SHARE * labels.size), _LARGEST_SPECK)
+    return sieve(labels, least, mask=labels != VOID) if least > 1 else labels
 
 
 def _simplified(contour: np.ndarray) -> np.ndarray:

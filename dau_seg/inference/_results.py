@@ -1,9 +1,11 @@
-"""Writes ``predict``'s results, and never over a file that is not its own."""
+"""Writes ``predict``'s results."""
 
+import csv
+import io
 import json
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
@@ -12,7 +14,7 @@ import numpy as np
 from PIL import Image
 
 from .._console import track
-from ..errors import InputError, brief
+from ..errors import InputError
 from ..io import (
     VOID,
     Fault,
@@ -21,64 +23,38 @@ from ..io import (
     colour_labels,
     csv_text,
     legend,
-    locked,
     overlay_with_legend,
-    read_classes,
+    read_json,
 )
 from ._jobs import Job
-from ._journal import FOLDER, Journal
-from ._polygons import coco_content, coco_objects, embedded_image, labelme_content
+from ._journal import FOLDER, LEGEND, Origin, file_digest
+from ._output_folder import COCO, RANKING, OutputFolder, has_class_list
+from ._polygons import coco_content, coco_objects, embedded_image, labelme_content, without_specks
 from ._scores import Probabilities, Uncertainty
 from ._segmenter import Prediction, Segmenter
 from ._sources import Picture, read_frame, read_picture
 from ._threads import in_background
 from ._video import Frame, Video, video_writer
 
-_RANKING, _LEGEND = "uncertainty.csv", "legend.png"
-
 
 class Results:
-    """``settings`` is a digest of the weights and the options."""
+    def __init__(self, segmenter: Segmenter, folder: OutputFolder) -> None:
+        self.segmenter, self.folder = segmenter, folder
+        self.out, self.journal = folder.path, folder.journal
 
-    def __init__(self, segmenter: Segmenter, out: Path, settings: str, rank: int) -> None:
-        self.segmenter, self.out, self.settings = segmenter, out, settings
-        self.journal = Journal(out, rank)
-
-    def has_class_list(self) -> bool:
-        with suppress(InputError, OSError):
-            return list(read_classes(self.out / "classes.txt").names) == self.segmenter.classes
-        return False
-
-    def refuse_foreign_files(self, jobs: list[Job]) -> None:
-        paths: list[Path] = []
-        for job in jobs:
-            for path in job.targets.values():
-                paths += path.glob("frame_*") if job.is_video and path.is_dir() else [path]
-        paths += [path for job in jobs for path in job.place_files]
-        if not self.has_class_list():
-            paths.append(self.out / "classes.txt")
-        paths += self.out / _RANKING, self.out / _LEGEND
-        if any("coco" in job.targets for job in jobs):
-            paths.append(self.out / "coco.json")
-        if suspects := [path for path in paths if self.journal.is_foreign(path)]:
-            self.journal.read()  # another process may just have written them
-        if foreign := [path for path in suspects if self.journal.is_foreign(path)]:
-            raise InputError(
-                f"{brief(foreign, 3)}: would be replaced, but predict did not write "
-                "it, or it has been changed since. Nothing was written. Choose another --out, or "
-                "add --overwrite."
-            )
-
-    def write_text(self, path: Path, text: str, origin: str) -> None:
+    def write_text(self, path: Path, text: str, origin: Origin) -> None:
         with self.journal.writing(path, origin) as temporary:
             temporary.write_bytes(text.encode(errors="backslashreplace"))
 
     def write_classes(self) -> None:
-        classes, palette = self.segmenter.classes, self.segmenter.palette
-        if not self.has_class_list():
-            text = class_list_text(classes, palette)
-            self.write_text(self.out / "classes.txt", text, self.settings)
-        with self.journal.writing(self.out / _LEGEND, self.settings) as temporary:
+        classes, palette, origin = (
+            self.segmenter.classes,
+            self.segmenter.palette,
+            self.folder.origin,
+        )
+        if not has_class_list(self.out, classes):
+            self.write_text(self.out / "classes.txt", class_list_text(classes, palette), origin)
+        with self.journal.writing(self.out / LEGEND, origin) as temporary:
             legend([*range(min(len(classes), VOID)), VOID], classes, palette).save(temporary, "PNG")
 
     def parts_of(self, job: Job) -> list[Job]:
@@ -86,17 +62,17 @@ class Results:
         if not job.is_video:
             return [job]
         known = self.journal.uncertainties
-        return list(takewhile(lambda frame: frame.origin in known, map(job.frame, count())))
+        return list(takewhile(lambda frame: frame.origin.key in known, map(job.frame, count())))
 
     def is_done(self, job: Job) -> bool:
         if not job.is_video:
             return self._has_files(job)
-        is_whole = job.origin in self.journal.origins(job.targets["overlay"])
+        is_whole = self.journal.has(job.targets["overlay"], job.origin)
         return is_whole and all(map(self._has_files, self.parts_of(job)))
 
     def _has_files(self, job: Job) -> bool:
-        return job.origin in self.journal.uncertainties and all(
-            job.origin in self.journal.origins(path) for path in job.targets.values()
+        return job.origin.key in self.journal.uncertainties and all(
+            self.journal.has(path, job.origin) for path in job.targets.values()
         )
 
     def _labels(self, job: Job, prediction: Prediction, uncertainty: Uncertainty) -> np.ndarray:
@@ -128,7 +104,9 @@ class Results:
 
         def read(job: Job) -> Picture | None:
             with skipped_if_bad(job):
-                return read_picture(self.segmenter.reader, job.source, job.page)
+                picture = read_picture(self.segmenter.reader, job.source, job.page)
+                self.segmenter.scaling_of(picture.pixels.shape[:2], picture)  # it may have to ask
+                return picture
 
         images = [job for job in jobs if not job.is_video]
         predictions = self.segmenter.predictions(images, read)
@@ -162,10 +140,9 @@ class Results:
         def read(frame: Frame) -> Picture:
             return read_frame(self.segmenter.reader, frame.pixels, job.source)
 
+        target, unfinished = job.targets["overlay"], job.origin._replace(key="unfinished")
         with (
-            self.journal.writing(
-                job.targets["overlay"], job.origin, is_whole=lambda: not damage
-            ) as path,
+            self.journal.writing(target, unfinished) as path,
             video_writer(path, video.rate) as write,
         ):
             predictions, frame = self.segmenter.predictions(frames(), read), None
@@ -176,6 +153,7 @@ class Results:
                 raise damage
         if damage:
             raise damage
+        self.journal.record(target, job.origin, file_digest(target))
 
     def _frame_labels(self, frame: Job, prediction: Prediction) -> np.ndarray:
         if not self._has_files(frame):
@@ -187,7 +165,9 @@ class Results:
         self, job: Job, picture: Picture, labels: np.ndarray, uncertainty: Uncertainty
     ) -> np.ndarray:
         classes, palette = self.segmenter.classes, self.segmenter.palette
-        with self.journal.writing(job.targets["mask"], job.origin, uncertainty.value) as temporary:
+        with self.journal.writing(
+            job.targets["mask"], job.origin, uncertainty=uncertainty.value
+        ) as temporary:
             if picture.place and picture.place.is_tiff:
                 temporary.write_bytes(picture.place.geotiff(labels, palette))
             else:
@@ -200,7 +180,9 @@ class Results:
             with self.journal.writing(target, job.origin) as temporary:
                 temporary.write_bytes(content)
         if path := job.targets.get("labelme"):
-            outlines = labelme_content(labels, classes, _relative(job.source, path.parent))
+            outlines = labelme_content(
+                without_specks(labels), classes, _relative(job.source, path.parent)
+            )
             reader = self.segmenter.reader
             is_plain = reader == ImageReader() and not job.is_video
             is_as_shown = is_plain and reader.page_count(job.source) == 1
@@ -211,40 +193,40 @@ class Results:
                 file_name=_relative(job.source, self.out), height=len(labels), width=labels.shape[1]
             )
             self.write_text(
-                path, json.dumps(image | dict(objects=coco_objects(labels, classes))), job.origin
+                path,
+                json.dumps(image | dict(objects=coco_objects(without_specks(labels), classes))),
+                job.origin,
             )
         if path := job.targets.get("overlay"):
             with self.journal.writing(path, job.origin) as temporary:
                 self._overlay(picture, labels).save(temporary, "JPEG", quality=92)
         return labels
 
-    def rank_by_uncertainty(self, jobs: list[Job]) -> None:
-        """Each process lists what is done, so the last to finish lists all."""
-        with locked(self.out / FOLDER / "lock"):
-            self.journal.read()
-            known = self.journal.uncertainties
-            parts = (part for job in jobs for part in self.parts_of(job) if part.origin in known)
-            done = sorted(parts, key=lambda part: -known[part.origin])
-            rows = [
-                [str(j.source), f"{known[j.origin]:.4f}", _relative(j.targets["mask"], self.out)]
-                for j in done
-            ]
-            text = csv_text([["image", "uncertainty", "mask"], *rows])
-            self.write_text(self.out / _RANKING, text, self.settings)
+    def _rank_by_uncertainty(self, jobs: list[Job]) -> None:
+        rows: dict[str, list[str]] = {}  # by mask
+        if self.journal.origin_of(path := self.out / RANKING):  # of earlier calls
+            rows = {
+                row[2]: row for row in list(csv.reader(io.StringIO(path.read_bytes().decode())))[1:]
+            }
+        for part in (part for job in jobs for part in self.parts_of(job)):
+            if (value := self.journal.uncertainties.get(part.origin.key)) is not None:
+                mask = _relative(part.targets["mask"], self.out)
+                rows[mask] = [str(part.source), f"{value:.4f}", mask]
+        kept = [row for mask, row in rows.items() if (self.out / mask).is_file()]
+        kept.sort(key=lambda row: -float(row[1]))
+        self.write_text(
+            path, csv_text([["image", "uncertainty", "mask"], *kept]), self.folder.origin
+        )
 
-    def join_coco(self, jobs: list[Job]) -> None:
-        """Each process joins what is there, so the last to finish joins all."""
-        with locked(self.out / FOLDER / "lock"):
-            self.journal.read()
-            parts = [
-                job.targets["coco"]
-                for job in jobs
-                if job.origin in self.journal.origins(job.targets["coco"])
-            ]
-            content = coco_content(
-                [json.loads(path.read_text()) for path in parts], self.segmenter.classes
-            )
-            self.write_text(self.out / "coco.json", json.dumps(content), self.settings)
+    def write_lists(self, jobs: list[Job]) -> None:
+        """Of all that the folder holds. Each process does so, and the last to finish lists all."""
+        with self.folder.exclusive():
+            self._rank_by_uncertainty(jobs)
+            has_coco = any("coco" in job.targets for job in jobs)
+            if has_coco or self.journal.origin_of(self.out / COCO):
+                parts = sorted((self.out / FOLDER / "coco").rglob("*.json"))
+                content = coco_content(list(map(read_json, parts)), self.segmenter.classes)
+                self.write_text(self.out / COCO, json.dumps(content), self.folder.origin)
 
 
 def _relative(path: Path, folder: Path) -> str:

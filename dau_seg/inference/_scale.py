@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,14 @@ from torch.nn import functional as F
 from .._entries import type_name
 from ..datasets import image_fields
 from ..errors import InputError
+from ..io import data_error
 from ._network import Network
+from ._sources import Picture
 
 SCALES = "auto", "keep", "shrink"
-_MUCH_LARGER = 2.25  # times the pixels of the run's largest image
+_MUCH_LARGER = 2.25  # times the pixels of the largest training image
+_ABOUT_EQUAL = 1.2  # a ratio of areas or resolutions that augmentation covers
+_LARGEST_FACTOR = 8
 _RESIZING = "Resize", "ResizeShortestEdge", "ShrinkTo"
 _scope_lock = threading.Lock()  # the default scope is the whole process's
 
@@ -27,15 +32,16 @@ class Scaling(NamedTuple):
     steps: list[Any]
     is_as_tested: bool
     note: str = ""  # for the user, where there was a choice
-    is_doubtful: bool = False  # the note is a warning
 
 
 def check_scale(scale: Any) -> None:
-    if scale not in SCALES and not (isinstance(scale, int | float) and 0 < scale <= 8):
+    if scale not in SCALES and not (
+        isinstance(scale, int | float) and 0 < scale <= _LARGEST_FACTOR
+    ):
         raise InputError(f"scale is {scale!r}. Give one of {SCALES}, or a factor up to 8.")
 
 
-def composed(steps: list[Any]) -> Compose:
+def build_steps(steps: list[Any]) -> Compose:
     with _scope_lock, DefaultScope.overwrite_default_scope("mmseg"):
         return Compose(steps)
 
@@ -45,9 +51,10 @@ class Scaler:
 
     def __init__(self, network: Network, sizes: Mapping[str, Any] | None) -> None:
         self._as_tested = Scaling(network.image_steps, True)
-        self._most_pixels = sizes and sizes["most_pixels"]
+        most = sizes.get("most_trained_pixels", sizes["most_pixels"]) if sizes else math.inf
+        self._large, self._resolutions = _MUCH_LARGER * most, (sizes or {}).get("resolutions")
         self._steps = steps = network.image_steps
-        self._resizing = composed([step for step in steps if type_name(step) in _RESIZING])
+        self._resizing = build_steps([step for step in steps if type_name(step) in _RESIZING])
         self._others = [step for step in steps if type_name(step) not in _RESIZING]
         self._typical_pixels = math.prod(sizes["typical"]) if sizes else 0
         self._is_by_area = any(type_name(step) == "ShrinkTo" for step in steps)
@@ -70,59 +77,64 @@ class Scaler:
         return self._others if factor == 1 else [step, *self._others]
 
     def steps_for_any_size(self, scale: str | float) -> list[Any]:
-        """For an exported graph, which cannot choose. ``ScaleBy`` is in docs/predict.md."""
-        if scale == "auto" or (scale == "shrink" and self.trained_factor is None):
-            return self._steps
+        """For an exported graph, which cannot ask. ``ScaleBy`` is in docs/predict.md."""
         step: dict[str, Any] = dict(type="ScaleBy", factor=scale, by_area=self._is_by_area)
-        if isinstance(scale, str):
-            large = (math.ceil(2 * math.sqrt(self._most_pixels or 1)),) * 2
-            if self.choose(large, scale).is_as_tested:
-                return self._steps
-            step["factor"] = trained = self.trained_factor or 1
-            if scale == "shrink":
-                pixels = self._typical_pixels * trained**2
-                step.update(above=_MUCH_LARGER * (self._most_pixels or 0), pixels=pixels)
+        if not isinstance(scale, str):
+            return [step, *self._others]
+        if self.trained_factor is None:
+            return self.choose((1, 1), scale).steps
+        above = self._large if scale == "auto" else _ABOUT_EQUAL * self._typical_pixels
+        if scale == "auto":
+            scale = "keep" if self._resolutions else "shrink"
+        if self.choose((math.ceil(2 * math.sqrt(self._large)),) * 2, scale).is_as_tested:
+            return self._steps
+        step["factor"] = self.trained_factor
+        if scale == "shrink":
+            step.update(above=above, pixels=self._typical_pixels * self.trained_factor**2)
         return [step, *self._others]
 
     def choose(self, size: tuple[int, ...], scale: str | float) -> Scaling:
+        """``"auto"`` is here what ``test`` does."""
         if not isinstance(scale, str):
             return Scaling(self._by(scale, size), False)
-        is_large = not self._most_pixels or math.prod(size) > _MUCH_LARGER * self._most_pixels
-        if scale != "keep" and not is_large:
-            return self._as_tested
-        if self.trained_factor is None:
-            return self._without_recorded_sizes(size, scale)
-        kept, shrunk, factor = self._kept_and_shrunk(size, self.trained_factor)
-        if scale != "auto":
-            return kept if scale == "keep" else shrunk
-        return kept._replace(
-            note=f"it is much larger than the training images, and keeps their scale "
-            f"({self.trained_factor:.2g}), as suits a mosaic. If it shows the same kind of scene "
-            f"in more detail, --scale shrink resizes it by {factor:.2g}."
-        )
-
-    def _kept_and_shrunk(
-        self, size: tuple[int, ...], trained: float
-    ) -> tuple[Scaling, Scaling, float]:
-        """At the training images' scale; at their size; and the factor of the second."""
-        factor = self._factor(size)
-        if not math.isclose(factor, trained, rel_tol=0.02):  # the pipeline resizes to a size
-            return Scaling(self._by(trained, size), False), self._as_tested, factor
-        factor = trained * math.sqrt(self._typical_pixels / math.prod(size))
-        return self._as_tested, Scaling(self._by(factor, size), False), factor
-
-    def _without_recorded_sizes(self, size: tuple[int, ...], scale: str) -> Scaling:
-        if scale == "keep":
+        if scale == "keep" and self.trained_factor is None:
             raise InputError(
                 "This checkpoint does not record the size of its training images. Give the "
                 "factor by which they were resized, as in --scale 0.5."
             )
-        if scale == "shrink" or (factor := self._factor(size)) > 1 / 3:
+        is_small = math.prod(size) <= _ABOUT_EQUAL * self._typical_pixels
+        if scale == "auto" or self.trained_factor is None or (scale == "shrink" and is_small):
             return self._as_tested
-        return self._as_tested._replace(
-            note=f"it is shrunk to {factor:.2g} of its size, as `test` would. If it shows more "
-            "than a training image, give --scale and the factor that those had.",
-            is_doubtful=True,
+        trained = self.trained_factor
+        if not math.isclose(self._factor(size), trained, rel_tol=0.02):  # it resizes to a size
+            return Scaling(self._by(trained, size), False) if scale == "keep" else self._as_tested
+        shrunk = trained * math.sqrt(self._typical_pixels / math.prod(size))
+        return self._as_tested if scale == "keep" else Scaling(self._by(shrunk, size), False)
+
+    def choose_by_source(self, size: tuple[int, ...], picture: Picture) -> Scaling:
+        """What ``"auto"`` means: the file's kind tells the scale, or else the user must."""
+        resolution = picture.place and picture.place.resolution
+        if resolution and self._resolutions and self.trained_factor:
+            finest, typical, coarsest = self._resolutions
+            if not finest / _ABOUT_EQUAL < resolution < coarsest * _ABOUT_EQUAL:
+                if (factor := self.trained_factor * resolution / typical) > _LARGEST_FACTOR:
+                    text = f"its pixels are {resolution / typical:.0f} times as wide as the run's"
+                    raise data_error("image_size", Path(picture.name), f"{text}. Give --scale.")
+                note = f"it is resized by {factor:.2g}, to the run's ground resolution."
+                return self.choose(size, factor)._replace(note=note)
+        is_shrunk_far = self.trained_factor is None and self._factor(size) <= 1 / 3
+        if math.prod(size) <= self._large and not is_shrunk_far:
+            return self._as_tested
+        if picture.place and self.trained_factor:
+            return self.choose(size, "keep")._replace(note="as a map, it keeps the training scale.")
+        if picture.is_photo:
+            return self.choose(size, "shrink")._replace(note="it is shrunk to the training size.")
+        raise data_error(
+            "image_size",
+            Path(picture.name),
+            f"at {size[1]}x{size[0]} it is much larger than the training images. If it shows such "
+            "a scene in more detail, give --scale shrink. If it shows more ground, as a mosaic "
+            f"does, give --scale {'keep' if self.trained_factor else 'FACTOR'}.",
         )
 
 
@@ -161,14 +173,17 @@ def _new_size(step: Mapping[str, Any], height: Tensor, width: Tensor) -> Sequenc
 
 
 def _mean_over_areas(image: Tensor, count: Any) -> Tensor:
-    """OpenCV's ``INTER_AREA`` along the last axis, as differences of the running sum."""
-    length, cells = _side(image.shape[3]), count.double()
+    """OpenCV's ``INTER_AREA`` down the rows, as differences of the running sum.
+
+    Runtimes sum and gather whole rows several times as fast as columns.
+    """
+    length, cells = _side(image.shape[2]), count.double()
     edges = torch.arange(count + 1, device=image.device).double() * (length / cells)
     before = edges.floor().clamp(max=length - 1)
-    rest = (1 - (edges - before)).float()
+    rest = (1 - (edges - before)).float()[:, None]
     index = before.long()
-    sums = image.cumsum(3).index_select(3, index) - rest * image.index_select(3, index)
-    return (sums[..., 1:] - sums[..., :-1]) * (cells / length).float()
+    sums = image.cumsum(2).index_select(2, index) - rest * image.index_select(2, index)
+    return (sums[:, :, 1:] - sums[:, :, :-1]) * (cells / length).float()
 
 
 def _as_plain_step(step: Mapping[str, Any], pixels: Tensor) -> Mapping[str, Any]:
@@ -186,7 +201,7 @@ def resized(image: Tensor, step: Mapping[str, Any]) -> Tensor:
         step = _as_plain_step(step, _side(image.shape[2]) * _side(image.shape[3]))
     height, width = (side.long() for side in _new_size(step, *map(_side, image.shape[2:])))
     if type_name(step) == "ShrinkTo":
-        image = _mean_over_areas(_mean_over_areas(image, width).transpose(2, 3), height)
+        image = _mean_over_areas(_mean_over_areas(image, height).transpose(2, 3), width)
         return image.transpose(2, 3).round()
     size: Any = [side if torch.jit.is_tracing() else int(side) for side in (height, width)]
     return (F.interpolate(image, size, mode="bilinear", align_corners=False) + 0.5).floor()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._console import say, warn
+from .._console import say
 from .._device import Device, choose_device, is_device_error
 from ..checkpoints import Checkpoint, image_steps, tta_steps
 from ..datasets import image_fields
@@ -21,7 +21,7 @@ from ..io import VOID, data_error
 from ..models import onednn_products
 from ._folding import fold_batch_norms
 from ._network import Network, as_tensor, autocast_dtype
-from ._scale import Scaler, Scaling, can_resize_inside, check_scale, composed, resized
+from ._scale import Scaler, Scaling, build_steps, can_resize_inside, check_scale, resized
 from ._scores import (
     BAND_VALUES,
     Piece,
@@ -72,12 +72,13 @@ class Segmenter:
     and bands that the run's files did. A list gives a list; a batch or a file of pages, a stack.
 
     Args:
-        checkpoint: A file or a URL.
+        checkpoint: A file, a run's folder, a URL, or an exported ``.onnx`` file.
         config: A config file to use instead of the checkpoint's own. mmseg's checkpoints need it.
         device: By default a GPU, if there is one.
         scale: ``"shrink"`` brings a large image to the training images' size, which suits a better
             camera. ``"keep"`` resizes by the factor that they had, which suits a mosaic.
-            ``"auto"`` is ``"keep"`` for an image much larger than those, and says so. Or a factor.
+            ``"auto"`` shrinks a photo or a frame, follows a map's ground resolution, and raises
+            for any other image that is much larger than those. Or a factor.
         tta: Average over the scales and flips of the config's ``tta_pipeline``. Without one, and
             for tiles, over the image and its mirror image.
         precision: ``"bfloat16"``, or on a GPU also ``"float16"``, runs under autocast. A CPU
@@ -116,18 +117,21 @@ class Segmenter:
         # For reading and writing. By default a CPU has none: they would slow the network's own.
         self.threads = 0 if self._device.type == "cpu" and not batch_size else self.batch_size
         self._dtype = autocast_dtype(precision, self._device)
-        opened = Checkpoint.open(checkpoint)
+        opened = Checkpoint.open(checkpoint, may_be_exported=True)
         self.network = network = Network.load(opened, str(config) if config else None)
         if not network.is_segmenter:
             raise InputError(f"{checkpoint}: is a classifier. Give a segmenter's checkpoint.")
+        if opened.is_exported and (scale != "auto" or precision != "float32"):
+            raise InputError(f"{checkpoint}: has its scale and precision built in. Leave them out.")
+        self._scale = "shrink" if opened.is_exported else scale  # without sizes, that is as tested
         fold_batch_norms(network.model)
         network.model.requires_grad_(False).to(self._device)
         self._has_linear_layers = any(isinstance(m, nn.Linear) for m in network.model.modules())
         self.classes, self.palette, self.reader = network.classes, network.palette, network.reader
         self._scaler = Scaler(network, opened.inferred.get("images"))
-        self._scale, self._tta, self._has_noted = scale, tta, False
+        self._tta, self._has_noted = tta, False
         steps = tta_steps(network.config, None if config else opened) if tta else []
-        self._tta_steps = composed(steps) if steps else None
+        self._tta_steps = build_steps(steps) if steps else None
 
     def __call__(self, image: Any) -> Any:
         """The ``[H, W]`` labels; uint8 for up to 256 classes. 255 marks a file's no-data."""
@@ -181,9 +185,14 @@ class Segmenter:
         model, side = self.network.model, self._scaler.trained_side
         return choose_tilings(model, size, side, scaling.is_as_tested)
 
+    def scaling_of(self, size: tuple[int, ...], picture: Picture) -> Scaling:
+        if self._scale == "auto":
+            return self._scaler.choose_by_source(size, picture)
+        return self._scaler.choose(size, self._scale)
+
     def _prepare(self, picture: Picture) -> _Prepared:
-        scaling = self._scaler.choose(picture.pixels.shape[:2], self._scale)
-        pixels = composed(scaling.steps)(image_fields(picture.pixels))["img"]
+        scaling = self.scaling_of(picture.pixels.shape[:2], picture)
+        pixels = build_steps(scaling.steps)(image_fields(picture.pixels))["img"]
         return _Prepared(picture, scaling, pixels, self._tilings(pixels.shape[:2], scaling))
 
     def _images_at_once(self, size: Sequence[int], prepared: Sequence[int]) -> int:
@@ -244,7 +253,7 @@ class Segmenter:
     def labels_on_device(self, batch: Tensor) -> np.ndarray | None:
         """Of ``[N, 3, H, W]`` images, which stay on the device. None if they need the host."""
         size = tuple(batch.shape[2:])
-        scaling = self._scaler.choose(size, self._scale)
+        scaling = self.scaling_of(size, Picture(np.empty(0)))
         steps = [step for step in scaling.steps if step.get("pixels", True)]
         is_plain = len(batch[0]) == 3 and not (self.reader.value_range or self.reader.bands)
         if not (is_plain and all(map(can_resize_inside, steps))):
@@ -326,4 +335,4 @@ class Segmenter:
             note = f"{note} It goes by tiles." if note else "it goes by tiles, to bound the cost."
         if note and not self._has_noted:
             self._has_noted = True
-            (warn if scaling.is_doubtful else say)(f"{name}: {note}")
+            say(f"{name}: {note}")

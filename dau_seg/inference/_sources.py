@@ -1,6 +1,7 @@
 """From whatever a caller gives as an image to the pixels that the run's reader would give."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,9 +10,8 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 
-from .._console import warn
 from ..errors import InputError
-from ..io import ImageReader, Place, Raster, read_missing, read_place
+from ..io import ImageReader, Place, Raster, data_error, names_a_camera, read_missing, read_place
 
 
 class Picture(NamedTuple):
@@ -19,18 +19,23 @@ class Picture(NamedTuple):
     missing: np.ndarray | None = None  # [H, W]: where the file has no data
     place: Place | None = None
     name: str = "image"
+    is_photo: bool = False  # or a video's frame: if it is large, it shows more detail
+
+
+def _picture(reader: ImageReader, raster: Raster, source: Path | str) -> Picture:
+    pixels = reader.convert(raster, source)
+    if reader.is_out_of_range(raster, source):
+        raise data_error("no_value_range", source, reader.range_fault)
+    return Picture(pixels, raster.missing(), None, str(source), raster.is_photo)
 
 
 def read_picture(reader: ImageReader, path: Path, page: int) -> Picture:
-    raster = reader.raster(path, page)
-    pixels = reader.convert(raster, path)
-    if raster.pixels.dtype != np.uint8 and np.ptp(pixels) < 32 <= np.ptp(raster.pixels):
-        warn(f"{path}: has almost no contrast in the range of values that the run was trained on.")
-    return Picture(pixels, read_missing(path, page, raster), read_place(path), str(path))
+    picture = _picture(reader, raster := reader.raster(path, page), path)
+    return picture._replace(missing=read_missing(path, page, raster), place=read_place(path))
 
 
 def read_frame(reader: ImageReader, pixels: np.ndarray, video: Path) -> Picture:
-    return Picture(reader.convert(Raster(np.atleast_3d(pixels)), video), name=str(video))
+    return _picture(reader, Raster(np.atleast_3d(pixels), is_photo=True), video)
 
 
 def _from_array(reader: ImageReader, array: np.ndarray) -> Picture:
@@ -44,8 +49,7 @@ def _from_array(reader: ImageReader, array: np.ndarray) -> Picture:
             else "[H, W, bands], as in the run's files"
         )
         raise InputError(f"image must be {wanted}, got {array.dtype} {list(array.shape)}.")
-    raster = Raster(array)
-    return Picture(reader.convert(raster, "image"), raster.missing())
+    return _picture(reader, Raster(array), "image")
 
 
 def batch_pixels(tensor: torch.Tensor) -> torch.Tensor:
@@ -77,7 +81,7 @@ def _from_pillow(reader: ImageReader, image: Image.Image) -> Picture:
     upright = ImageOps.exif_transpose(image)
     is_deep = upright.mode[0] in "IF"
     raster = Raster(np.atleast_3d(np.asarray(upright if is_deep else upright.convert("RGB"))))
-    return Picture(reader.convert(raster, "image"), raster.missing())
+    return _picture(reader, replace(raster, is_photo=names_a_camera(image)), "image")
 
 
 def pictures(reader: ImageReader, source: Any) -> list[Callable[[], Picture]]:

@@ -40,6 +40,8 @@ def choose_tilings(
     model: Any, size: Sequence[int], trained_side: int, is_as_tested: bool = True
 ) -> list[Tiling | None]:
     """For the rows and the columns of a prepared image; None where it goes in one pass."""
+    if getattr(model, "takes_whole_images", False):
+        return [None, None]
     most_core = math.isqrt(_MOST_LOGITS_OF_A_CORE // model.num_classes)
     like_training = Tiling.like(min(trained_side, most_core))
     tile = (like_training.before + like_training.core + like_training.after) ** 2

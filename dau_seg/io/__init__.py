@@ -12,7 +12,7 @@ from ._classes import (
     with_background,
     with_values,
 )
-from ._decoding import read_header
+from ._decoding import names_a_camera, read_header
 from ._drawing import colour_labels, legend, overlay, overlay_with_legend, save_picture, viewable
 from ._faults import Fault, check_choice, data_error, option
 from ._geo import Place, read_missing, read_place
@@ -29,8 +29,8 @@ from ._listing import (
     walk_images,
 )
 from ._masks import Coded, Mask, MaskReader, greys_of, read_codes, void_values
-from ._raster import Raster, is_no_data, orient
-from ._text import read_ids, read_json, read_lines, read_xml, read_yaml
+from ._raster import MAX_PIXELS, Raster, is_no_data, orient
+from ._text import read_ids, read_json, read_lines, read_text, read_xml, read_yaml
 from ._writing import (
     atomic_file,
     atomic_path,

@@ -20,7 +20,7 @@ from ._faults import Fault
 from ._writing import atomic_file
 
 Facts = dict[str, Any]
-_REVISION = 5  # of what the facts hold and how files are read
+_REVISION = 6  # of what the facts hold and how files are read
 _CHECKSUM_LENGTH = 16
 
 

@@ -17,6 +17,7 @@ _HEADER = ["name", "id", "r", "g", "b"]
 _GAP = r"[\s,;:|=\"()\[\]]+"
 _NUMBER = r"[-+]?\d[\d.]*(?:[eE][-+]?\d+)?"
 _HEX = re.compile(r"#([0-9a-fA-F]{2})([0-9a-fA-F]{2})([0-9a-fA-F]{2})\b")
+_COMMENT = re.compile(r"\s+(#|//)\s+(?!\d+\b).*")  # but "lane # 2" is a name
 _BRACKETED_COLOUR = r'(?<!")[(\[](\s*\d+(?:[\s,]+\d+){2,3}\s*)[)\]]'
 _NAME_WORDS = re.compile(r"((class|label|category)(es|s)?[\W_]*)?(names?)?|categories", re.I)
 _VALUE_WORDS = re.compile(
@@ -94,6 +95,24 @@ def _counts_up(cells: list[str]) -> bool:
     return numbers[0] in (-1, 0, 1) and numbers[-1] - numbers[0] + 1 == len(set(numbers)) > 1
 
 
+def _refuse_partly_numbered(path: Path, lines: Lines, tokens: list[list[str]]) -> None:
+    """One line without a value must not turn the others' values into parts of their names."""
+    for end, rest in (0, slice(1, None)), (-1, slice(-1)):
+        numbered = [row for row in tokens if len(row) > 1 and _is_number(row[end])]
+        are_names = len({tuple(row[rest]) for row in numbered}) < len(numbered)  # class 1, class 2
+        if max(2, len(tokens) / 2) <= len(numbered) < len(tokens) and not are_names:
+            number, line = next(
+                n for n, row in zip(lines, tokens, strict=True) if row not in numbered
+            )
+            raise data_error(
+                "class_list",
+                path,
+                f"{line!r} has no value, but other lines do. Give it one or, if their numbers are "
+                "parts of the names, write `name,id` above lines such as `zone 7,0`.",
+                line=number,
+            )
+
+
 def _by_position(path: Path, lines: Lines, header: str) -> list[Row]:
     """Rows of a name with numbers before or after it."""
 
@@ -111,6 +130,7 @@ def _by_position(path: Path, lines: Lines, header: str) -> list[Row]:
             "`name R G B` on every line or on none, and remove any title.",
             line=number,
         )
+    _refuse_partly_numbered(path, lines, tokens)
     last = min(*after, 4) if min(after) != 2 else 0
     first = min(run(row[: len(row) - last]) for row in tokens)
     first = first if first in (1, 3, 4) and first + last <= 4 else 0
@@ -162,6 +182,11 @@ def _by_header(path: Path, lines: Lines, header: str, separator: str) -> list[Ro
         if "name" not in titles[i].lower() and all(map(_HEX.fullmatch, column)):
             columns[i] = list(map(_without_hex, column))
     numeric = [i for i in range(width) if all(map(_is_number, columns[i])) and titles[i] != "name"]
+    for i in (i for i in range(width) if titles[i] and _VALUE_WORDS.fullmatch(titles[i])):
+        odd = [n for n, cell in enumerate(columns[i]) if not _is_number(cell)]
+        if 0 < len(odd) <= len(table) / 2 and not (_NAME_WORDS.fullmatch(titles[i]) and numeric):
+            text = f"{columns[i][odd[0]]!r} is no {titles[i]}. Give a number, or remove the line."
+            raise data_error("class_list", path, text, line=lines[odd[0]][0])
     triples = [
         i
         for i in range(width)
@@ -215,7 +240,7 @@ def _as_we_write_them(path: Path) -> list[Row] | None:
 def _rows(path: Path) -> list[Row]:
     if (rows := _as_we_write_them(path)) is not None:
         return rows
-    written = {n: line for n, line in read_lines(path) if line[:4] != "sep="}
+    written = {n: _COMMENT.sub("", line) for n, line in read_lines(path) if line[:4] != "sep="}
     leading = [line for line in written.values() if _HEX.match(line) and len(_tokens(line)) > 1]
     may_lead = 2 * len(leading) > len(written)
     lines = [(n, _without_hex(line, may_lead)) for n, line in written.items()]

@@ -66,6 +66,10 @@ def _orientation(image: Image.Image) -> int:
     return image.getexif().get(ExifTags.Base.Orientation, 1)
 
 
+def names_a_camera(image: Image.Image) -> bool:
+    return bool({ExifTags.Base.Make, ExifTags.Base.Model} & set(image.getexif()))
+
+
 def read_orientation(path: Path) -> int:
     with _opened(path) as (file, start):
         if start.startswith(_tiff.MARKS):
@@ -110,6 +114,7 @@ def _from_pillow(image: Image.Image, file: BinaryIO, start: bytes) -> Raster:
     if image.mode not in ("1", "L", "LA", "P", "RGB", "RGBA") and image.mode[0] not in "IF":
         image = image.convert("RGB")
     raster = Raster(np.atleast_3d(np.asarray(image)), orientation, lossy=lossy)
+    raster.is_photo = names_a_camera(image)
     raster.has_alpha, raster.is_rgb = image.mode.endswith("A"), image.mode.startswith("RGB")
     if image.mode == "P":
         raster.palette = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)

@@ -25,6 +25,7 @@ FaultKind = Literal[
     "malformed_annotation",
     "mask_bands",
     "mask_depth",
+    "misplaced_mask",
     "missing_file",
     "no_dataset",
     "no_image",
@@ -59,6 +60,7 @@ class Fault:
     text: str  # the cause and the remedy, for people
     line: int | None = None
     values: tuple[float, ...] = ()  # all that the mask holds, for "unknown_value"
+    subject: str = ""  # the entry, where one file lists many
 
     def __str__(self) -> str:
         place = str(self.path) + (f", line {self.line}" if self.line else "")

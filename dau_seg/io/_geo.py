@@ -24,13 +24,14 @@ from ._faults import data_error
 from ._raster import Raster, orient
 from ._text import read_text
 
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # as most photos are
+_METRES_A_DEGREE = 111_320
 _DRIVERS = ["GTiff", "PNG", "JPEG", "BMP", "WEBP", "GIF", "PNM"]  # others can name further files
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """None for a file that GDAL does not read, and that is therefore on no map."""
+    warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # as most photos are
     name = str(path.absolute())
     with ExitStack() as stack, rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=True):
         if not name.isprintable():  # rasterio takes only names in UTF-8
@@ -54,6 +55,17 @@ class Place(NamedTuple):
 
     profile: dict[str, Any]  # rasterio's crs, with a transform, gcps or rpcs
     is_tiff: bool
+
+    @property
+    def resolution(self) -> float | None:
+        """A pixel's side on the ground: in metres, if the coordinate system is known."""
+        transform, crs = self.profile.get("transform"), self.profile["crs"]
+        if transform is None or transform.is_degenerate:
+            return None
+        side = abs(transform.determinant) ** 0.5
+        if crs and crs.is_geographic:
+            return side * _METRES_A_DEGREE * abs(math.cos(math.radians(transform.f))) ** 0.5
+        return side * (crs.linear_units_factor[1] if crs and crs.is_projected else 1)
 
     def distance_to(self, other: "Place", size: Sequence[int]) -> float:
         """By how many pixels the corners lie apart."""

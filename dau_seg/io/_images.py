@@ -182,6 +182,29 @@ class ImageReader:
             pixels = (pixels.astype(np.uint16) >> 8).astype(np.uint8)
         return orient(pixels.repeat(3, 2) if pixels.shape[2] == 1 else pixels, raster.orientation)
 
+    def is_out_of_range(self, raster: Raster, source: Path | str) -> bool:
+        """Whether ``convert`` would leave little but black or white of a deep image."""
+        if raster.pixels.dtype == np.uint8 or raster.palette is not None:
+            return False
+        pixels = self._chosen(raster, source)[::3, ::3]
+        if not self.value_range:  # a 12-bit or 14-bit camera's file does not say that it is one
+            return bool(pixels.dtype.kind != "f" and 0 < pixels.max() < 2**14)
+        (low, high), has_data = self.ends, ~is_no_data(pixels, raster.no_data)
+        is_clipped = ((pixels < low) | (pixels > high))[has_data]
+        return bool(is_clipped.size and is_clipped.mean() > 0.9 and np.ptp(pixels[has_data]))
+
+    @property
+    def range_fault(self) -> str:
+        if self.value_range:
+            return (
+                f"nearly all its values lie outside the run's {self.describe_range()}. Scale it "
+                "as the training images were, or train on such images."
+            )
+        return (
+            "fills 14 of its 16 bits at most, and the run was trained on 8-bit images, so it would "
+            "be read as nearly black. Save it with 8 bits, or stretch it over all 16."
+        )
+
     def read(self, path: Path, page: int = 0) -> np.ndarray:
         return self.convert(self.raster(path, page), path)
 

@@ -33,6 +33,7 @@ class Raster:
     white_is_zero: bool = False
     lossy: str = ""  # the compression's name
     no_data: float | None = None
+    is_photo: bool = False  # it names its camera
 
     def missing(self) -> np.ndarray | None:
         """The upright ``[H, W]`` mask of the pixels that hold no data, if there are any."""

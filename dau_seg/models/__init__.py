@@ -2,7 +2,7 @@
 
 from .. import _import_mmseg
 from ..ops import DAU, AutoDAU, MuonAdamW
-from . import _frozen_features, _plugin, _resnet
+from . import _frozen_features, _onnx_segmentor, _plugin, _resnet
 from ._alexnet import AlexNet
 from ._classifier import ImageClassifier, ShallowNet
 from ._heads import AlignedFCNHead, DAUContextHead, last_head

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -61,17 +62,22 @@ def test_an_option_without_an_effect_is_refused_unless_a_run_stored_it(options, 
     assert_read(tmp_path, **options, revision=2)
 
 
-def test_copies_are_found_in_a_split_that_is_not_used(tmp_path):
-    write(tmp_path, splits=("train", "train", "val", "test"))
+def test_a_copy_in_the_test_split_is_not_scored(tmp_path):
+    write(tmp_path, splits=("train", "train", "val", "test", "test"))
     save(tmp_path / "images/test/3.png", scene(1)[0])
-    for splits in ["train", "val"], ["test"]:
-        report = check_datasets([FolderDataset(tmp_path, split) for split in splits])
-        assert "3 (as 1) in 'test' is a copy of an image in 'train'" in " ".join(report.warnings)
+    report = check_datasets([FolderDataset(tmp_path, "test")], for_training=False)
+    assert (report.left_out, report.splits["test"].images) == (dict(test=["3"]), 1)
 
 
-def test_roboflows_copies_of_a_photo_in_two_splits_are_counted(tmp_path):
-    write(tmp_path, "images/{s}/cat_jpg.rf.{n}.png", "masks/{s}/cat_jpg.rf.{n}.png")
-    assert "1 of the 1 images in 'val' have the names" in checked(tmp_path)[1].warnings[0]
+def test_roboflows_copies_of_a_training_photo_are_not_scored(tmp_path):
+    names = "images/{s}/cat_jpg.rf.{n}.png", "masks/{s}/cat_jpg.rf.{n}.png"
+    write(tmp_path, *names, splits=("train", "train", "val", "val"))
+    for path in tmp_path.glob("*/val/*.3.png"):
+        path.rename(path.with_name("dog_jpg.rf.3.png"))
+    assert checked(tmp_path)[1].left_out == dict(val=["cat_jpg.rf.2"])
+    for earlier in dict(leaks="warn"), dict(revision=2):
+        report = checked(tmp_path, **earlier)[1]
+        assert (report.splits["val"].images, "inflates" in report.warnings[0]) == (2, True)
 
 
 def place(east):
@@ -79,10 +85,11 @@ def place(east):
 
 
 @pytest.mark.parametrize(("east", "is_named"), [(0.5, False), (8, True)])
-def test_a_mask_elsewhere_on_the_map_is_named(east, is_named, tmp_path):
+def test_a_mask_elsewhere_on_the_map_is_refused(east, is_named, tmp_path):
     write(tmp_path, "images/{s}/{n}.tif", "masks/{s}/{n}.tif", extratags=place(0))
     save(tmp_path / "masks/train/1.tif", labels_of(1), extratags=place(east))
-    assert ("of 1 lie elsewhere" in " ".join(checked(tmp_path)[1].warnings)) == is_named
+    with pytest.raises(InputError, match=r"1\.tif: lies elsewhere") if is_named else nullcontext():
+        checked(tmp_path)
 
 
 def split_in_two(labels, number):

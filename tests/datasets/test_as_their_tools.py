@@ -121,6 +121,6 @@ def test_a_case_is_predicted_and_exported_from_all_its_channels(nnunet, tmp_path
 
     second = nnunet / "imagesTs/c4_0001.png"
     second.write_bytes(second.read_bytes()[:60])
-    refused(cli("predict", checkpoint, nnunet / "imagesTs", "--out", out), "were skipped")
+    refused(cli("predict", checkpoint, nnunet / "imagesTs", "--out", out / "b"), "were skipped")
     second.unlink()
     refused(cli("predict", checkpoint, nnunet / "imagesTs", "--out", out), "c4_0001.png")

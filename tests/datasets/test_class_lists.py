@@ -2,6 +2,7 @@
 
 import pytest
 
+from dau_seg.errors import InputError
 from dau_seg.io import read_classes
 
 
@@ -33,3 +34,31 @@ def test_class_lists(text, values, has_colours, tmp_path):
 def test_the_title_of_a_lone_column_of_numbers_is_no_class(title, tmp_path):
     (tmp_path / "classes.csv").write_text(f"{title}\n0\n1\n2\n")
     assert read_classes(tmp_path / "classes.csv").names == ("0", "1", "2")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,value\ndog,2\nsky,0\ncat,1\nbird,",
+        "name;id\ndog;2\nsky;0\ncat;1\nbird;n/a",
+        "# values\n2 dog\n0 sky\n1 cat\nbird",
+        "# values\ndog 2\nsky 0\ncat 1\nbird",
+    ],
+)
+def test_a_row_without_a_value_is_named(text, tmp_path):
+    (tmp_path / "classes.txt").write_text(text)
+    with pytest.raises(InputError, match="line 5"):
+        read_classes(tmp_path / "classes.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("dog 2  # any breed\nsky 0\ncat 1 // or kitten", ("sky", "cat", "dog")),
+        ("sky\nlane # 1\nlane # 2", ("sky", "lane # 1", "lane # 2")),
+        ("sky\nclass 1\nclass 2", ("sky", "class 1", "class 2")),
+    ],
+)
+def test_comments_go_and_numbered_names_stay(text, names, tmp_path):
+    (tmp_path / "classes.txt").write_text(text)
+    assert read_classes(tmp_path / "classes.txt").names == names

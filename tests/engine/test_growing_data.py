@@ -10,7 +10,8 @@ import torch
 from PIL import Image
 
 from dau_seg.analysis import group_runs, verdicts
-from dau_seg.engine import central_interval, resampled_mious
+from dau_seg.engine import paired_p_value
+from dau_seg.engine._metrics import central_interval, resampled_mious
 from dau_seg.inference import Picture, Piece
 from dau_seg.inference._scores import Uncertainty
 
@@ -44,7 +45,7 @@ def test_the_counts_of_each_image_give_any_subsets_score(run, data, tmp_path, ca
     assert 100 * np.mean(hits / unions) == pytest.approx(metrics(tmp_path)["mIoU"])
     low, high = metrics(tmp_path)["mIoU_interval"]
     assert low <= metrics(tmp_path)["mIoU"] <= high
-    assert f"{low:.2f} to {high:.2f}" in capsys.readouterr().out
+    assert f"{low:.2f} to {high:.2f}" not in capsys.readouterr().out  # of two images
 
 
 def images_with(hits):
@@ -108,3 +109,14 @@ def test_predict_lists_the_least_certain_first_and_keeps_that_on_a_rerun(run, da
     assert values == sorted(values, reverse=True)
     assert len(set(values)) == 4
     assert all((out / row["mask"]).is_file() for row in second)
+
+
+@pytest.mark.parametrize("images", [4, 6, 9, 40])
+def test_equal_networks_differ_at_most_five_times_in_a_hundred(images):
+    random = np.random.default_rng(images)
+
+    def side(mean):
+        return [dict(per_image=images_with(random.normal(mean, 50, images)), per_class_iou=["a"])]
+
+    assert sum(paired_p_value(side(700), side(700)) < 0.05 for _ in range(600)) <= 45
+    assert paired_p_value(side(300), side(700)) == pytest.approx(2 / 2**images, abs=1e-3)

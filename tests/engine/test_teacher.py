@@ -16,7 +16,7 @@ from dau_seg.engine._api import prepare_run
 from dau_seg.engine._teacher_scores import ScoreStore, TopTwo, draw_labels
 from dau_seg.inference import Piece, Segmenter
 
-from ..helpers import NAMES, REPOSITORY, TINY_DENSE, cli, metrics, scene, score, train
+from ..helpers import NAMES, REPOSITORY, TINY_DENSE, cli, metrics, scene, score, train, write_pair
 
 
 @pytest.fixture(autouse=True)
@@ -162,7 +162,7 @@ def test_the_scores_stay_within_their_budget(tmp_path):
     noise = np.random.default_rng(0).integers(0, 15, (200, 300, 4), dtype=np.uint8)
     keys = [f"{number:04}" for number in range(10)]
     for teacher in "first", "second", "third":
-        store = ScoreStore(tmp_path, 0.1, teacher, len(keys))
+        store = ScoreStore(tmp_path, teacher, 0.1, 8192)
         for key in keys:
             store.write(key, noise)
         store.trim(keys)
@@ -186,3 +186,46 @@ def test_two_processes_share_the_labelling_and_resume_exactly(run, data, unlabel
     assert fingerprints[0] == fingerprints[1]
     assert len(list((tmp_path / "cache").rglob("*.png"))) == 15
     assert metrics(folder)["teacher"]["mIoU"] == pytest.approx(metrics(run)["mIoU"], abs=0.5)
+
+
+def test_the_test_split_and_masks_under_the_root_are_not_trained_on(run, own_data, tmp_path):
+    write_pair(own_data, "test", "held out", *scene(40))
+    for name, seed in ("more/new", 41), ("more/copy", 40), ("more/gt/stray", 42):
+        (own_data / name).parent.mkdir(exist_ok=True)
+        Image.fromarray(scene(seed)[0]).save(own_data / f"{name}.png")
+    dataset = training_set(own_data, tmp_path / "a", run, own_data)
+    assert [image.path.name for image in dataset._images] == ["new.png"]
+
+
+def test_the_teachers_score_follows_corrected_masks(run, own_data, tmp_path):
+    for step in "before", "after":
+        assert train(own_data, tmp_path / step, "--teacher", run, "--iters", 1) == 0
+        true = dau_seg.evaluate(run, data_root=own_data, work_dir=tmp_path / "test")["mIoU"]
+        assert metrics(tmp_path / step)["teacher"]["mIoU"] == pytest.approx(true, abs=0.5)
+        write_pair(own_data, "val", "scene 5", scene(5)[0], scene(5)[1][:, ::-1].copy())
+
+
+def test_scores_are_not_shared_with_a_student_of_another_size(run, own_data, unlabelled, tmp_path):
+    first = training_set(own_data, tmp_path / "a", run, unlabelled)
+    for seed, split in enumerate(["train"] * 5 + ["val"] * 3):
+        write_pair(own_data, split, f"scene {seed}", *scene(seed, (20, 28)))
+    second = training_set(own_data, tmp_path / "b", run, unlabelled)
+    shapes = [d._store.read(d._images[0].content).shape[:2] for d in (first, second)]
+    assert shapes == [(40, 56), (20, 28)]
+
+
+def test_scores_that_are_in_use_are_not_deleted(tmp_path):
+    first, second = (ScoreStore(tmp_path, name, 1e-6, 8192) for name in ("first", "second"))
+    first.write("a", np.zeros((9, 9, 4), np.uint8))
+    with first.in_use():
+        second.trim([])
+        assert first.has("a")
+    second.trim([])
+    assert not first.has("a")
+
+
+def test_a_resume_with_coarser_scores_is_refused(run, data, unlabelled, tmp_path, refused):
+    flags = "--teacher", run, "--unlabelled", unlabelled, "--iters", 1, "--resume"
+    assert train(data, tmp_path / "a", *flags) == 0
+    smaller = "--cfg-options", "teacher_cfg.cache_megabytes=0.1"
+    refused(train(data, tmp_path / "a", *flags, *smaller), "cache_megabytes=8192")

@@ -38,10 +38,9 @@ def run_onnx(path, image):
 )
 def test_one_graph_goes_from_pixels_to_predicts_labels(line, step, run, variant, tmp_path):
     checkpoint, config = run / "iter_40.pth", variant(line, step=step)
-    path = export_onnx(checkpoint, tmp_path / "model.onnx", end_to_end=True, config=config)
-    segmenter = Segmenter(
-        checkpoint, config=config, scale="keep" if "scale_factor" in step else "shrink"
-    )
+    settings = dict(config=config, scale="keep" if "scale_factor" in step else "shrink")
+    path = export_onnx(checkpoint, tmp_path / "model.onnx", end_to_end=True, **settings)
+    segmenter = Segmenter(checkpoint, **settings)
     for size in (40, 56), (20, 31), (97, 150):
         images = np.stack([scene(seed, size)[0] for seed in (1, 2)])
         assert (run_onnx(path, images) == segmenter(images)).mean() > 0.998
@@ -51,7 +50,7 @@ def test_one_graph_goes_from_pixels_to_predicts_labels(line, step, run, variant,
 
 
 def test_the_manuals_consumer_gives_predicts_labels(run, variant, tmp_path, monkeypatch):
-    config, image = variant(SLIDING), scene(3, (70, 90))[0]
+    config, image = variant(SLIDING), scene(3, (56, 80))[0]
     monkeypatch.chdir(tmp_path)
     Image.fromarray(image).save("photo.png")
     assert (

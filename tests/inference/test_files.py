@@ -26,7 +26,7 @@ def test_no_file_is_replaced_that_predict_did_not_write(run, own_data, refused):
     refused(cli(*command, own_data), "masks/train/scene 0.png", "--overwrite")
     assert contents(own_data) == before
     assert cli(*command, own_data, "--overwrite") == 0
-    assert cli(*command, own_data, "--tta") == 0  # now they are its own
+    assert cli(*command, own_data) == 0  # now they are its own
     assert (own_data / "classes.txt").read_bytes() == before[own_data / "classes.txt"]
     Image.new("L", (56, 40)).save(corrected := own_data / "masks/val/scene 6.png")
     refused(cli(*command, own_data), corrected)
@@ -67,13 +67,13 @@ def test_processes_share_a_folder_and_a_later_call_does_only_the_rest(
 
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setenv("RANK", "1")
-    stamps = {mask: mask.stat().st_ino for mask in call()}
+    stamps = {mask: mask.stat().st_mtime_ns for mask in call()}
     assert len(stamps) == len(list(tmp_path.glob("masks/*/*"))) == 4
     monkeypatch.delenv("WORLD_SIZE"), monkeypatch.delenv("RANK")
     assert len(call()) == len(json.loads((tmp_path / "coco.json").read_text())["images"]) == 8
-    assert all(mask.stat().st_ino == stamp for mask, stamp in stamps.items())
-    call(tta=True)
-    assert not any(mask.stat().st_ino == stamp for mask, stamp in list(stamps.items())[:1])
+    assert all(mask.stat().st_mtime_ns == stamp for mask, stamp in stamps.items())
+    call(tta=True, overwrite=True)
+    assert not any(mask.stat().st_mtime_ns == stamp for mask, stamp in list(stamps.items())[:1])
 
 
 def test_a_geotiff_keeps_its_place_and_its_gaps(run, tmp_path):

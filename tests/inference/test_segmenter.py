@@ -70,7 +70,7 @@ def test_the_labels_are_those_that_test_scores(line, tta, run, data, variant, tm
 @pytest.mark.parametrize(("line", "resize"), [("", None), ("", 0.7), (SLIDING, None)])
 def test_tiles_agree_with_the_whole_image(line, resize, run, variant, monkeypatch):
     config = variant(line, step=resize and dict(type="Resize", scale_factor=resize))
-    segmenter, sizes = Segmenter(run / "iter_40.pth", config=config), []
+    segmenter, sizes = Segmenter(run / "iter_40.pth", config=config, scale="keep"), []
     fc6 = segmenter.network.model.backbone.fc6.conv
     fc6.dilation, fc6.padding = (2, 2), (5, 5)  # so that the network sees less than the margin
     image = np.tile(scene(0)[0], (3, 3, 1) if line else (4, 24, 1))[:-3]
@@ -90,20 +90,17 @@ def test_tiles_agree_with_the_whole_image(line, resize, run, variant, monkeypatc
     [(560, [(20, 28), (80, 112), (20, 28)]), (None, [(40, 56), (160, 224), (40, 56)])],
     ids=["a run that shrank its images", "one that did not"],
 )
-def test_a_mosaic_keeps_the_training_scale_unless_told_otherwise(
-    pixels, sizes, run, variant, capsys
-):
+def test_a_mosaic_may_keep_the_training_scale_or_shrink(pixels, sizes, run, variant):
     config = variant(step=dict(type="ShrinkTo", pixels=pixels))
     mosaic = np.tile(scene(0)[0], (4, 4, 1))
     seen = []
-    for scale, image in ("auto", scene(0)[0]), ("auto", mosaic), ("shrink", mosaic), (0.25, mosaic):
+    for scale, image in ("auto", scene(0)[0]), ("keep", mosaic), ("shrink", mosaic), (0.25, mosaic):
         segmenter = Segmenter(run / "iter_40.pth", config=config, scale=scale)
         segmenter.network.model.backbone.register_forward_pre_hook(
             lambda m, x: seen.append(x[0].shape[2:])
         )
         assert segmenter(image).shape == image.shape[:2]
     assert seen == [*sizes, (40, 56)]
-    assert capsys.readouterr().out.count("--scale shrink") == 1
 
 
 def test_folded_batch_norms_change_no_logit(data, tmp_path):

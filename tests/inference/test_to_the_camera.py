@@ -52,11 +52,9 @@ def test_int8_says_how_much_it_keeps(end_to_end, run, data, tmp_path, capsys):
     assert onnx.TensorProto.INT8 in {tensor.data_type for tensor in model.graph.initializer}
     assert "classes" in {entry.key for entry in model.metadata_props}
     stated = float(said.partition("In int8 it keeps ")[2].split()[0])
-    assert stated > 80
-    if end_to_end:
-        held_out = np.array(Image.open(images / "scene 3.png"))
-        agreeing = run_onnx(path, held_out[None])[0] == Segmenter(checkpoint)(held_out)
-        assert stated == pytest.approx(100 * agreeing.mean(), abs=0.3)
+    paths = sorted(images.iterdir())
+    agreeing = np.equal(Segmenter(path)(paths), Segmenter(checkpoint)(paths))
+    assert stated == pytest.approx(100 * agreeing.mean(), abs=0.3)
 
 
 def frames_of(path):
@@ -152,7 +150,7 @@ def test_int8_weights_round_so_that_each_filters_errors_cancel(tmp_path):
     torch.manual_seed(0)
     conv, image = torch.nn.Conv2d(32, 8, 3), torch.rand(1, 32, 8, 8)
     path = export_onnx(conv, tmp_path / "conv.onnx", example=image)
-    write_int8(path, tmp_path / "int8.onnx", [image.numpy()])
+    write_int8(path, tmp_path / "int8.onnx", [image.numpy], "abcdefgh", ())
     stored = {
         tensor.name.rpartition(".")[2]: onnx.numpy_helper.to_array(tensor)
         for tensor in onnx.load(tmp_path / "int8.onnx").graph.initializer

@@ -1,6 +1,5 @@
 """A layer's function stays what it was: between passes, through a file, and when compiled."""
 
-import pickle
 from copy import deepcopy
 from types import SimpleNamespace
 
@@ -135,10 +134,3 @@ def test_swap_says_when_it_drops_trained_weights(sign):
     swap(deepcopy(model), units="exact")
     with pytest.warns(UserWarning, match="trained weights of 0 are dropped"):
         swap(model, type="AutoDAU")
-
-
-def test_a_layer_that_was_pickled_under_its_former_module_opens():
-    layer = DAU(4, 4, 3)
-    former = pickle.dumps(layer, protocol=2).replace(b"_conv_type", b"_drop_in")
-    assert b"_drop_in" in former
-    assert torch.equal(pickle.loads(former).offset, layer.offset)

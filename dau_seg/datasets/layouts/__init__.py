@@ -5,7 +5,8 @@ from pathlib import Path
 from ...errors import InputError
 from ...io import check_choice, data_error, option
 from . import _coco, _cvat, _folders, _labelme, _nnunet, _voc, _yolo
-from ._layout import REVISION, Hints, Layout, Tree, split_named
+from ._folders import names_masks
+from ._layout import REVISION, Hints, Layout, Tree, split_in, split_named
 from ._pairing import by_name, pair_up
 from ._side_files import use_split_lists
 from ._unused_files import account_for_files, refuse_panoptic_masks, unread_format
@@ -27,9 +28,9 @@ def _candidates(root: Path, hints: Hints) -> list[list[str]]:
         return [[hints.layout]]
     if hints.annotations:
         return [["coco"], ["cvat"]]
-    if hints.images or hints.masks or hints.mask_suffix or _folders.is_own_layout(root):
+    if hints.masks or hints.mask_suffix or _folders.is_own_layout(root):
         return [["folders"]]
-    return list(map(list, _TIERS))
+    return [["folders"], ["coco"], ["cvat"]] if hints.images else list(map(list, _TIERS))
 
 
 def _in_tier(tree: Tree, hints: Hints, names: list[str]) -> dict[str, Layout]:
@@ -68,6 +69,10 @@ def recognise(
     check_choice("several_masks", hints.several_masks, ("auto", "classes", "objects"))
     tree = Tree(root)
     found = _find(tree, hints)
+    if {"folders", "labelme"} <= found.keys():  # outlines among masks are a part of that layout
+        outlined = {pair.mask for pair in found["labelme"].pairs}
+        if outlined <= {pair.mask for pair in found["folders"].pairs}:
+            del found["labelme"]
     if len(found) > 1:
         readings = " and as ".join(layout.description for layout in found.values())
         raise data_error(

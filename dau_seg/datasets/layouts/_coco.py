@@ -86,7 +86,9 @@ def _read(tree: Tree, path: Path, split: str, hints: Hints, layout: Layout) -> l
     ids = [entry["id"] for entry in content["images"]]
     if objects.keys() - set(ids) or len(set(ids)) < len(ids):
         raise ValueError("an image_id is listed twice, or not at all")
-    finder = ImageFinder(tree, path, split, [entry["file_name"] for entry in content["images"]])
+    finder = ImageFinder(
+        tree, path, split, [entry["file_name"] for entry in content["images"]], hints.images
+    )
     layout.splits.setdefault(split, [])
     for entry in content["images"]:
         try:
@@ -114,7 +116,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     if not files:
         return None
     layout, names = Layout("COCO's JSON", has_shapes=True, void_source="crowds"), list[str]()
-    layout.options = frozenset({"annotations", "crowds"})
+    layout.options = frozenset({"annotations", "crowds", "images"})
     for path, facts in tree.annotations.items():
         if "fault" in facts:  # it may be another split's
             layout.splits.setdefault(split := split_in(tuple(tree.name(path).split("/"))), [])

@@ -92,7 +92,7 @@ def _is_cvats(path: Path) -> bool:
         return bool(re.search(rb"<annotations[\s>]", file.read(4096).replace(b"\0", b"")))
 
 
-def _read(tree: Tree, path: Path, layout: Layout, kinds: Counter[str]) -> list[str]:
+def _read(tree: Tree, path: Path, hints: Hints, layout: Layout, kinds: Counter[str]) -> list[str]:
     root, entries = read_xml(path), defaultdict(list)
     if root.find("track") is not None:
         raise data_error(
@@ -111,7 +111,9 @@ def _read(tree: Tree, path: Path, layout: Layout, kinds: Counter[str]) -> list[s
     for image in root.iterfind("image"):
         entries[split_in((*tree.name(path).split("/"), image.get("subset", "")))].append(image)
     for split, images in entries.items():
-        finder = ImageFinder(tree, path, split, [image.attrib["name"] for image in images])
+        finder = ImageFinder(
+            tree, path, split, [image.attrib["name"] for image in images], hints.images
+        )
         layout.splits.setdefault(split, [])
         for image in images:
             kinds.update(shape.tag for shape in image)
@@ -146,7 +148,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     layout, names, kinds = Layout("CVAT's XML", has_shapes=True), list[str](), Counter[str]()
     for path in paths:
         with malformed(path):
-            names += _read(tree, path, layout, kinds)
+            names += _read(tree, path, hints, layout, kinds)
     if not any(kinds[kind] for kind in _AREAS if kind != "box"):
         raise data_error(
             "box_only", paths[0], "has boxes or points, but no outlines. Draw polygons or masks."
@@ -157,7 +159,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
         f"{count} {kind}" for kind, count in kinds.items() if kind not in (*_AREAS, "tag")
     ]:
         layout.warnings.append(f"Shapes without an area are left out: {brief(others)}.")
-    layout.read_files, layout.options = set(paths), frozenset({"annotations"})
+    layout.read_files, layout.options = set(paths), frozenset({"annotations", "images"})
     refuse_shared_images(layout)
     note_bare_images(layout, lambda drawn: not drawn.shapes)
     layout.classes = with_background(Classes(tuple(n for n in dict.fromkeys(names) if n != IGNORE)))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ...errors import InputError, brief
 from ...io import Classes, Fault, background_of, data_error, option, stem, with_background
+from ._labelme import add_outlined_images
 from ._layout import FIGURE, UNSPLIT, Hints, Layout, Tree, split_in, split_named, words
 from ._pairing import Files, by_name, match_names, pair_up
 from ._several_masks import SeveralMasks, group_masks, look_like_parts
@@ -40,6 +41,10 @@ class _Place(NamedTuple):
 def _role_of(name: str) -> str | None:
     found = (r for r, form in _ROLES.items() if any(re.fullmatch(form, w) for w in words(name)))
     return next(found, None)
+
+
+def names_masks(folder: str) -> bool:
+    return _role_of(folder) == "masks"
 
 
 def _only_split(part: str) -> bool:
@@ -161,7 +166,9 @@ def _files_by_split(
 def _deal_out(places: dict[Path, _Place], layout: Layout) -> None:
     faults = layout.faults.pop(UNSPLIT)
     for pair in layout.splits.pop(UNSPLIT, ()):
-        layout.splits[places[pair.image].split or places[pair.mask].split].append(pair)
+        layout.splits[
+            places[pair.image].split or places.get(pair.mask, places[pair.image]).split
+        ].append(pair)
     for fault in faults:
         fault_split = places[Path(fault.path or "")].split or (
             "train" if "train" in layout.splits else min(layout.splits, default=UNSPLIT)
@@ -232,6 +239,8 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
             images, masks, end = match_names(images, masks, hints.mask_suffix)
             ends.add(end)
         layout.splits[split] = pair_up(images, masks, layout.faults[split])
+    if not layout.has_shapes:
+        add_outlined_images(tree, layout, {s: images for s, (images, _) in files.items()})
     if is_pooled:
         _deal_out(places, layout)
     for split in "train", "val":  # an empty folder is a fault, and no reason to hold images out

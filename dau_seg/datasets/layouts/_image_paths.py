@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from ...errors import InputError, brief
-from ...io import Fault, composed, data_error
+from ...io import Fault, composed, data_error, option
 from ._layout import Layout, Tree, split_in
 
 _UPLOAD_PREFIX = re.compile(r"^[0-9a-f]{8}-")  # Label Studio's
@@ -19,12 +19,14 @@ def _tail(written: str) -> str:
 
 
 class ImageFinder:
-    """For the paths that one file gives for one split."""
+    """For the paths that one file gives for one split, within ``folder`` if there is one."""
 
-    def __init__(self, tree: Tree, source: Path, split: str, written: Sequence[str]) -> None:
+    def __init__(
+        self, tree: Tree, source: Path, split: str, written: Sequence[str], folder: str | None
+    ) -> None:
         self._tree, self._source, self._split = tree, source, split
         self._by_name = defaultdict(list)
-        for name in tree.images:
+        for name in (n for n in tree.images if not folder or f"/{folder.strip('/')}/" in f"/{n}"):
             self._by_name[posixpath.basename(name)].append(name)
         self._by_stem = {name.rpartition(".")[0]: name for name in self._by_name}
         # If the folders in some paths are there, then one that is not there is missing.
@@ -69,9 +71,11 @@ class ImageFinder:
         if outside and not names:
             raise outside
         state = f"could be {brief(names, 3)}" if names else "is missing"
-        raise data_error(
-            "no_image", self._source, f"its image {written!r} {state}. Correct that path."
+        choice = (
+            f", or choose with {option('images', posixpath.dirname(names[0]))}" if names else ""
         )
+        text = f"its image {written!r} {state}. Correct that path{choice}."
+        raise data_error("no_image", self._source, text, subject=written)
 
     def _is_only_split(self, split: str) -> bool:
         """As when a validation file picks some images out of a folder called train."""

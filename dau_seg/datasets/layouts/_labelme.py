@@ -4,6 +4,7 @@ import base64
 import io
 import math
 import posixpath
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -60,9 +61,8 @@ class LabelmeShapes:
         content = read_json(path)
         with malformed(path):
             stated = content.get("imageHeight"), content.get("imageWidth")
-            canvas = Image.new(
-                "L", list(checked_size(stated, size))[::-1], background_of(classes.names)
-            )
+            background, size = background_of(classes.names), checked_size(stated, size)
+            canvas = Image.new("L", list(size)[::-1], VOID if background is None else background)
             for shape in content["shapes"]:  # later ones lie on top
                 name = str(shape["label"])
                 _draw_shape(
@@ -99,6 +99,19 @@ def _image_of(tree: Tree, path: Path, facts: Facts, by_stem: dict[Path, Path]) -
                 "Correct imagePath.",
             )
     return found
+
+
+def add_outlined_images(
+    tree: Tree, layout: Layout, images: Mapping[str, Mapping[str, Path]]
+) -> None:
+    """Among images with masks, one without may have labelme's file beside it."""
+    for split, by_name in images.items():
+        bare = {fault.path: fault for fault in layout.faults[split] if fault.kind == "no_mask"}
+        for name, image in by_name.items() if bare else ():
+            outlines = image.with_suffix(".json")
+            if image in bare and tree.annotations.get(outlines, {}).get("kind") == "labelme":
+                layout.splits[split].append(Pair(name, image, outlines, shapes=LabelmeShapes()))
+                layout.faults[split].remove(bare[image])
 
 
 def recognise(tree: Tree, hints: Hints) -> Layout | None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from ...io import VOID, Classes, Fault, data_error, read_json, stem
+from ...io import SUFFIXES, VOID, Classes, Fault, data_error, read_json, stem
 from ._layout import Hints, Layout, Tree
 from ._pairing import pair_up
 from ._shapes import malformed
@@ -34,22 +34,20 @@ def _classes(path: Path, labels: dict[str, Any]) -> Classes:
     )
 
 
-def _read_split(tree: Tree, folder: Path, ending: str, split: str, layout: Layout) -> None:
+def _read_split(files: list[Path], folder: Path, ending: str, split: str, layout: Layout) -> None:
     cases: dict[str, dict[int, Path]] = defaultdict(dict)
-    for path in (
-        path for path in tree.images.values() if path.parent == folder / f"images{ending}"
-    ):
+    for path in (path for path in files if path.parent == folder / f"images{ending}"):
         match = re.fullmatch(r"(.+)_(\d{4})", stem(path))
         cases[match[1] if match else stem(path)][int(match[2]) if match else 0] = path
-    masks = {stem(p): p for p in tree.images.values() if p.parent == folder / f"labels{ending}"}
+    masks = {stem(p): p for p in files if p.parent == folder / f"labels{ending}"}
     if not masks:  # test images usually have none
         return
     count, faults = max(map(len, cases.values()), default=0), layout.faults[split]
     for pair in pair_up({case: files[min(files)] for case, files in cases.items()}, masks, faults):
-        files = cases[pair.name]
-        if sorted(files) == list(range(count)):
+        channels = cases[pair.name]
+        if sorted(channels) == list(range(count)):
             layout.splits[split].append(
-                pair._replace(more_bands=tuple(files[i] for i in range(1, count)))
+                pair._replace(more_bands=tuple(channels[i] for i in range(1, count)))
             )
         else:
             faults.append(
@@ -82,8 +80,14 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
         ending = folder.name.removeprefix("images")
         if ending.lower() in ("va", "val", "vl", "vs") and "val" not in splits.values():
             splits[ending] = "val"
+    with malformed(path):
+        suffix = read_json(path).get("file_ending") if hints.revision > 2 else None
+        files = [file for file in tree.images.values() if file.name.endswith(suffix or "")]
+    if not files and tree.images and f"a{suffix}".lower().endswith(tuple(SUFFIXES)):
+        text = f"has the file_ending {suffix!r}, which no image has. Correct it."
+        raise data_error("no_images", path, text)
     for ending, split in splits.items():
-        _read_split(tree, path.parent, ending, split, layout)
+        _read_split(files, path.parent, ending, split, layout)
     if not layout.faults:  # volumes, which are named for what they are
         return None
     with malformed(path):

@@ -99,7 +99,7 @@ def _encoded(segmentation: Any, size: tuple[int, ...]) -> Any:
     return coco_masks.frPyObjects(dict(size=list(size), counts=runs), *size)
 
 
-def _add_thin_parts(covered: np.ndarray, polygons: Any) -> None:
+def _add_thin_parts(covered: np.ndarray, polygons: Any, border: int) -> None:
     """Ultralytics also fills the pixels that an outline runs through. A crack has no others."""
     for points in polygons:
         # It rounds down; the margin is for the six decimals of its files.
@@ -109,7 +109,8 @@ def _add_thin_parts(covered: np.ndarray, polygons: Any) -> None:
         if (window := covered[top:bottom, left:right]).size:
             filled = np.zeros(window.shape, np.uint8)
             cv2.fillPoly(filled, [corners], 1, offset=(-int(left), -int(top)))
-            wide = cv2.morphologyEx(filled, cv2.MORPH_OPEN, np.ones((_THIN, _THIN), np.uint8))
+            square = np.ones((_THIN, _THIN), np.uint8)
+            wide = cv2.dilate(cv2.erode(filled, square, borderValue=(border,)), square)
             window[:] = (window & wide.any()) | (filled > wide)
 
 
@@ -118,17 +119,20 @@ def paint(
     objects: Sequence[tuple[str, Any]],
     size: tuple[int, ...],
     classes: Classes,
-    keep_thin: bool = False,
+    revision: int = 1,
 ) -> np.ndarray:
-    """Each object is a class's name, and polygons or run lengths as COCO has them."""
+    """Each object is a class's name, and polygons or run lengths as COCO has them.
+
+    From ``revision`` 2 on, thin parts are filled as in Ultralytics.
+    """
     labels = np.full(size, background_of(classes.names), np.uint8)
     masks = [(name, _encoded(shape, size), shape) for name, shape in objects]
     # Crowds lie at the bottom, and small objects on top of large ones.
     masks.sort(key=lambda mask: (mask[0] != IGNORE, -int(coco_masks.area(mask[1]))))
     for name, rle, shape in masks:
         covered = coco_masks.decode(rle) != 0
-        if keep_thin:
-            _add_thin_parts(covered, shape)
+        if revision > 1:  # at 2, what lies beyond the image's edge counted as filled
+            _add_thin_parts(covered, shape, border=int(revision == 2))
         labels[covered] = VOID if name == IGNORE else label_named(path, name, classes)
     return labels
 

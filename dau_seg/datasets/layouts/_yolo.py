@@ -1,6 +1,7 @@
 """YOLO's polygons: a text file of shapes for each image, and a YAML file of names and splits."""
 
 import posixpath
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ...io import (
     read_classes,
     read_lines,
     read_yaml,
+    stem,
     with_background,
 )
 from .._pairs import Pair
@@ -27,7 +29,7 @@ _OVERSHOOT = 0.1  # of a coordinate beyond 0 and 1
 class YoloShapes(NamedTuple):
     names: tuple[str, ...]
     has_file: bool
-    thin_shapes: str = "kept"  # or "dropped"; as text, which the check's cache takes note of
+    revision: int
 
     def _object(self, path: Path, line: int, text: str, size: tuple[int, ...]) -> tuple[str, Any]:
         def fault(cause: str, kind: Any = "malformed_annotation") -> InputError:
@@ -57,18 +59,33 @@ class YoloShapes(NamedTuple):
     def draw(self, path: Path, size: tuple[int, ...], classes: Classes) -> np.ndarray:
         rows = read_lines(path) if self.has_file else []
         objects = [self._object(path, *row, size) for row in rows]
-        return paint(path, objects, size, classes, keep_thin=self.thin_shapes == "kept")
+        return paint(path, objects, size, classes, self.revision)
 
 
 def _label_name(image: str) -> str:
     """The last ``images`` in its path becomes ``labels``. Without one, the file lies beside it."""
-    start, found, rest = f"/{image}".rpartition("/images/")
-    return f"{start}{found and '/labels/'}{rest}".removeprefix("/").rpartition(".")[0] + ".txt"
+    renamed = re.sub(r"(?i)^(.*/)?images/", r"\1labels/", image)
+    return renamed.rpartition(".")[0] + ".txt"
 
 
-def _label_file(tree: Tree, image: str, revision: int) -> Path | None:
-    beside = tree.files.get(f"{image.rpartition('.')[0]}.txt") if revision > 1 else None
-    return tree.files.get(_label_name(image)) or beside
+def _label_files(tree: Tree, revision: int) -> dict[str, Path | None]:
+    """By image. Folders may have capitals, since Windows does not tell."""
+    folded = {name.lower(): path for name, path in tree.files.items()}
+    return {
+        image: tree.files.get(_label_name(image))
+        or folded.get(_label_name(image).lower())
+        or (tree.files.get(f"{image.rpartition('.')[0]}.txt") if revision > 1 else None)
+        for image in tree.images
+    }
+
+
+def _refuse_misplaced_labels(tree: Tree) -> None:
+    images = {stem(path): name for name, path in tree.images.items()}
+    misplaced = [path for path in tree.with_suffix(".txt") if stem(path) in images]
+    if misplaced and _settings(tree):
+        wanted = _label_name(images[stem(misplaced[0])])
+        text = f"is not where YOLO looks for it. Move it to {wanted}, and the others alike."
+        raise data_error("no_mask", misplaced[0], text)
 
 
 def _names(settings: dict[str, Any]) -> list[str]:
@@ -165,8 +182,9 @@ def _settings(tree: Tree) -> dict[Path, dict[str, Any]]:
 
 
 def recognise(tree: Tree, hints: Hints) -> Layout | None:
-    labels = {name: _label_file(tree, name, hints.revision) for name in tree.images}
+    labels = _label_files(tree, hints.revision)
     if not any(labels.values()):
+        _refuse_misplaced_labels(tree)
         return None
     layout, splits = Layout("YOLO's polygons", has_shapes=True), dict[str, list[str]]()
     if described := _settings(tree):
@@ -195,10 +213,9 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
     if hints.revision > 1 and splits.get("val", []) == splits.get("train"):
         del splits["val"]
         layout.notes.append(f"{source.name} gives the training images for validation too.")
-    thin_shapes = "kept" if hints.revision > 1 else "dropped"
     for split, images in splits.items():
         for name in images:
-            shapes = YoloShapes(tuple(names), labels[name] is not None, thin_shapes)
+            shapes = YoloShapes(tuple(names), labels[name] is not None, hints.revision)
             layout.splits[split].append(
                 Pair(
                     name.rpartition(".")[0],
@@ -219,7 +236,7 @@ def recognise(tree: Tree, hints: Hints) -> Layout | None:
 
 
 def _refuse_spare_labels(tree: Tree, paired: set[Path], layout: Layout) -> None:
-    folders = {path.parent for path in paired if "labels" in tree.name(path).split("/")}
+    folders = {path.parent for path in paired if "labels" in tree.name(path).lower().split("/")}
     known = paired | layout.read_files
     for path in tree.with_suffix(".txt"):
         if path.parent in folders and path not in known and path.name != "classes.txt":

@@ -1,0 +1,76 @@
+"""An exported ONNX file, in the form of a checkpoint, so that it can be run and scored."""
+
+import json
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..errors import InputError
+
+ONNX_FORMAT = 1
+_LABELLING = "Cast", "ArgMax", "Greater", "Sigmoid", "Gather"  # from the logits to the labels
+
+
+def import_onnx() -> tuple[Any, Any]:
+    try:
+        return import_module("onnx"), import_module("onnxruntime")
+    except ImportError as error:
+        raise InputError(f"This needs {error.name}. Run `pip install onnx onnxruntime`.") from error
+
+
+def _output_logits(graph: Any, onnx: Any) -> None:
+    """In place of an end-to-end graph's labels, which are their largest."""
+    makers, name = {node.output[0]: node for node in graph.node}, graph.output[0].name
+    while makers[name].op_type in _LABELLING:
+        name = makers[name].input[0]
+    graph.output[0].CopyFrom(onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, None))
+
+
+def _model_config(metadata: Mapping[str, Any], run: Mapping[str, Any]) -> dict[str, Any]:
+    is_whole, window = metadata["end_to_end"], metadata["sliding_window"]
+    scaling = {key: metadata.get(key) for key in ("mean", "std")}
+    scaling |= dict(bgr_to_rgb=is_whole or metadata["channel_order"] == "RGB")
+    reader = {key: run["dataset"].get(key) for key in ("bands", "value_range")}
+    return dict(
+        type="OnnxSegmentor",
+        data_preprocessor=dict(scaling, type="SegDataPreProcessor", test_cfg=metadata.get("pad")),
+        decode_head=dict(num_classes=len(metadata["classes"]), threshold=run.get("threshold")),
+        align_corners=bool(metadata.get("align_corners")),
+        test_cfg=dict(window, mode="slide") if window and not is_whole else dict(mode="whole"),
+        reader=reader if is_whole else None,
+    )
+
+
+def read_exported(path: Path) -> dict[str, Any]:
+    """A checkpoint's content. Its only weight is the graph."""
+    onnx, _ = import_onnx()
+    try:
+        model = onnx.load(path, load_external_data=False)
+    except Exception as error:  # protobuf's, which onnx does not name
+        raise InputError(f"{path}: is cut off or damaged. Copy or export it again.") from error
+    stored = {entry.key: entry.value for entry in model.metadata_props}
+    if not {"dau_seg_format", "classes"} <= stored.keys():
+        raise InputError(f"{path}: was not exported from a checkpoint by dau-seg. Give that.")
+    metadata = {key: json.loads(value) for key, value in stored.items() if "." not in key}
+    if metadata["dau_seg_format"] > ONNX_FORMAT:
+        raise InputError(f"{path}: was written by a newer dau-seg. Upgrade to read it.")
+    # Files that an earlier release exported have only what their consumer must do.
+    reading = {key: metadata.get(key) for key in ("bands", "value_range")}
+    run = metadata.get("run") or dict(dataset=reading, threshold=metadata.get("threshold"))
+    if metadata["end_to_end"]:
+        _output_logits(model.graph, onnx)
+    steps = [dict(type="LoadImage"), *metadata["resize"], dict(type="LoadMask")]
+    dataset = dict(type="FolderDataset", split="val") | run["dataset"]
+    config: Any = dict(
+        model=_model_config(metadata, run),
+        test_dataloader=dict(dataset=dict(dataset, pipeline=[*steps, dict(type="PackSegInputs")])),
+        test_evaluator=dict(type="IoUMetric"),
+    )
+    meta: Any = dict(plain_config=config, config_name=path.name, is_exported=True)
+    meta["dataset_meta"] = {key: metadata[key] for key in ("classes", "palette")}
+    graph = torch.frombuffer(bytearray(model.SerializeToString()), dtype=torch.uint8)
+    config["model"]["graph_bytes"] = len(graph)
+    return dict(meta=meta, state_dict=dict(graph=graph))
