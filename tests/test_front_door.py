@@ -20,15 +20,23 @@ from dau_seg.io import Classes
 from .helpers import NAMES, REPOSITORY, TINY, metrics
 
 
-def test_the_layer_swap_and_to_dau_import_no_mmseg(tmp_path):
+def test_the_layers_names_need_nothing_but_torch(tmp_path):
     code = f"""
 import sys, dau_seg
 assert "torch" not in sys.modules and {str(REPOSITORY.parent)!r} not in sys.path
+from importlib.metadata import packages_distributions, requires
+others = " ".join(requires("dau-seg")).lower() + " opencv-python rich tqdm"
+ours = {{"torch", "functorch", "torchgen", "filelock", "jinja2", "triton", "dau_seg"}}
+for name, (owner, *_) in packages_distributions().items():
+    if name not in ours and owner.lower().replace("_", "-") in others:
+        sys.modules[name] = None
+assert sys.modules["numpy"] is sys.modules["tqdm"] is sys.modules["mmcv"] is None
 import torch
 model = torch.nn.Sequential(torch.nn.Conv2d(8, 8, 3))
 dau_seg.to_dau(model, [torch.randn(4, 8, 9, 9)], distill_steps=2)
-assert isinstance(dau_seg.swap(model)[0], dau_seg.DAUConv2d)
-assert not {{"mmseg", "mmcv", "mmengine", "cv2"}} & set(sys.modules)
+assert isinstance(dau_seg.swap(model, type="AutoDAU")[0], dau_seg.AutoDAU)
+model(torch.randn(1, 8, 9, 9)).sum().backward()
+torch.optim.SGD(dau_seg.parameter_groups(model, 0.1)).step()
 """
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True

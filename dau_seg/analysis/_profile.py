@@ -14,9 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 
-from ..convert import Choice
 from ..models import choose_for, chosen_entries, run_on_image
-from ..ops import conv_arguments, dau_layers, is_stem, replace_module, swap, swappable_convs
+from ..ops import Choice, conv_arguments, dau_layers, is_stem, replace_module, swap, swappable_convs
 
 WHOLE = ""  # the name of the whole network, as it predicts
 _LEAST_ROUNDS = 3
@@ -177,7 +176,11 @@ def _dense_twin(model: nn.Module) -> nn.Module:
 
 def swapped_twin(model: nn.Module, parts: Collection[str]) -> nn.Module:
     twin = deepcopy(model)
-    return swap(twin, list(parts), type="AutoDAU", dense_stem=True) if parts else twin
+    return (
+        swap(twin, list(parts), type="AutoDAU", dense_stem=True, keep_weights=False)
+        if parts
+        else twin
+    )
 
 
 @dataclass(frozen=True)
@@ -222,7 +225,7 @@ def profile(
     ]
     choices, advised = choose_for(model), deepcopy(model)
     for entry in chosen_entries(choices):
-        swap(advised, **entry)
+        swap(advised, keep_weights=False, **entry)
     configured = dict(configured=deepcopy(model)) if dau_layers(model) else {}
     whole = [costs[WHOLE] for costs in measured(dict(twins, swapped=advised) | configured, [])]
     ratio = whole[1].seconds / whole[2 if configured else 0].seconds

@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 from mmengine.config import Config
 from mmengine.model import BaseModule
 from mmengine.runner import CheckpointLoader
+from mmengine.runner.checkpoint import load_from_local
 from torch import Tensor, nn
 
 from .._console import warn
@@ -41,6 +42,15 @@ _opened: WeakValueDictionary[str, _Opened] = WeakValueDictionary()
 def load_from_memory(address: str, map_location: Any = None) -> dict[str, Any]:
     _opened[address].was_read = True
     return dict(state_dict=dict(_opened[address].state))
+
+
+# mmengine tries its patterns in reverse order, so those of URLs come before this one.
+@CheckpointLoader.register_scheme(r"(?=[\w.-]+/[\w.-]+$)", force=True)
+def load_by_hub_name(name: str, map_location: Any = None) -> dict[str, Any]:
+    """So that mmseg's own tools find the Hugging Face names in our configs."""
+    if not is_hub_name(name):
+        return load_from_local(name, map_location)
+    return dict(state_dict=in_our_names(Checkpoint.open(name))[0])
 
 
 def named_weights(model: Any) -> Iterator[tuple[tuple[str, ...], Any, str]]:

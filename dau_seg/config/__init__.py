@@ -2,7 +2,14 @@
 
 from .. import _import_mmseg
 from ._data import VALUE_OPTIONS, CheckedData, loader_for_machine, plan_from_data
-from ._flags import AMP_WRAPPER, OFFSET_CONSTRUCTOR, STORED_AMP_WRAPPER, Flags, with_amp
+from ._flags import (
+    AMP_WRAPPER,
+    COMMAND_HOOK,
+    OFFSET_CONSTRUCTOR,
+    STORED_AMP_WRAPPER,
+    Flags,
+    with_amp,
+)
 from ._model import resolve_without_data
 from ._reading import (
     LOADERS,

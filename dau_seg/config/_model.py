@@ -13,15 +13,8 @@ from .._entries import nested, type_name
 from .._random import generators_kept
 from ..checkpoints import Checkpoint, is_run_folder, named_weights, without_named_weights
 from ..io import is_hub_name
-from ..models import (
-    AUTO,
-    build_model,
-    choose_for,
-    chosen_entries,
-    describe_choices,
-    read_architecture,
-    swap_entries,
-)
+from ..models import build_model, choose_for, chosen_entries, read_architecture, swap_entries
+from ..ops import AUTO, describe_choices
 from ._data import fill_num_classes
 from ._reading import ConfigSource, as_config_error, load_config
 

@@ -20,7 +20,7 @@ from ..datasets import STOCK_STEPS
 from ..errors import InputError, brief
 from ..io import digest
 from ..models import set_swap_type
-from ._flags import AMP_WRAPPER, STORED_AMP_WRAPPER, without_offset_defaults
+from ._flags import AMP_WRAPPER, COMMAND_HOOK, STORED_AMP_WRAPPER, without_offset_defaults
 
 # How the top-level keys that do not matter begin.
 _IGNORED_SECTIONS = (
@@ -41,7 +41,7 @@ _IGNORED_IN_LOOP = {  # the length of a run counts in its digest, and may grow w
 _DIGEST_NAMES = STOCK_STEPS | {AMP_WRAPPER: STORED_AMP_WRAPPER}
 _WATCHING_HOOKS = (
     *("CheckpointHook", "LoggerHook", "IterTimerHook", "RuntimeInfoHook"),
-    *("VisualizationHook", "ProfilerHook", "EmptyCacheHook"),
+    *("VisualizationHook", "ProfilerHook", "EmptyCacheHook", COMMAND_HOOK),
 )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from mmengine.config import Config
 
 from .._console import say
-from .._entries import dataset_configs, type_name
+from .._entries import as_list, dataset_configs, type_name
 from ..checkpoints import Checkpoint, StartingWeights, safe_test_config, without_named_weights
 from ..datasets import check_plan_keys, measure_dataset
 from ..errors import InputError
@@ -30,7 +30,14 @@ from ._data import (
     set_num_classes,
     use_stock_step_names,
 )
-from ._flags import OFFSET_CONSTRUCTOR, Flags, rescale_schedule, with_amp, with_offset_defaults
+from ._flags import (
+    COMMAND_HOOK,
+    OFFSET_CONSTRUCTOR,
+    Flags,
+    rescale_schedule,
+    with_amp,
+    with_offset_defaults,
+)
 from ._model import fill_architectures, fill_auto_swap
 from ._reading import LOADERS, ROOT_IS_GIVEN, ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, check_same_teacher, recipe_digest
@@ -139,6 +146,12 @@ def _resumed_run(cfg: Config, data: CheckedData, checkpoint: Checkpoint) -> Reso
     return Resolved(cfg, data, model, checkpoint, provenance)
 
 
+def _guard_own_keys(cfg: Config) -> None:
+    if keys := [key for key in ("teacher", "pretrained") if isinstance(cfg.get(key), str)]:
+        hooks = [h for h in as_list(cfg.get("custom_hooks")) if type_name(h) != COMMAND_HOOK]
+        cfg.custom_hooks = [*hooks, dict(type=COMMAND_HOOK, names=keys)]
+
+
 def resolve_training(cfg: Config) -> Resolved:
     cfg = deepcopy(cfg)
     if not cfg.get("train_cfg"):
@@ -155,6 +168,7 @@ def resolve_training(cfg: Config) -> Resolved:
     swaps = fill_auto_swap(cfg, resumed)
     set_swap_type(cfg.model)
     teaching = plan_teaching(cfg, data, resumed)
+    _guard_own_keys(cfg)
     taught = dict(teacher=teaching.record) if teaching else {}
     if isinstance(start, Checkpoint):
         check_same_teacher(start, taught.get("teacher"))

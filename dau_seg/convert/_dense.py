@@ -11,12 +11,22 @@ from torch import Tensor, nn
 from .._console import say, warn
 from ..errors import InputError, brief
 from ..ops import (
+    AutoDAU,
     DAUConv2d,
+    Sample,
     Units,
+    as_samples,
+    call_order,
+    conv_arguments,
+    conv_type,
+    default_units,
     describe_slower,
+    eval_copy,
     is_stem,
     replace_module,
+    run_sample,
     select_convs,
+    spread,
     swappable_convs,
     units_for,
     unswappable_convs,
@@ -24,7 +34,6 @@ from ..ops import (
 from ._distill import distill
 from ._layers import LayerSpec, describe, exact_layer, fit_layers, new_layer
 from ._least_squares import fit_quickly
-from ._probes import Sample, as_samples, call_order, eval_copy, run, spread
 
 _HELD_OUT = 8  # one sample in so many, and at most so many
 _LEAST_AGREEMENT, _LEAST_EXPLAINED = 0.9, 0.8
@@ -45,6 +54,7 @@ def _spec_for(
 ) -> LayerSpec:
     taps = math.prod(conv.kernel_size)
     papers = 2 if taps <= 9 else 4 if taps <= 25 else 6
+    units = 2 if units == "default" else units
     count = papers if units is None else units_for(units, conv.kernel_size)
     if count not in ("exact", "auto") and not (isinstance(count, int) and count > 0):
         raise InputError(f"units is {count!r}. Give a positive number, 'exact' or 'auto'.")
@@ -52,6 +62,26 @@ def _spec_for(
         raise InputError(f"units='exact' has no blur, but sigma is {sigma}. Leave it out.")
     default_sigma = 0.0 if isinstance(count, str) else 0.5
     return LayerSpec(count, default_sigma if sigma is None else sigma, offset_groups)
+
+
+def _auto_spec_for(
+    conv: Any, units: Units | None, sigma: float | None, offset_groups: int | None
+) -> LayerSpec:
+    if units == "default":
+        units = default_units(conv.in_channels, conv.groups, conv.kernel_size)
+    sets = offset_groups or (None if conv.groups == conv.in_channels > 1 else 1)
+    return _spec_for(conv, units, sigma or 0.0, sets)._replace(reach="learned")
+
+
+def _as_auto_dau(layer: Any) -> AutoDAU:
+    settings = dict(sigma=layer.sigma, offset_groups=layer.offset_groups)
+    with torch.random.fork_rng([]):
+        auto = AutoDAU(
+            *conv_arguments(layer), units="exact" if layer.is_exact else layer.units, **settings
+        )
+    auto.to(layer.weight).load_state_dict(dict(layer.named_parameters()), strict=False)
+    auto.is_pretrained = True
+    return auto.requires_grad_(layer.weight.requires_grad)
 
 
 def _report(
@@ -62,7 +92,9 @@ def _report(
     is_final: bool,
     gives_features: bool,
 ) -> None:
-    pairs = [list(zip(run(converted, s), run(dense, s), strict=True)) for s in samples]
+    pairs = [
+        list(zip(run_sample(converted, s), run_sample(dense, s), strict=True)) for s in samples
+    ]
     errors = [float((a - w).float().square().mean() / spread(w)) for p in pairs for a, w in p]
     if not errors:
         warn("The conversion is unchecked: there was no second image, or no output to compare.")
@@ -152,7 +184,8 @@ def to_dau(
     model: nn.Module,
     calibration: Iterable[Any] | None = None,
     *,
-    units: Units | None = 2,
+    type: str = "DAU",
+    units: Units | None = "default",
     layers: Sequence[str] | None = None,
     sigma: float | None = None,
     offset_groups: int | None = None,
@@ -169,9 +202,11 @@ def to_dau(
         calibration: Input batches: tensors, ``(images, labels)`` pairs, or dicts of keyword
             arguments. They may be on any device. A few dozen images are enough, and
             ``units="exact"`` needs none.
-        units: One number, or one for each kernel size (``{"3x3": 2, "5x5": 4}``). ``"exact"`` is
-            one on each tap. ``"auto"`` is the fewest that keep the outputs close. None is the
-            paper's: 2 up to 3x3, 4 up to 5x5 and 6 above.
+        type: ``"AutoDAU"`` gives shared offsets and a learned reach. ``swap`` builds the same
+            layers, to load the result into.
+        units: By default 2, or ``AutoDAU``'s own. One number, or one for each kernel size
+            (``{"3x3": 2, "5x5": 4}``). ``"exact"`` is one on each tap. ``"auto"`` is the fewest
+            that keep the outputs close. None is the paper's: 2 up to 3x3, 4 up to 5x5 and 6 above.
         layers: Names of convs or of modules that hold them, with ``*`` as a wildcard. The default
             is every conv larger than 1x1, but not the stem or our AlexNet's fc6. A warning
             names the convs that cannot be converted.
@@ -206,8 +241,12 @@ def to_dau(
         and (kept := [n for n in swappable_convs(whole) if n not in convs and n not in idle])
     ):
         say(f"{brief(kept)} stay dense by default. To convert them too, name them in `layers`.")
-    specs = {name: _spec_for(conv, units, sigma, offset_groups) for name, conv in convs.items()}
+    is_auto = conv_type(type) is AutoDAU
+    spec_for = _auto_spec_for if is_auto else _spec_for
+    specs = {name: spec_for(conv, units, sigma, offset_groups) for name, conv in convs.items()}
     converted = convert_layers(whole, specs, samples, distill_steps, verbose)
+    for layer in map(converted.get_submodule, specs if is_auto else ()):
+        replace_module(converted, layer, _as_auto_dau(layer))
     if verbose and (slower := describe_slower({n: converted.get_submodule(n) for n in specs})):
         say(slower)
     return converted.get_submodule("0") if is_bare else converted

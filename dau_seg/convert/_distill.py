@@ -12,8 +12,7 @@ from torch.func import functional_call
 from torch.nn import functional as F
 
 from .._console import Progress
-from ..ops import DAUConv2d, MuonAdamW
-from ._probes import Sample, run, spread, watching, work_of
+from ..ops import DAUConv2d, MuonAdamW, Sample, run_sample, spread, watching, work_of
 
 _MAX_STEPS, _STEPS_FOR_EACH_IMAGE = 1000, 25
 _WORK = 1e13  # multiply-adds: a minute or two of two cores
@@ -34,7 +33,7 @@ class Views:
             common = [min(image.shape[axis] for image in images) for axis in (2, 3)]
             self.size = [min(side, largest_side) for side in common]
             try:
-                run(model, self.draw())
+                run_sample(model, self.draw())
             except (RuntimeError, AssertionError, ValueError):  # the model has a fixed size
                 self.size = common
 
@@ -71,7 +70,7 @@ def _features(
     features: list[Tensor] = []
 
     with watching(model, names, lambda name, input, output: features.append(input.clone())):
-        return features, run(call, sample)
+        return features, run_sample(call, sample)
 
 
 def _centred(scores: Tensor) -> Tensor:
@@ -113,7 +112,7 @@ class _Moves:
         }
         with watching(model, convs, note):
             for sample in samples:
-                run(model, sample)
+                run_sample(model, sample)
         for name, moments in seen.items():
             inputs, outputs = (torch.stack(side).mean(0) for side in zip(*moments, strict=True))
             self._add(name, convs[name], inputs, outputs)

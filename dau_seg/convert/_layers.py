@@ -11,11 +11,19 @@ from torch import Tensor, nn
 from .._console import Progress
 from .._entries import evenly
 from ..errors import InputError
-from ..ops import DAU, DAUConv2d, conv_arguments, replace_module
-from ._choice import is_wide
+from ..ops import (
+    DAU,
+    DAUConv2d,
+    Sample,
+    conv_arguments,
+    is_wide,
+    record,
+    replace_module,
+    sensitivities,
+    work_of,
+)
 from ._fit import Fit, PlacedUnits
 from ._moments import Grid, Moments
-from ._probes import Sample, record, sensitivities, work_of
 
 _PASSES_WORK = 3e12  # multiply-adds for running the networks, over all waves
 _POLISH_WORK, _MOST_FOR_ONE_POLISH = 1.6e12, 4e11

@@ -15,47 +15,23 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..ops import (
     DAUConv2d,
+    Sample,
+    StopForward,
     conv_arguments,
+    record,
     replace_module,
     scaled_offset,
-    start_within_a_pixel,
-    tap_offsets,
+    start_from_weights,
+    work_of,
 )
 from ._distill import Views
 from ._layers import Finish, LayerSpec, new_layer
-from ._probes import Sample, StopForward, record, work_of
 
-_RADIUS = 0.95  # of the ring of units, over the kernel's reach
-_CORRELATION_LENGTH = 3.0  # of a feature map, in taps
 _RIDGE = 0.2  # holds the weights near those that need no images
 _SAMPLES_AT_ONCE = 4096  # of each pixel; the covariance has the square of it
 _PIXELS_AT_ONCE, _BLOCK = 2048, 512
 _SIDE, _LEAST_VIEWS, _MOST_VIEWS, _VIEWS_OF_ONE = 208, 24, 192, 8
 _WORK = 5e11  # multiply-adds of one pass over all views; the fit takes three to four times that
-
-
-def _spread_units(layer: DAUConv2d) -> None:
-    ring = torch.empty(layer.offset.shape)
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        start_within_a_pixel(ring)
-    layer.offset.copy_(ring * _RADIUS * tap_offsets(layer).amax(0))
-    if layer.max_offset:
-        layer.offset.clamp_(-layer.max_offset, layer.max_offset)
-    if layer.reach == "learned":
-        layer.offset_gain.zero_()
-
-
-def start_from_weights(layer: DAUConv2d, conv: nn.Conv2d) -> None:
-    """The best layer for inputs whose correlation falls off with distance alone."""
-    _spread_units(layer)
-    length = _CORRELATION_LENGTH * layer.offset.new_tensor(conv.dilation)
-    units, taps = layer.offset[0] / length, tap_offsets(layer).to(length) / length
-    among_units = (-torch.cdist(units, units)).exp() + 1e-3 * torch.eye(layer.units).to(units)
-    shares = torch.linalg.solve(among_units, (-torch.cdist(units, taps[None])).exp())
-    layer.weight.copy_(torch.einsum("ckt,fct->fck", shares, conv.weight.flatten(2).float()))
-    if layer.bias is not None and conv.bias is not None:
-        layer.bias.copy_(conv.bias)
 
 
 def _sampler(layer: DAUConv2d, channels: slice) -> DAUConv2d:
@@ -97,7 +73,7 @@ def fit_layer(
     """Make ``layer`` take ``inputs`` to ``wanted``. Returns the share of the variance explained."""
     if not (inputs.sum().isfinite() and wanted.sum().isfinite()):
         raise InputError(f"{name}: its inputs are not finite. Check the weights and images.")
-    start_from_weights(layer, conv)
+    start_from_weights(layer, conv.weight, conv.bias)
     step = max(1, _SAMPLES_AT_ONCE // layer.units)
     for start in range(0, layer.in_channels, step):
         _correct(layer, slice(start, start + step), inputs, wanted - layer.forward(inputs))

@@ -16,15 +16,8 @@ from ..convert import to_dau
 from ..errors import InputError
 from ..inference import Network
 from ..io import find_images, write_text
-from ..models import (
-    choose_for,
-    chosen_entries,
-    describe_choices,
-    input_bands,
-    set_swap_type,
-    swap_entries,
-)
-from ..ops import dau_layers, swap
+from ..models import choose_for, chosen_entries, input_bands, set_swap_type, swap_entries
+from ..ops import dau_layers, describe_choices, swap
 from ._first_weights import (
     CALIBRATION_IMAGES,
     central_crop,
@@ -89,7 +82,7 @@ def _swap_chosen(source: Checkpoint, config_file: str | None, is_whole: bool) ->
     choices = [c for c in choose_for(network.model) if is_whole or c.part == "backbone"]
     say(describe_choices(choices))
     for entry in (entries := chosen_entries(choices)):
-        swap(network.model, **entry)
+        swap(network.model, keep_weights=False, **entry)
     return network, _load(source, network)[0], entries
 
 

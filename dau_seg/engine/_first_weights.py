@@ -17,9 +17,9 @@ from .._distributed import on_first_rank
 from .._entries import evenly
 from .._random import generators_kept, seed_generators
 from ..checkpoints import Checkpoint, LoadTracker, StartingWeights, added_meta
-from ..convert import Fitted, LayerSpec, call_order, convert_layers, eval_copy
+from ..convert import Fitted, LayerSpec, convert_layers
 from ..errors import brief
-from ..ops import conv_arguments, replace_module
+from ..ops import call_order, conv_arguments, eval_copy, replace_module
 from ._state import RunState
 
 CALIBRATION_IMAGES, _IMAGES_FOR_QUICK_FIT = 48, 200

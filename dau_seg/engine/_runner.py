@@ -3,7 +3,7 @@
 import logging
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,9 @@ import mmengine
 import torch
 from mmengine.config import Config
 from mmengine.evaluator import Evaluator
+from mmengine.hooks import Hook
 from mmengine.model import MMDistributedDataParallel, revert_sync_batchnorm
+from mmengine.registry import HOOKS
 from mmengine.runner import TestLoop, ValLoop
 from mmseg.registry import DATASETS, MODELS, RUNNERS
 from torch import nn
@@ -21,6 +23,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from .._entries import type_name
 from ..checkpoints import Checkpoint, LoadTracker, StartingWeights, match_starting_units
 from ..config import (
+    COMMAND_HOOK,
     OFFSET_CONSTRUCTOR,
     Resolved,
     as_config_error,
@@ -98,6 +101,24 @@ def build_runner(resolved: Resolved, device: torch.device) -> "Runner":
     for loader, dataset in resolved.data.datasets.items():
         setattr(runner, f"_{loader}", _loader_config(cfg, loader, dataset, device))
     return runner
+
+
+@HOOKS.register_module(COMMAND_HOOK)
+class NeedsCommandHook(Hook):
+    """In a run's ``config.py``. It stops another runner, which would pass over these keys."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+
+    def before_train(self, runner: Any) -> None:
+        keys = [
+            k for k in self.names if runner.cfg.get(k) and not (k == "pretrained" and runner.iter)
+        ]
+        if keys and not isinstance(runner, Runner):
+            raise InputError(
+                f"This config's {' and '.join(keys)} would be passed over: only `dau-seg train` "
+                "reads that. Train with it, or set it to None."
+            )
 
 
 class Runner(mmengine.runner.Runner):

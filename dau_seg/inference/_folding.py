@@ -9,7 +9,7 @@ from mmcv.cnn import Conv2d, ConvModule
 from mmseg.models.backbones.resnet import BasicBlock, Bottleneck, ResNet
 from torch import nn
 
-from ..ops import DAUConv2d, replace_module
+from ..ops import DAUConv2d, fold_batch_norm, replace_module
 
 _NORMS = nn.BatchNorm2d, nn.SyncBatchNorm  # a reverted SyncBN has the forward of the first
 
@@ -47,9 +47,5 @@ def fold_batch_norms(model: nn.Module) -> None:
             continue
         if not isinstance(conv.weight, nn.Parameter) or uses.count(conv) + uses.count(norm) > 2:
             continue
-        factor = (norm.running_var + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
-        bias: Any = 0 if conv.bias is None else conv.bias
-        bias = (bias - norm.running_mean) * factor
-        conv.weight.mul_(factor.view(-1, *[1] * (conv.weight.dim() - 1)))
-        conv.bias = nn.Parameter(bias + (norm.bias if norm.affine else 0))
+        fold_batch_norm(conv, norm)
         replace_module(model, norm, nn.Identity())

@@ -10,11 +10,9 @@ from ._hub_backbone import HubBackbone, read_architecture
 from ._loss import LabelledCrossEntropy
 from ._onednn import onednn_products
 from ._plugin import (
-    AUTO,
     build_model,
     choose_for,
     chosen_entries,
-    describe_choices,
     describe_swap,
     input_bands,
     run_on_image,

@@ -14,16 +14,21 @@ from mmseg.registry import MODELS, OPTIMIZERS
 from torch import Tensor, nn
 
 from .._entries import nested, type_name
-from ..convert import Choice, choose_swaps, in_eval_mode
 from ..errors import InputError, brief
 from ..ops import (
+    AUTO,
     CONV_TYPES,
     DAU,
     OPERATOR_NAME,
     AutoDAU,
+    Choice,
+    DAUConv2d,
     MuonAdamW,
+    choose_swaps,
     dau_layers,
     describe_slower,
+    extend_mmcv_for,
+    in_eval_mode,
     multiply_adds,
     swap,
     swappable_convs,
@@ -34,7 +39,6 @@ from ._preprocessor import NON_BLOCKING
 from ._resnet import guard_narrow_convs
 from ._unet import UNetEncoder, UNetHead
 
-AUTO = "auto"
 _PROBE_SIZE = 128, 128
 _OTHER_SIZES = (224, 224), (32, 32), (512, 512)  # for networks that need one of their own
 
@@ -42,6 +46,7 @@ _OTHER_SIZES = (224, 224), (32, 32), (512, 512)  # for networks that need one of
 CONV_LAYERS.register_module(module=DAU)
 CONV_LAYERS.register_module(module=AutoDAU)
 OPTIMIZERS.register_module(module=MuonAdamW)
+extend_mmcv_for(DAUConv2d)
 
 
 def _multiply_adds(inputs: list[Any], outputs: list[Any]) -> int:
@@ -93,13 +98,6 @@ def chosen_entries(choices: Sequence[Choice]) -> list[dict[str, Any]]:
     return entries
 
 
-def describe_choices(choices: Sequence[Choice]) -> str:
-    lines = [f"  {choice}" for choice in choices]
-    if any(choice.units for choice in choices):
-        return "\n".join(["dau_swap='auto' chose:", *lines])
-    return "\n".join(["dau_swap='auto' finds nothing worth swapping, and changes nothing.", *lines])
-
-
 @MODELS.register_module(name="DAUSwap")
 def build_swapped(dau_swap: Any, base_type: Any = "EncoderDecoder", **config: Any) -> nn.Module:
     """Build a model of ``base_type`` from the other keys, and swap the convs that are named.
@@ -110,7 +108,7 @@ def build_swapped(dau_swap: Any, base_type: Any = "EncoderDecoder", **config: An
     model = MODELS.build(ConfigDict(config, type=base_type))
     for entry in swap_entries(dau_swap):
         for settings in chosen_entries(choose_for(model)) if entry == AUTO else [entry]:
-            swap(model, **settings)
+            swap(model, keep_weights=False, **settings)  # they are loaded later
     return model
 
 

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, brief
+from ._from_dense import start_from_weights, tap_offsets
 from ._functional import pair
 from ._module import DAUConv2d, blur_gain
 from ._placement import MAX_LEARNED_OFFSET, Placement
+from ._tracking import holder_of
 
 Units = int | str | Mapping[int | str, int | str]
 Size = int | tuple[int, int]
 _MAX_STEM_CHANNELS = 4
-_ON_TAPS_COST = (
-    "That changes no output, but a unit on every tap is slower than the dense conv. For a faster "
-    "network, use model.dau_swap='auto' with `dau-seg train`, or `dau-seg convert`."
+ON_TAPS_COST = (
+    "That changes no output, but is slower than the dense conv. For a faster network, give "
+    "units=4, or let 'auto' choose the layers."
 )
 _LEAST_SHARING = 32  # filters to a set of offsets, below which sampling outweighs the multiply
 
@@ -40,14 +42,6 @@ def units_for(units: Units, kernel_size: Size) -> int | str:
 
 def is_stem(in_channels: int, groups: int) -> bool:
     return in_channels <= _MAX_STEM_CHANNELS and groups == 1
-
-
-def tap_offsets(conv: Any) -> Tensor:
-    """``[taps, 2]``: where a kernel's taps lie, from its centre and in reading order."""
-    axes = zip(conv.kernel_size, conv.dilation, Placement.of(conv).extent, strict=True)
-    return torch.cartesian_prod(
-        *(torch.arange(n, device="cpu") * step - extent / 2 for n, step, extent in axes)
-    )
 
 
 class DAU(DAUConv2d):
@@ -210,6 +204,7 @@ class AutoDAU(DAU):
     its own offsets. It takes ``DAU``'s keys, and needs none.
 
     Unless ``units`` is given, loading a dense conv's weights puts a unit on each of its taps.
+    Otherwise they are fitted to those units.
     """
 
     is_pretrained = False  # its offsets then get a lower rate
@@ -249,26 +244,39 @@ class AutoDAU(DAU):
         # As large as the dense conv's: before a batch norm, larger weights only learn more slowly.
         self.weight.normal_(0, (2 / (self.out_channels * math.prod(self.kernel_size))) ** 0.5)
 
-    def match_units(self, weight: Tensor | None) -> bool:
-        """Take a unit for each tap, if that is what ``weight`` has. Returns whether it changed."""
+    def needs_more_units(self, weight: Tensor | None) -> bool:
+        """Whether ``weight`` has one for each tap, and the layer may follow it."""
         taps, channels = math.prod(self.kernel_size), self.weight.shape[:2]
         is_dense = getattr(weight, "shape", None) == (*channels, *self.kernel_size)
         has_more = getattr(weight, "shape", None) == (*channels, taps) and taps != self.units
-        if self.is_exact or not self._may_move_to_taps or not (is_dense or has_more):
-            return False
+        return self._may_move_to_taps and not self.is_exact and (is_dense or has_more)
+
+    def move_to_taps(self) -> None:
+        taps = math.prod(self.kernel_size)
         self.units, self.is_exact, self.max_offset = taps, True, self._limit_on_taps
         for name, parameter in self.named_parameters(recurse=False):
             if name != "bias":  # in place, since an optimiser may hold them already
                 shape = *parameter.shape[:2], taps, *parameter.shape[3:]
                 parameter.data, parameter.grad = parameter.new_empty(shape), None
         self.reset_parameters()
-        return True
 
     def _before_loading(self, state_dict: dict[str, Any], prefix: str, *unused: Any) -> None:
         weight: Any = state_dict.get(f"{prefix}weight")
-        if self.match_units(weight) and weight.dim() == 4:
-            warnings.warn(f"AutoDAU starts from the dense taps. {_ON_TAPS_COST}", stacklevel=1)
-        super()._before_loading(state_dict, prefix)
+        if self.needs_more_units(weight):
+            if holder := holder_of(self):
+                raise InputError(
+                    f"{prefix}weight: needs a unit on each tap, but {holder} already relies on the "
+                    f"layer's {self.units} units. Load it first, or build with units='exact'."
+                )
+            self.move_to_taps()
+            if weight.dim() == 4:
+                warnings.warn(f"AutoDAU starts from the dense taps. {ON_TAPS_COST}", stacklevel=1)
+        if self.adapt_dense(state_dict, prefix):
+            text = "Dense weights were fitted to AutoDAU's few units, without images. Fine-tune."
+            warnings.warn(text, stacklevel=1)
+            start_from_weights(self, weight)
+            names = [name for name, _ in self.named_parameters(recurse=False) if name != "bias"]
+            state_dict |= {prefix + name: self.get_parameter(name).detach() for name in names}
 
 
 def match_units(model: nn.Module, state: Mapping[str, Tensor], *, to_train: bool = False) -> None:
@@ -279,6 +287,7 @@ def match_units(model: nn.Module, state: Mapping[str, Tensor], *, to_train: bool
     """
     for name, layer in model.named_modules():
         if isinstance(layer, AutoDAU):
-            layer.match_units(weight := state.get(f"{name}.weight"))
+            if layer.needs_more_units(weight := state.get(f"{name}.weight")):
+                layer.move_to_taps()
             if to_train and getattr(weight, "shape", ())[:2] == layer.weight.shape[:2]:
                 layer.is_pretrained = True

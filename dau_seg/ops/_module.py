@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from itertools import pairwise
 from typing import Any, NoReturn
-from weakref import WeakSet
 
 import torch
 from torch import Tensor, fx, nn
@@ -13,6 +13,7 @@ from ..errors import InputError
 from ._autograd import clamp_offset
 from ._functional import HALF_DTYPES, check_settings, pair, run
 from ._library import Settings, call_for
+from ._mmcv_tools import extend_mmcv_for
 from ._placement import (
     MAX_LEARNED_OFFSET,
     PADDING_MODES,
@@ -23,14 +24,21 @@ from ._placement import (
     start_within_a_pixel,
 )
 from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings
+from ._tracking import live_layers, note_copy
 from .backends import blur_taps, choose
 
-# So that an optimiser can tell offsets from other parameters of their shape.
-_live_layers: "WeakSet[DAUConv2d]" = WeakSet()
+
+def _meet_other_tools() -> None:
+    if not torch.compiler.is_compiling():
+        from ._rates import watch_optimizers  # which builds on this module
+
+        watch_optimizers()
+        extend_mmcv_for(DAUConv2d)
 
 
-def live_layers() -> list["DAUConv2d"]:
-    return list(_live_layers)
+def _is_in_onnx_export() -> bool:
+    is_traced = torch.jit.is_tracing() or torch.compiler.is_compiling()
+    return is_traced and not torch.compiler.is_dynamo_compiling() and torch.onnx.is_in_onnx_export()
 
 
 def blur_gain(sigma: float) -> float:
@@ -149,8 +157,14 @@ class DAUConv2d(nn.Module):
             self.offset_gain = parameter(*sets, 1, dtype=wide)
         self.bias: nn.Parameter | None
         self.register_parameter("bias", parameter(out_channels) if bias else None)
+        self.register_buffer(SETTINGS_KEY, pack_settings(self))
         self.reset_parameters()
-        _live_layers.add(self)
+        live_layers.add(self)
+        _meet_other_tools()
+
+    def train(self, mode: bool = True) -> Any:
+        _meet_other_tools()
+        return super().train(mode)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -190,6 +204,10 @@ class DAUConv2d(nn.Module):
         return super().__call__(*args, **kwargs)
 
     def forward(self, input: Tensor) -> Tensor:
+        if _is_in_onnx_export():
+            from ._standard_ops import for_onnx  # which builds on this module
+
+            return for_onnx(self)(input)
         return self._conv_forward(input, self.weight, self.bias)
 
     def _conv_forward(
@@ -226,13 +244,13 @@ class DAUConv2d(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + SETTINGS_KEY] = pack_settings(self)
+        destination[prefix + SETTINGS_KEY] = pack_settings(self)  # they may have been changed
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
-        unexpected_keys, key = args[3], prefix + SETTINGS_KEY
-        if key in unexpected_keys:
-            unexpected_keys.remove(key)
+        (missing_keys, unexpected_keys), key = args[2:4], prefix + SETTINGS_KEY
+        if key in missing_keys:  # older state dicts lack it
+            missing_keys.remove(key)
         if (
             self.reach == "learned"
             and prefix + "offset" in state_dict
@@ -244,12 +262,20 @@ class DAUConv2d(nn.Module):
                 f"{prefix}offset_gain: these weights have a learned reach, and mean something else "
                 "without it. Build the layer with reach='learned', or as AutoDAU."
             )
-        if key in state_dict:  # older state dicts lack it
+        self.register_buffer(SETTINGS_KEY, pack_settings(self))
+        if key in state_dict:
             check_stored_settings(self, scaled_offset(self), state_dict[key], prefix)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _live_layers.add(self)
+        live_layers.add(self)
+        _meet_other_tools()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "DAUConv2d":
+        copy = memo[id(self)] = object.__new__(type(self))
+        copy.__setstate__(deepcopy(self.__dict__, memo))
+        note_copy(self, copy)
+        return copy
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise NotImplementedError(

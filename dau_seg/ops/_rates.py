@@ -1,14 +1,17 @@
 """The offsets' learning rate. Plain PyTorch and mmengine's optimisers both get it from here."""
 
 import warnings
+from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from ._module import DAUConv2d, dau_layers, live_layers, offset_tensors
+from ._module import DAUConv2d, dau_layers, offset_tensors
+from ._tracking import live_layers, stepped
 
 _SGD_MULT = 500.0
 _ADAPTIVE_MULT, _ADAPTIVE_RATES = 10, (0.01, 0.1)  # such a rate is a step in pixels
@@ -18,6 +21,9 @@ _LEARNED_RATE, _GAIN_RATE, _SHORT_RUN = 0.1, 0.05, 1000
 _PRETRAINED_RATE = 0.03  # of both: trained weights expect their units to stay near
 # Keys of a parameter group. The second is dropped at the first step, once it has been checked.
 _NORMALISED, _MADE_FOR = "normalize_grad", "rate_made_for"
+
+
+_checked: WeakSet[torch.optim.Optimizer] = WeakSet()
 
 
 class OffsetParameter(NamedTuple):
@@ -37,7 +43,9 @@ def offset_parameters(model: nn.Module) -> dict[str, OffsetParameter]:
 
 def live_offsets() -> dict[int, OffsetParameter]:
     """The offset parameters of every layer in this process, by their ``id``."""
-    offsets = (offset for layer in live_layers() for offset in offset_parameters(layer).values())
+    offsets = (
+        offset for layer in list(live_layers) for offset in offset_parameters(layer).values()
+    )
     return {id(offset.parameter): offset for offset in offsets}
 
 
@@ -72,7 +80,6 @@ def offset_settings(
     """The keys that give the offsets' parameter group a working rate."""
     settings = {"lr": offset_rate(offset, lr, optimizer, steps)}
     if offset.layer.reach == "learned" and is_sgd(optimizer):
-        _register_step_hook()
         settings[_NORMALISED] = True
     return settings
 
@@ -118,7 +125,33 @@ def _check_rate(optimizer: torch.optim.Optimizer, group: dict[str, Any]) -> None
         )
 
 
+def _check_first_step(optimizer: torch.optim.Optimizer) -> None:
+    groups = {id(p): group for group in optimizer.param_groups for p in group["params"]}
+    offsets = [offset for key, offset in live_offsets().items() if key in groups]
+    stepped.update(offset.layer for offset in offsets)
+    for offset in offsets:
+        weight = next(iter(offset.layer.parameters()))
+        group, of_weights = groups[id(offset.parameter)], groups.get(id(weight), {})
+        rate = float(group.get("initial_lr", group.get("lr")) or 0)
+        is_shared = group.get("lr") == of_weights.get("lr") and offset.parameter.requires_grad
+        if (
+            is_shared
+            and _MADE_FOR not in group
+            and 0 < rate < offset_rate(offset, rate, type(optimizer)) / 3
+        ):
+            kind = type(optimizer).__name__
+            return warnings.warn(
+                "DAU offsets have the weights' learning rate, at which they hardly move. Use "
+                f"{kind}(dau_seg.parameter_groups(model, lr, optimizer={kind})) or, in an mmseg "
+                "config, optim_wrapper=dict(constructor='DAUOptimWrapperConstructor').",
+                stacklevel=1,
+            )
+
+
 def _before_step(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> Any:
+    if not torch.compiler.is_compiling() and optimizer not in _checked:
+        _checked.add(optimizer)
+        _check_first_step(optimizer)
     for group in optimizer.param_groups:
         if _MADE_FOR in group:
             _check_rate(optimizer, group)
@@ -137,13 +170,13 @@ def _before_step(optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> An
 
 
 @cache
-def _register_step_hook() -> None:
-    """For all optimisers, since groups are made before theirs. It acts on our groups alone."""
+def watch_optimizers() -> None:
+    """For all optimisers, since groups are made before theirs. It acts on offsets alone."""
     register_optimizer_step_pre_hook(_before_step)
 
 
 def parameter_groups(
-    model: nn.Module,
+    model: nn.Module | Iterable[Any],
     lr: float,
     *,
     optimizer: type[torch.optim.Optimizer] = torch.optim.SGD,
@@ -156,15 +189,16 @@ def parameter_groups(
     stay where they began. Decay would pull them to the centre.
 
     Args:
-        model: Any module.
-        lr: The learning rate of everything but the offsets.
+        model: A module, or what an optimiser takes: parameters, named ones, or groups. A group
+            keeps its settings, and its offsets' rate follows from its own.
+        lr: The learning rate of everything but the offsets, where a group has none.
         optimizer: The class that will take the groups, on which the offsets' rate depends.
             The first step warns if it is of another kind, or if a scheduler has replaced the rate.
         steps: The length of the run. Beyond 1,000 steps, a learned reach gets a lower rate.
         offset_lr_mult: Sets the offsets' rate to this many times ``lr`` instead.
 
     Returns:
-        The group of all other parameters, then one for each rate that offsets get.
+        The given groups without their offsets, then one for each rate that offsets get.
 
     Example:
         >>> import torch
@@ -176,18 +210,32 @@ def parameter_groups(
     """
     if not (isinstance(optimizer, type) and issubclass(optimizer, torch.optim.Optimizer)):
         raise TypeError(f"optimizer must be a class such as torch.optim.AdamW, got {optimizer!r}")
-    offsets = {id(offset.parameter): offset for offset in offset_parameters(model).values()}
-    groups: dict[Any, dict[str, Any]] = {}
-    for offset in offsets.values():
-        settings = offset_settings(offset, lr, optimizer, steps)
-        if offset_lr_mult is not None:
-            settings = {"lr": lr * offset_lr_mult}
-        else:
-            _register_step_hook()
-            settings[_MADE_FOR] = is_sgd(optimizer), settings["lr"]
-        # Gains keep a group of their own at the offsets' rate too, so that saved optimisers load.
-        key = *settings.items(), bool(lr) and offset_lr_mult is None and offset.is_gain
-        group = groups.setdefault(key, dict(settings, params=[], weight_decay=0.0))
-        group["params"].append(offset.parameter)
-    others = {"params": [p for p in model.parameters() if id(p) not in offsets], "lr": lr}
-    return [others, *(groups.values() or [{"params": [], "lr": lr, "weight_decay": 0.0}])]
+    given: list[Any] = list(model.parameters() if isinstance(model, nn.Module) else model)
+    given = given if given and isinstance(given[0], dict) else [dict(params=given)]
+    offsets, kept = live_offsets(), []
+    split: dict[Any, dict[str, Any]] = {}
+    for index, group in enumerate(given):
+        entries = (
+            [group["params"]] if isinstance(group["params"], Tensor) else list(group["params"])
+        )
+        kept.append({"lr": lr, **group, "params": []})
+        found = [
+            offsets.get(id(entry[1] if isinstance(entry, tuple) else entry)) for entry in entries
+        ]
+        is_deliberate = "lr" in group and all(found)  # the user's own group for offsets
+        for entry, offset in zip(entries, found, strict=True):
+            if offset is None or is_deliberate:
+                kept[-1]["params"].append(entry)
+                continue
+            rate = kept[-1]["lr"]
+            settings = offset_settings(offset, rate, optimizer, steps)
+            if offset_lr_mult is not None:
+                settings = {"lr": rate * offset_lr_mult}
+            else:
+                settings[_MADE_FOR] = is_sgd(optimizer), settings["lr"]
+            # Gains keep their own group even at the offsets' rate, so that saved optimisers load.
+            key = index, *settings.items(), bool(rate) and offset_lr_mult is None and offset.is_gain
+            fresh = kept[-1] | settings | dict(params=[], weight_decay=0.0)
+            split.setdefault(key, fresh)["params"].append(entry)
+    is_bare = isinstance(model, nn.Module) and not split  # so that a dense twin has as many groups
+    return [*kept, *split.values(), *[{"params": [], "lr": lr, "weight_decay": 0.0}] * is_bare]

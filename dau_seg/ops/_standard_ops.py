@@ -6,15 +6,21 @@ border, where the operator reads zeros.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._subclasses import FakeTensor
 from torch.nn import functional as F
+from torch.nn.utils.parametrize import is_parametrized
+from torch.utils._python_dispatch import _disable_current_modes
 
+from ..errors import InputError
 from ._module import DAUConv2d, sampling_offset
 from ._placement import Placement
 from .backends import Box, Taps, blur_taps
 
+_set_trace = torch._C._set_tracing_state  # type: ignore[attr-defined]
 _LONGEST_LINES = 52  # of a unit's two kernels together; beyond it, gathers are faster
 _LARGEST_SQUARE = 9  # up to this many taps, one conv is faster than one for each axis
 _SAMPLE_COST = 160  # of one sample in onnxruntime, in a dense conv's multiply-adds
@@ -215,3 +221,33 @@ class StandardConv(nn.Module):
         for term in others:
             output = term(blurred, None) + output
         return output
+
+
+def _real(tensor: Any) -> Tensor:
+    """The parameter for which ``torch.export`` has put this fake one in."""
+    if not isinstance(tensor, FakeTensor):
+        return tensor
+    made = tensor.fake_mode.fake_tensor_converter.meta_converter
+    return next(
+        t for t, key in made.describer.lookup_tensor.items() if made.tensor_memo.get(key) is tensor
+    )
+
+
+def for_onnx(layer: DAUConv2d) -> StandardConv:
+    """During ``torch.onnx.export``. It is built outside the trace, from the real offsets."""
+    if layer.padding_mode != "zeros" or is_parametrized(layer):
+        raise InputError("ONNX takes DAU layers with zero padding, and without parametrizations.")
+    trace = torch._C._get_tracing_state()
+    _set_trace(None)
+    try:
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            twin = object.__new__(type(layer))
+            values = {
+                name: _real(p).detach().clone()
+                for name, p in layer._parameters.items()
+                if p is not None
+            }
+            vars(twin).update(vars(layer), **values)
+            return StandardConv(twin).requires_grad_(False)
+    finally:
+        _set_trace(trace)

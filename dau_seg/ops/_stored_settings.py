@@ -32,7 +32,8 @@ def _settings(layer: Any) -> dict[str, tuple[float, ...]]:
 
 def pack_settings(layer: Any) -> Tensor:
     values = [_FORMAT, *(value for setting in _settings(layer).values() for value in setting)]
-    return torch.tensor(values, dtype=torch.float32, device="cpu")
+    device = next(layer.parameters(), torch.empty(0)).device
+    return torch.tensor(values, dtype=torch.float32, device="cpu").to(device, non_blocking=True)
 
 
 def differing_settings(layer: Any, stored: Tensor, prefix: str) -> dict[str, list[float]]:

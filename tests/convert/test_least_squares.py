@@ -4,8 +4,8 @@ from torch import nn
 from torch.nn import functional as F
 
 from dau_seg.convert import _least_squares
-from dau_seg.convert._least_squares import fit_layer, start_from_weights
-from dau_seg.ops import AutoDAU, conv_arguments
+from dau_seg.convert._least_squares import fit_layer
+from dau_seg.ops import AutoDAU, conv_arguments, start_from_weights
 
 
 def smooth(*shape):
@@ -34,5 +34,5 @@ def test_a_very_wide_layer_is_fitted_in_parts(monkeypatch):
     whole = fit_layer("conv", layer, conv, x, conv(x))
     monkeypatch.setattr(_least_squares, "_SAMPLES_AT_ONCE", 12)
     assert fit_layer("conv", layer, conv, x, conv(x)) == pytest.approx(whole, abs=0.02)
-    start_from_weights(layer, conv)
+    start_from_weights(layer, conv.weight, conv.bias)
     assert 0.6 < 1 - F.mse_loss(layer(x), conv(x)) / conv(x).var((0, 2, 3)).mean() < whole

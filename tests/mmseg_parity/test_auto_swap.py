@@ -1,18 +1,21 @@
 """``dau_swap="auto"``: what it chooses, and the choice's way through every command."""
 
+import re
+
 import pytest
 import torch
 from mmengine.config import Config, ConfigDict
+from mmseg.apis import init_model
 from transformers import ResNetConfig, ResNetForImageClassification
 
 from dau_seg.config import resolve_without_data
-from dau_seg.convert import _choice, _least_squares
+from dau_seg.convert import _least_squares
 from dau_seg.inference import load_model
 from dau_seg.models import build_model, choose_for
-from dau_seg.ops import dau_layers
+from dau_seg.ops import _choice, dau_layers
 
-from ..helpers import cli
-from .stock import HEAD, RESNET, ours, state, stored_metrics, write
+from ..helpers import REPOSITORY, cli
+from .stock import HEAD, RESNET, ours, plain_runner, state, stored_metrics, write
 
 STAGE = [f"backbone.layer2.{block}.conv{conv}" for block in (0, 1) for conv in (1, 2)]
 WIDE = {"model.backbone": RESNET | dict(stem_channels=8, base_channels=16)}
@@ -142,3 +145,33 @@ def test_a_file_of_another_library_is_not_blamed_on_the_depth(config, capsys):
     said = capsys.readouterr().err
     assert "HubBackbone" in said
     assert "another depth" not in said
+
+
+def test_a_stock_unet_gets_its_wide_convs():
+    backbone = chosen("mmseg::unet/unet-s5-d16_fcn_4xb4-160k_cityscapes-512x1024.py")["backbone"]
+    assert len(backbone.units) == 12  # those of 256 filters or more, and the decoder's of 128
+
+
+def test_the_readmes_lines_train_under_mmengine_from_a_hub_name(
+    config, narrow_is_wide, monkeypatch
+):
+    blocks = re.findall(r"```python\n(.*?)```", (REPOSITORY / "README.md").read_text(), re.DOTALL)
+    exec(next(block for block in blocks if "custom_imports" in block), lines := {})
+    dense = build_model(ConfigDict(config(WIDE)["model"])).backbone
+    torch.save(dense.state_dict(), "dense.pth")
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_: "dense.pth")
+    changes = {f"{key}.{k}": v for key in ("model", "optim_wrapper") for k, v in lines[key].items()}
+    path = write(config(WIDE | changes | {"model.pretrained": "someone/resnet"}))
+    with pytest.warns(UserWarning, match="fitted to AutoDAU's few units"):
+        plain_runner(path, "plain").train()
+    model = init_model(str(path), "plain/iter_2.pth", device="cpu")
+    assert len(dau_layers(model)) == 5
+    torch.testing.assert_close(model.backbone.conv1.weight, dense.conv1.weight, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("key", ["teacher", "pretrained"])
+def test_mmengine_refuses_a_config_whose_keys_it_would_pass_over(key, config):
+    ours(config(WIDE), "first")
+    ours(config(WIDE), "run", f"--{key}", "first/iter_2.pth")
+    with pytest.raises(ValueError, match=f"{key} would be passed over"):
+        plain_runner("run/config.py", "plain").train()

@@ -85,7 +85,7 @@ def test_dense_weights_put_a_unit_on_each_tap(settings):
         auto(8, 8, 3, **settings),
         torch.randn(1, 8, 40, 40),
     )
-    fresh = deepcopy(layer)
+    fresh = auto(8, 8, 3, **settings)
     with pytest.warns(UserWarning, match="slower than the dense conv"):
         layer.load_state_dict(conv.state_dict())
     fresh.load_state_dict(layer.state_dict())

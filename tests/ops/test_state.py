@@ -120,7 +120,7 @@ def test_a_conv_that_stays_dense_gets_its_dtype_and_device():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("sign", ["smooth kernels", "batch norm", "from_pretrained"])
-def test_swap_says_when_it_drops_trained_weights(sign):
+def test_swap_keeps_trained_weights_or_refuses(sign):
     model = nn.Sequential(nn.Conv2d(16, 16, 3), nn.BatchNorm2d(16))
     model(torch.randn(2, 16, 6, 6))
     swap(deepcopy(model), type="AutoDAU")
@@ -132,5 +132,8 @@ def test_swap_says_when_it_drops_trained_weights(sign):
     else:
         model.config = SimpleNamespace(name_or_path="someone/model")
     swap(deepcopy(model), units="exact")
-    with pytest.warns(UserWarning, match="trained weights of 0 are dropped"):
-        swap(model, type="AutoDAU")
+    x = torch.randn(2, 16, 6, 6)
+    torch.testing.assert_close(swap(deepcopy(model), type="AutoDAU")(x), model(x))
+    with pytest.raises(InputError, match="trained weights of 0 would be lost"):
+        swap(model)
+    assert swap(model, keep_weights=False)[0].units == 2

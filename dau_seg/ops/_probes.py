@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils._pytree import tree_map_only
 
-from ..ops import DAUConv2d, multiply_adds
+from ._library import multiply_adds
+from ._module import DAUConv2d
 
 Sample = Tensor | Mapping[str, Any]  # one image as a batch, or the keyword arguments of a call
 
@@ -60,9 +61,10 @@ def _leaves(value: Any) -> Iterator[Tensor]:
             yield from _leaves(item)
 
 
-def run(model: Callable[..., Any], sample: Sample) -> list[Tensor]:
+def run_sample(model: Callable[..., Any], sample: Sample) -> list[Tensor]:
     """The model's outputs, however it nests them. Losses are left out, by name or as scalars."""
-    outputs = _leaves(model(**sample) if isinstance(sample, Mapping) else model(sample))
+    arguments = sample if isinstance(sample, tuple) else (sample,)
+    outputs = _leaves(model(**sample) if isinstance(sample, Mapping) else model(*arguments))
     return [output for output in outputs if output.dim()]
 
 
@@ -95,14 +97,14 @@ def record(model: nn.Module, calls: Sequence[str], sample: Sample, side: int) ->
             raise StopForward
 
     with watching(model, set(calls), keep), suppress(StopForward):
-        run(model, sample)
+        run_sample(model, sample)
     return seen
 
 
 def call_order(model: nn.Module, names: Iterable[str], sample: Sample) -> list[str]:
     order: list[str] = []
     with watching(model, names, lambda name, *_: order.append(name)):
-        run(model, sample)
+        run_sample(model, sample)
     return order
 
 
@@ -121,7 +123,7 @@ def work_of(model: nn.Module, sample: Sample) -> float:
 
     kinds = nn.Conv2d | nn.Linear | DAUConv2d
     with watching(model, [n for n, m in layers.items() if isinstance(m, kinds)], count):
-        run(model, sample)
+        run_sample(model, sample)
     return total
 
 
@@ -146,7 +148,7 @@ def sensitivities(model: nn.Module, names: list[str], samples: list[Sample]) -> 
     for sample in samples:
         taps.clear()
         with torch.enable_grad(), watching(model, names, tap):
-            outputs = [output for output in run(model, sample) if output.requires_grad]
+            outputs = [output for output in run_sample(model, sample) if output.requires_grad]
             # The gradient of a random projection has the squared size of the whole Jacobian.
             projections = [
                 (o * torch.randn(o.shape, generator=generator).to(o)).sum()
