@@ -86,6 +86,14 @@ RESUMED = {
 }
 
 
+IN_CI = {"as it is", "epochs with workers", "mid-epoch with workers", "batch sampler", "one cycle"}
+IN_CI |= {"own loop and hook", "summed gradients", "moving average", "two metrics", "early stop"}
+
+
+def mostly_slow(names):
+    return [pytest.param(name, marks=() if name in IN_CI else pytest.mark.slow) for name in names]
+
+
 def files(folder):
     """By name, less the times, the hashes, and the two files that only we write."""
     paths = [path for path in Path(folder).rglob("*") if path.is_file()]
@@ -100,7 +108,7 @@ def files(folder):
     }
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", mostly_slow(SETTINGS))
 def test_weights_rates_metrics_and_files_are_mmengines(name, config, tmp_path, monkeypatch):
     seen = []
     for run in ours, theirs:
@@ -120,7 +128,7 @@ def test_weights_rates_metrics_and_files_are_mmengines(name, config, tmp_path, m
         assert torch.load(tmp_path / "ours/run" / stored["checkpoint"])["meta"]["iter"] == step
 
 
-@pytest.mark.parametrize("name", [*RESUMED, "mid-epoch with workers"])
+@pytest.mark.parametrize("name", mostly_slow([*RESUMED, "mid-epoch with workers"]))
 def test_a_resume_is_exact(name, config, capsys):
     changes = (
         SETTINGS.get(name) or {}
