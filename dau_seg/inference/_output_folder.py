@@ -69,14 +69,14 @@ class OutputFolder:
         if foreign := [path for path in paths if path not in intact and os.path.lexists(path)]:
             self.journal.read()  # another process may just have written them
             foreign = [path for path in foreign if not self.journal.origin_of(path)]
-        is_mixed = results and self.journal.model not in (None, self.origin.key)
+        is_mixed = results and self.journal.model != self.origin.key
         displaced = [
             path
             for path, job in targets.items()
             if path in results and not _is_same_image(results[path], path, job)
         ]
         reasons = {
-            f"{self.path}: holds the results of other weights or settings": is_mixed,
+            f"{self.path}: holds results of other weights, settings or releases": is_mixed,
             f"{brief(foreign, 3)}: would be replaced, but predict did not write it, or it has been "
             "changed since": foreign,
             f"{brief(displaced, 3)}: would be replaced, but is the result for another image of "

@@ -82,9 +82,8 @@ def tiny(family, root):
     for name in "train_dataloader", "val_dataloader", "test_dataloader":
         config[name] = small[name]
         config[name]["dataset"]["metainfo"] = dict(classes=[str(n) for n in range(count)])
-    if (
-        family == "resnest"
-    ):  # its batch norms see one value an image, and two make gradients explode
+    # Their batch norms see one value an image, and two such make the gradients explode.
+    if family in ("pidnet", "resnest"):
         config["train_dataloader"]["batch_size"] = 4
     config["train_cfg"] = dict(type="IterBasedTrainLoop", max_iters=2, val_interval=2)
     config["default_hooks"]["checkpoint"]["save_optimizer"] = False
