@@ -14,9 +14,11 @@ ONNX_FORMAT = 1
 _LABELLING = "Cast", "ArgMax", "Greater", "Sigmoid", "Gather"  # from the logits to the labels
 
 
-def import_onnx() -> tuple[Any, Any]:
+def import_onnx() -> Any:
     try:
-        return import_module("onnx"), import_module("onnxruntime")
+        onnx = import_module("onnx")
+        import_module("onnxruntime")  # every caller goes on to run the graph
+        return onnx
     except ImportError as error:
         raise InputError(f"This needs {error.name}. Run `pip install onnx onnxruntime`.") from error
 
@@ -46,7 +48,7 @@ def _model_config(metadata: Mapping[str, Any], run: Mapping[str, Any]) -> dict[s
 
 def read_exported(path: Path) -> dict[str, Any]:
     """A checkpoint's content. Its only weight is the graph."""
-    onnx, _ = import_onnx()
+    onnx = import_onnx()
     try:
         model = onnx.load(path, load_external_data=False)
     except Exception as error:  # protobuf's, which onnx does not name

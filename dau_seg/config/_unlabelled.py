@@ -1,7 +1,7 @@
 """Which of the images under ``--unlabelled`` a student may learn from."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -25,6 +25,14 @@ class UnlabelledImage(NamedTuple):
     path: Path
     page: int
     content: str  # a digest of its pixels
+
+
+class _Known(NamedTuple):
+    """A labelled image, of which an unlabelled one may be a copy."""
+
+    name: str
+    facts: Facts
+    read: Callable[[], Sequence[Any]]  # its pixels come first
 
 
 def labelled_facts(images: Sequence[LabelledImage], key: object) -> list[Facts]:
@@ -73,8 +81,7 @@ def _files(sources: Sequence[Path], masks: set[Path], root: Path | None) -> list
     return sorted(set(found.values()) - set(own))
 
 
-def _other_splits(dataset: Any) -> list[Pair]:
-    """Those that the run neither trains nor validates on, such as the test split."""
+def _test_pairs(dataset: Any) -> list[Pair]:
     splits = getattr(dataset, "other_splits", {})
     return [pair for name in splits if split_named(name) == "test" for pair in splits[name]]
 
@@ -96,19 +103,19 @@ def list_unlabelled(
     """In the order of their content, so that a run does not depend on their names.
 
     Args:
-        is_strict: False resumes a run of 847de55 on the images that it chose by thumbnails alone.
+        is_strict: False for a stored run that chose its images by thumbnails alone.
     """
     dataset, root = training[0][0].dataset, None
     masks = {image.files[1].resolve() for image, _ in (*training, *validation)}
-    held_out: list[Any] = [(image.name, facts, image.read) for image, facts in validation]
+    held_out = [_Known(image.name, facts, image.read) for image, facts in validation]
     if is_strict:
         root = getattr(dataset, "root", None) or getattr(dataset, "data_root", None)
         root, masks = root and Path(os.path.abspath(root)), masks | _mask_files(dataset)
-        tests = _other_splits(dataset)
+        tests = _test_pairs(dataset)
         reads = {pair.name: partial(dataset.reader.read, pair) for pair in tests}
         key = str(root), reader
         known = cached_facts(tests, lambda p: image_facts(reads[p.name]()[0]), key, "listing tests")
-        held_out += zip(reads, known, reads.values(), strict=False)
+        held_out += map(_Known, reads, known, reads.values())
     paths = _files(sources, masks, root)
     folders = [str(source.resolve()) for source in sources]
     files = cached_facts(
@@ -123,18 +130,18 @@ def list_unlabelled(
             names.append(page_name(str(path), page, len(pages)))
             facts.append(page_facts)
 
-    def copies_of(originals: Sequence[Any]) -> list[Any]:
+    def copies_of(originals: Sequence[_Known]) -> list[Any]:
         def read(original: int, number: int) -> Any:
-            return originals[original][2]()[0], reader.read(*images[number][:2])
+            return originals[original].read()[0], reader.read(*images[number][:2])
 
         return list(
-            find_copies([known for _, known, _ in originals], facts, read if is_strict else None)
+            find_copies([known.facts for known in originals], facts, read if is_strict else None)
         )
 
     if leaks := copies_of(held_out):
-        named = [f"{names[c.number]} (as {held_out[c.original][0]})" for c in leaks]
+        named = [f"{names[c.number]} (as {held_out[c.original].name})" for c in leaks]
         warn(f"Left out, as held-out images: {len(leaks)} unlabelled ones, {brief(named)}.")
-    if twins := copies_of([(image.name, known, image.read) for image, known in training]):
+    if twins := copies_of([_Known(image.name, known, image.read) for image, known in training]):
         say(f"{len(twins)} unlabelled images are training images, and keep their true labels.")
     left_out = {copy.number for copy in (*leaks, *twins)}
     kept = {image.content: image for n, image in enumerate(images) if n not in left_out}

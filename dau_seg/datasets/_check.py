@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, brief
-from ..io import VOID, Facts, Fault, cached_facts, digest, option, read_image, read_place
+from ..io import VOID, Facts, Fault, Raster, cached_facts, digest, option, read_image, read_place
 from ._check_across_files import Checked, Files, check_across_files
 from ._classification import CIFAR10Dataset, ClassFolderDataset
 from ._duplicates import augmented_copies, find_copies, image_facts
 from ._pair_dataset import PairDataset
-from ._pairs import Pair, PairReader
+from ._pairs import Pair, PairReader, read_bands
 from .layouts import split_named
 
 
@@ -58,8 +58,19 @@ class Report:
         raise InputError("\n  ".join([f"the data has {count}:", *shown]))
 
 
+def _alpha_holds_data(raster: Raster) -> bool:
+    """A cut-out is clear or opaque, but for its edge."""
+    alpha = raster.pixels[::4, ::4, -1]
+    is_clearer = alpha < np.iinfo(alpha.dtype).max if alpha.dtype.kind == "u" else alpha != 1
+    return bool(((alpha > 0) & is_clearer).mean() > 0.1 and np.ptp(alpha))
+
+
 def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
-    image, labels, facts = reader.read(pair)
+    raster = read_bands(reader.images, pair)
+    image, labels, facts = reader.sample_of(pair, raster)
+    if raster.has_alpha and reader.images.bands is None and _alpha_holds_data(raster):
+        facts["drops_alpha"] = list(range(raster.pixels.shape[2]))
+    facts["is_out_of_range"] = reader.images.is_out_of_range(raster, pair.image)
     counts, pixels = np.bincount(labels.ravel()), image.tobytes()
     if pair.shapes is None and (place := read_place(pair.image)):
         facts["misplaced"] = place.distance_to(read_place(pair.mask) or place, labels.shape) > 1
@@ -82,16 +93,14 @@ def _files(dataset: PairDataset, split: str, pairs: list[Pair]) -> Files:
 
 def _find_leaks(trained_on: Files, scored: Checked, is_training: bool, report: Report) -> None:
     """Copies of training images are left out of the score, or refused."""
-    (dataset, files), (first, others) = (
-        scored,
-        ([f[0] for f in side] for side in (trained_on, scored.files)),
-    )
+    dataset, files = scored
+    first, others = [pair for pair, _ in trained_on], [pair for pair, _ in files]
 
     def read(original: int, number: int) -> Any:
         return dataset.reader.read(first[original]).image, dataset.reader.read(others[number]).image
 
-    facts = ([facts for _, facts in side] for side in (trained_on, files))
-    found = [*augmented_copies(first, others), *find_copies(next(facts), next(facts), read)]
+    first_facts, other_facts = [facts for _, facts in trained_on], [facts for _, facts in files]
+    found = [*augmented_copies(first, others), *find_copies(first_facts, other_facts, read)]
     if not (copies := {copy.number: copy for copy in found}):
         return
     named = brief((f"{others[n].name} (as {first[c.original].name})" for n, c in copies.items()), 4)
@@ -124,18 +133,18 @@ def _check_leaks(checked: Sequence[Checked], for_training: bool, report: Report)
 
 
 def _check_pairs(dataset: PairDataset, files: Files, report: Report) -> None:
-    pairs, facts = [pair for pair, _ in files], [facts for _, facts in files]
+    facts = [facts for _, facts in files]
     report.faults += map(Fault.of, dataset.listing_faults)
     # The remedy for unknown values depends on all masks, so `check_across_files` reports those.
     faults = (fact["fault"] for fact in facts if "fault" in fact)
     report.faults += [fault for fault in faults if fault.kind != "unknown_value"]
     checksums = sorted(fact.get("checksum", 0) for fact in facts)
-    split = SplitReport(len(pairs), digest(checksums), np.zeros(VOID + 1, np.int64))
+    split = SplitReport(len(files), digest(checksums), np.zeros(VOID + 1, np.int64))
     for fact in facts:
         split.areas.append(sum(count for _, count in fact.get("counts", ())))
         for label, count in fact.get("counts", ()):
             split.counts[label] += count
-    if not pairs and not report.faults:
+    if not files and not report.faults:
         report.faults.append(
             Fault(
                 "empty_split",

@@ -57,7 +57,9 @@ class PairReader:
         check_choice("mask_frame", self.mask_frame, ("auto", "upright", "stored"))
 
     def read(self, pair: Pair) -> Sample:
-        raster = read_bands(self.images, pair)
+        return self.sample_of(pair, read_bands(self.images, pair))
+
+    def sample_of(self, pair: Pair, raster: Raster) -> Sample:
         image = self.images.convert(raster, pair.image)
         if pair.shapes is None:
             mask = self.masks.read(pair.mask, pair.page)
@@ -79,13 +81,4 @@ class PairReader:
                 f"is {labels.shape[1]}x{labels.shape[0]}, but {pair.image} is "
                 f"{image.shape[1]}x{image.shape[0]}. Export the mask at the image's size.",
             )
-        if raster.has_alpha and self.images.bands is None:
-            alpha = raster.pixels[::4, ::4, -1]
-            # A cut-out is clear or opaque, but for its edge.
-            is_partial = (alpha > 0) & (
-                alpha < np.iinfo(alpha.dtype).max if alpha.dtype.kind == "u" else alpha != 1
-            )
-            if is_partial.mean() > 0.1 and np.ptp(alpha):
-                facts["drops_alpha"] = list(range(raster.pixels.shape[2]))
-        facts["is_out_of_range"] = self.images.is_out_of_range(raster, pair.image)
         return Sample(image, labels, facts)

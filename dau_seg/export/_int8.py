@@ -19,10 +19,7 @@ from ..io import atomic_file
 
 _ROUNDS, _LEAST_GAIN = 5, 0.9
 _CALIBRATED, _HELD_OUT = 24, 16  # images
-_LEAST_AGREEMENT, _LEAST_IOU = (
-    0.95,
-    0.8,
-)  # with the float32 file's labels: of all, and of each class
+_LEAST_AGREEMENT, _LEAST_IOU = 0.95, 0.8  # with float32's labels: of all, and of each class
 _LEAST_PIXELS = 30  # of a class in an image; fewer are a speck, which any rounding may turn
 _PRODUCTS, _BETWEEN_PRODUCTS = ("Conv", "Gemm", "MatMul"), ("Add", "Concat", "MaxPool", "Relu")
 

@@ -21,6 +21,7 @@ from ..checkpoints import import_onnx
 from ..errors import InputError
 from ..inference import fold_batch_norms
 from ..io import atomic_file
+from ..models import cpu_session
 from ..ops import StandardConv, dau_layers, replace_module
 from ._traceable import make_traceable, tracing
 
@@ -146,7 +147,7 @@ def _largest_error(actual: Sequence[Any], expected: Sequence[Tensor]) -> tuple[f
 
 def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exported:
     """Write the file, once onnxruntime has given what PyTorch gives."""
-    onnx, onnxruntime = import_onnx()
+    onnx = import_onnx()
 
     def refusal(cause: str) -> GraphError:
         return GraphError(f"{path}: not written. {graph.remedy}\n  {cause}")
@@ -165,9 +166,6 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
     except Exception as error:  # a trace can fail in any way
         # After its first sentence come torch's advice and the whole graph.
         raise refusal(f"torch says: {str(error).split('. ')[0].splitlines()[0]}") from error
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    options.log_severity_level = 4  # its errors are raised too
 
     def run(tensors: tuple[Tensor, ...]) -> Any:
         used = {graph_input.name for graph_input in session.get_inputs()}
@@ -176,9 +174,7 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
         )
 
     try:
-        session = onnxruntime.InferenceSession(
-            proto.SerializeToString(), options, providers=["CPUExecutionProvider"]
-        )
+        session = cpu_session(proto.SerializeToString())
         actual = run(examples)
         wanted = list(expected)
         if graph.labels_of:  # close logits may still turn many near ties

@@ -38,7 +38,9 @@ def check_scale(scale: Any) -> None:
     if scale not in SCALES and not (
         isinstance(scale, int | float) and 0 < scale <= _LARGEST_FACTOR
     ):
-        raise InputError(f"scale is {scale!r}. Give one of {SCALES}, or a factor up to 8.")
+        raise InputError(
+            f"scale is {scale!r}. Give one of {SCALES}, or a factor up to {_LARGEST_FACTOR}."
+        )
 
 
 def build_steps(steps: list[Any]) -> Compose:
@@ -175,7 +177,7 @@ def _new_size(step: Mapping[str, Any], height: Tensor, width: Tensor) -> Sequenc
 def _mean_over_areas(image: Tensor, count: Any) -> Tensor:
     """OpenCV's ``INTER_AREA`` down the rows, as differences of the running sum.
 
-    Runtimes sum and gather whole rows several times as fast as columns.
+    Only down the rows, so that a runtime sums and gathers memory that lies together.
     """
     length, cells = _side(image.shape[2]), count.double()
     edges = torch.arange(count + 1, device=image.device).double() * (length / cells)

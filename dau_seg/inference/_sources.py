@@ -11,7 +11,7 @@ import torch
 from PIL import Image, ImageOps
 
 from ..errors import InputError
-from ..io import ImageReader, Place, Raster, data_error, names_a_camera, read_missing, read_place
+from ..io import ImageReader, Place, Raster, data_error, names_a_camera, read_masked_and_place
 
 
 class Picture(NamedTuple):
@@ -31,7 +31,11 @@ def _picture(reader: ImageReader, raster: Raster, source: Path | str) -> Picture
 
 def read_picture(reader: ImageReader, path: Path, page: int) -> Picture:
     picture = _picture(reader, raster := reader.raster(path, page), path)
-    return picture._replace(missing=read_missing(path, page, raster), place=read_place(path))
+    masked, place = read_masked_and_place(path, page, raster)
+    if masked is None:
+        return picture._replace(place=place)
+    missing = masked if picture.missing is None else masked | picture.missing
+    return picture._replace(missing=missing, place=place)
 
 
 def read_frame(reader: ImageReader, pixels: np.ndarray, video: Path) -> Picture:

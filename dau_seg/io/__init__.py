@@ -15,7 +15,7 @@ from ._classes import (
 from ._decoding import names_a_camera, read_header
 from ._drawing import colour_labels, legend, overlay, overlay_with_legend, save_picture, viewable
 from ._faults import Fault, check_choice, data_error, option
-from ._geo import Place, read_missing, read_place
+from ._geo import Place, read_masked_and_place, read_place
 from ._hub import WEIGHT_FILES, is_hub_name, model_file
 from ._images import ImageReader, read_image, stacked_bands
 from ._listing import (

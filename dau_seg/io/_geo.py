@@ -106,23 +106,22 @@ def _upright_to_stored(orientation: int, height: int, width: int) -> Affine:
     return Affine(*np.stack([np.sign(right - origin), np.sign(below - origin), origin], 1).flat)
 
 
-def read_place(path: Path) -> Place | None:
-    with _opened(path) as dataset:
-        if dataset is None or not _is_placed(dataset):
-            return None
-        turn = _upright_to_stored(read_orientation(path), *dataset.shape)
-        points, crs = dataset.gcps
-        profile = dict(crs=crs or dataset.crs or _crs_beside(path))
-        if points:
-            profile["gcps"] = [
-                GroundControlPoint(*(~turn * (p.col, p.row))[::-1], p.x, p.y, p.z, str(number))
-                for number, p in enumerate(points, 1)
-            ]
-        elif not dataset.transform.is_identity:
-            profile["transform"] = dataset.transform * turn
-        if dataset.rpcs and not turn.is_identity:
-            raise data_error("other", path, "is stored turned, and has RPCs. Save it upright.")
-        return Place(profile | dict(rpcs=dataset.rpcs), dataset.driver == "GTiff")
+def _place_of(dataset: Any, path: Path) -> Place | None:
+    if dataset is None or not _is_placed(dataset):
+        return None
+    turn = _upright_to_stored(read_orientation(path), *dataset.shape)
+    points, crs = dataset.gcps
+    profile = dict(crs=crs or dataset.crs or _crs_beside(path))
+    if points:
+        profile["gcps"] = [
+            GroundControlPoint(*(~turn * (p.col, p.row))[::-1], p.x, p.y, p.z, str(number))
+            for number, p in enumerate(points, 1)
+        ]
+    elif not dataset.transform.is_identity:
+        profile["transform"] = dataset.transform * turn
+    if dataset.rpcs and not turn.is_identity:
+        raise data_error("other", path, "is stored turned, and has RPCs. Save it upright.")
+    return Place(profile | dict(rpcs=dataset.rpcs), dataset.driver == "GTiff")
 
 
 def _crs_beside(path: Path) -> Any:
@@ -132,17 +131,27 @@ def _crs_beside(path: Path) -> Any:
         return rasterio.CRS.from_wkt(read_text(found[0])) if found else None
 
 
-def read_missing(path: Path, page: int, raster: Raster) -> np.ndarray | None:
-    """The upright mask of the pixels without data. A plain photo's transparency is not that."""
-    missing = raster.missing()
+def _masked_in(dataset: Any, page: int, raster: Raster) -> np.ndarray | None:
+    """A plain photo's transparency masks nothing."""
+    flags = dataset.mask_flag_enums[0] if dataset and not page else ()
+    if not flags or dataset.shape != raster.pixels.shape[:2]:
+        return None
+    is_transparency = MaskFlags.alpha in flags or (
+        MaskFlags.nodata in flags and dataset.driver in ("PNG", "GIF")
+    )
+    if MaskFlags.all_valid in flags or (is_transparency and not _is_placed(dataset)):
+        return None
+    return orient(dataset.dataset_mask() == 0, raster.orientation)
+
+
+def read_place(path: Path) -> Place | None:
     with _opened(path) as dataset:
-        flags = dataset.mask_flag_enums[0] if dataset and not page else ()
-        if not flags or dataset.shape != raster.pixels.shape[:2]:
-            return missing
-        is_transparency = MaskFlags.alpha in flags or (
-            MaskFlags.nodata in flags and dataset.driver in ("PNG", "GIF")
-        )
-        if MaskFlags.all_valid in flags or (is_transparency and not _is_placed(dataset)):
-            return missing
-        stated = orient(dataset.dataset_mask() == 0, raster.orientation)
-    return stated if missing is None else stated | missing
+        return _place_of(dataset, path)
+
+
+def read_masked_and_place(
+    path: Path, page: int, raster: Raster
+) -> tuple[np.ndarray | None, Place | None]:
+    """The upright mask of the pixels that the file marks as without data, and where it lies."""
+    with _opened(path) as dataset:
+        return _masked_in(dataset, page, raster), _place_of(dataset, path)

@@ -2,13 +2,14 @@
 
 from .. import _import_mmseg
 from ..ops import DAU, AutoDAU, MuonAdamW
-from . import _frozen_features, _onnx_segmentor, _plugin, _resnet
+from . import _frozen_features, _plugin, _resnet
 from ._alexnet import AlexNet
 from ._classifier import ImageClassifier, ShallowNet
 from ._heads import AlignedFCNHead, DAUContextHead, last_head
 from ._hub_backbone import HubBackbone, read_architecture
 from ._loss import LabelledCrossEntropy
 from ._onednn import onednn_products
+from ._onnx_segmentor import cpu_session
 from ._plugin import (
     build_model,
     choose_for,

@@ -15,6 +15,15 @@ from ..errors import InputError
 from ..io import ImageReader
 
 
+def cpu_session(graph: bytes) -> Any:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.log_severity_level = 4  # its errors are raised too
+    return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+
+
 @MODELS.register_module()
 class OnnxSegmentor(EncoderDecoder):
     """Runs the graph in its state dict with onnxruntime, on the CPU.
@@ -45,12 +54,7 @@ class OnnxSegmentor(EncoderDecoder):
 
     @cached_property
     def _session(self) -> Any:
-        import onnxruntime
-
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-        graph = self.graph.cpu().numpy().tobytes()
-        return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        return cpu_session(self.graph.cpu().numpy().tobytes())
 
     def _as_in_its_file(self, image: np.ndarray, reader: ImageReader) -> np.ndarray:
         """Undo the reader, which the graph then applies again."""
