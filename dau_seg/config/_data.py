@@ -148,8 +148,8 @@ def check_data(cfg: Config, loaders: Sequence[str], first: Any) -> CheckedData:
 
 
 def _adapt_to_bands(cfg: Config, count: int) -> None:
-    backbone, scaling = cfg.model.backbone, cfg.model.get("data_preprocessor") or {}
-    if "in_channels" in backbone:
+    backbone, scaling = cfg.model.get("backbone"), cfg.model.get("data_preprocessor") or {}
+    if backbone is None or "in_channels" in backbone:  # an exported file has none
         return
     if type_name(backbone) in ("MobileNetV2", "HubBackbone"):
         raise InputError(

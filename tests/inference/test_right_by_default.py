@@ -16,6 +16,7 @@ from dau_seg.export._int8 import write_int8
 from dau_seg.inference._polygons import without_specks
 from dau_seg.io import locked
 
+from ..datasets.writing import five_bands, levels, write
 from ..helpers import TINY, cli, metrics, scene, train, write_pair
 from .test_export import run_onnx
 from .test_files import contents
@@ -138,6 +139,37 @@ def test_an_exported_file_is_run_and_scored(end_to_end, run, data, tmp_path):
     for scores in evaluate(path, data_root=data), metrics(tmp_path / "test"):
         assert scores["mIoU"] == pytest.approx(metrics(run)["mIoU"], abs=0.1)
     assert cli("compare", run, tmp_path / "test", "--out", tmp_path / "report.html") == 0
+
+
+ONE_LOGIT = (
+    "model.decode_head.out_channels=1",
+    "model.decode_head.threshold=0.8",
+    "model.decode_head.loss_decode._delete_=True",
+    "model.decode_head.loss_decode.type=CrossEntropyLoss",
+    "model.decode_head.loss_decode.use_sigmoid=True",
+)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [(), ("dataset_options.bands=[4,0,1]",), ("dataset_options.bands=[1]",), ONE_LOGIT],
+    ids=["five bands", "three of them", "one of them", "one logit"],
+)
+def test_an_exported_file_reads_deep_images_as_its_run(options, tmp_path):
+    root, run = tmp_path / "data", tmp_path / "run"
+    mask = levels(0, 255 if options is ONE_LOGIT else 128, 255)
+    saving = dict(photometric="minisblack", planarconfig="contig")
+    write(root, "img/{n}.tif", "gt/{n}.png", image=five_bands, mask=mask, **saving)
+    options = "train_dataloader.batch_size=2", *options
+    assert train(root, run, "--iters", 40, "--cfg-options", *options) == 0
+    image = min(root.glob("img/*"))
+    assert len(np.unique(expected := Segmenter(run)(image))) > 1
+    for end_to_end in True, False:
+        path = export_onnx(run, tmp_path / f"{end_to_end}.onnx", end_to_end)
+        assert (Segmenter(path)(image) == expected).mean() > 0.995
+        assert evaluate(path, data_root=root)["mIoU"] == pytest.approx(
+            metrics(run)["mIoU"], abs=0.2
+        )
 
 
 def test_an_exported_file_is_for_nothing_else(run, data, tmp_path, refused):
