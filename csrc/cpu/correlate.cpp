@@ -52,6 +52,14 @@ Sample correlate_on_planes(const Pass& pass, const float* source, const Targets&
   return {against(targets[0]).value, against(targets[1]).value, against(targets[2]).value};
 }
 
+// A block of tiles shares the cost of summing over the lanes. Its tiles lie together in memory, so
+// that they are fetched ahead and do not crowd one set of the cache.
+Size tile_block(const Plan& plan) {
+  const int rows = plan.tile->tile.height <= 5 ? 2 : 1;
+  return {std::min(rows, plan.tile_grid().height),
+          std::min(kMaxBlockTiles / rows, plan.tile_grid().width)};
+}
+
 // The units between all source channels of a group and one part of its target planes.
 class PartSums {
  public:
@@ -64,12 +72,12 @@ class PartSums {
     for_each_unit([&](Index slot, Index unit) { address(slot, unit); });
   }
 
-  void add_stage(Range channels, const float* windows, const float* tiles) {
+  void add_stage(Range channels, const float* windows, const float* tiles,
+                 const LayoutTable& layout) {
     const Size grid = plan_.tile_grid(), tile = plan_.tile->tile;
-    // A block of tiles shares the cost of summing over the lanes, and `step` blocks stay in L2.
-    const int rows = tile.height <= 5 ? 2 : 1, columns = kMaxBlockTiles / rows;
-    const int step = three_ ? 8 : 24;
-    const Index plane_floats = plan_.tile_floats() * (three_ ? 3 : 1);
+    const auto [rows, columns] = tile_block(plan_);
+    const int step = three_ ? 8 : 24;  // so many planes' blocks stay in L2
+    const Index plane_floats = rows * columns * plan_.tile_floats() * (three_ ? 3 : 1);
     const auto kernel = three_          ? plan_.tile->correlate_three
                         : pass_.strided ? plan_.tile->correlate_taps
                                         : plan_.tile->correlate;
@@ -79,13 +87,13 @@ class PartSums {
           CorrelateJob job{};
           for (int row = top; row < std::min(top + rows, grid.height); ++row) {
             for (int column = left; column < std::min(left + columns, grid.width); ++column) {
-              const Index index =
-                  (row * grid.width + column) * planes_.size() + plane - planes_.begin;
+              const Index corner =
+                  layout.row[row * tile.height] + layout.column[column * tile.width];
               job.window[job.tile_count] = windows + plan_.tile_corner(row, column);
-              job.tiles[job.tile_count++] = tiles + index * plane_floats;
+              job.tiles[job.tile_count++] = tiles + corner + (plane - planes_.begin) * plane_floats;
             }
           }
-          job.pitch = plan_.pitch;
+          job.pitch = plan_.pitch, job.plane_floats = plane_floats;
           job.planes = std::min(step, planes_.end - plane);
           job.units = pass_.layer.shape.units;
           for (int channel = channels.begin; channel < channels.end; ++channel) {
@@ -190,23 +198,27 @@ std::vector<Index> correlate_packed(const Plan& plan, const float* source, const
   parallel_for(plan.shares * parts, threads, [&](Index task, int thread) {
     const int group = int(task % parts / plan.parts);
     const Range planes = plan.part(int(task % plan.parts));
-    const LayoutTable layout = plan.tile_layout(planes.size() * copies);
+    const Size grid = plan.tile_grid(), block = tile_block(plan);
+    const LayoutTable layout = plan.tile_layout(planes.size(), block, copies);
+    const Index plane_floats = area(block) * copies * plan.tile_floats();
     float* windows = window_buffers[thread].reserve(plan.stage_channels * pass.source.phases *
                                                     plan.window_floats);
-    float* tiles = tile_buffers[thread].reserve(area(plan.tile_grid()) * planes.size() * copies *
-                                                plan.tile_floats());
+    float* tiles = tile_buffers[thread].reserve(ceil_div(grid.height, block.height) *
+                                                ceil_div(grid.width, block.width) * planes.size() *
+                                                plane_floats);
     PartSums sums(plan, group, planes, copies == 3);
     for (Index bundle = task / parts; bundle < plan.bundles; bundle += plan.shares) {
       const Lanes lanes = plan.lanes(bundle);
       const Side& side = pass.target;
       for (int i = 0; i < planes.size() * copies; ++i) {
-        pass.layer.kernels->pack(targets[i % copies] + side.start(group, planes.begin + i / copies),
-                                 side.size, side.image_step, lanes, 0, 0, layout.view(),
-                                 tiles + i * plan.tile_floats());
+        pass.layer.kernels->pack(
+            targets[i % copies] + side.start(group, planes.begin + i / copies), side.size,
+            side.image_step, lanes, 0, 0, layout.view(),
+            tiles + i / copies * plane_floats + i % copies * plan.tile_floats());
       }
       for (int stage = 0; stage < plan.stage_count(); ++stage) {
         plan.pack_windows(source, group, plan.stage(stage), lanes, windows);
-        sums.add_stage(plan.stage(stage), windows, tiles);
+        sums.add_stage(plan.stage(stage), windows, tiles, layout);
       }
     }
     beyond_halo[task] = sums.finish(share_results(task / parts));

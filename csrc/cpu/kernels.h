@@ -54,7 +54,7 @@ struct CorrelateJob {
   int tile_count;
   const float* window[kMaxBlockTiles];
   const float* tiles[kMaxBlockTiles];
-  Index pitch;
+  Index pitch, plane_floats;  // from one row of a window, and from one plane's tile, to the next
   int planes, units;
   const std::int32_t* at;  // for each unit; four of them where its taps lie apart
   const float* ratios;     // for each unit (y, x); `correlate_three` alone reads them

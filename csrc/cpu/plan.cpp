@@ -211,16 +211,21 @@ Lanes Plan::lanes(Index bundle) const {
   return result;
 }
 
-LayoutTable Plan::tile_layout(int planes) const {
+LayoutTable Plan::tile_layout(int planes, Size block, int copies) const {
   const Size size = tile->tile;
-  const Index lanes = pass.layer.kernels->lanes, step = planes * tile_floats();
+  const Index lanes = pass.layer.kernels->lanes, tile_step = copies * tile_floats();
+  const Index block_step = planes * area(block) * tile_step;
   LayoutTable table;
   for (int y = 0; y < patch.height; ++y) {
-    table.row.push_back(y / size.height * tile_grid().width * step +
+    const int row = y / size.height;
+    table.row.push_back(row / block.height * ceil_div(tile_grid().width, block.width) * block_step +
+                        row % block.height * block.width * tile_step +
                         y % size.height * size.width * lanes);
   }
   for (int x = 0; x < patch.width; ++x) {
-    table.column.push_back(x / size.width * step + x % size.width * lanes);
+    const int column = x / size.width;
+    table.column.push_back(column / block.width * block_step + column % block.width * tile_step +
+                           x % size.width * lanes);
   }
   return table;
 }

@@ -56,8 +56,9 @@ struct Plan {
   Range stage(int index) const;
   Lanes lanes(Index bundle) const;
 
-  // Tile by tile, with the same tile of `planes` planes back to back.
-  LayoutTable tile_layout(int planes) const;
+  // Block by block, with the same block of `planes` planes back to back. A block is so many tiles,
+  // and each of its tiles has room for `copies`.
+  LayoutTable tile_layout(int planes, Size block = {1, 1}, int copies = 1) const;
 
   // Where a window's plane, shifted by (dy, dx), starts.
   std::int32_t window_index(int plane, int dy, int dx) const {

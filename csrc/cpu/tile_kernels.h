@@ -153,10 +153,9 @@ struct Tile {
   template <Form kForm>
   static void correlate(const CorrelateJob& shared_job) {
     const CorrelateJob job = shared_job;
-    constexpr int kPlaneFloats = (kForm == kThree ? 3 : 1) * kFloats;
     Index unit = 0;
     for (int plane = 0; plane < job.planes; ++plane) {
-      const Index first = Index{plane} * kPlaneFloats;
+      const Index first = plane * job.plane_floats;
       for (int k = 0; k < job.units; ++k, ++unit) {
         const std::int32_t* at = job.at + (kForm == kFourTaps ? 4 : 1) * unit;
         if (*at == kSkipUnit) continue;
