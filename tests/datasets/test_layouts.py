@@ -184,3 +184,48 @@ def test_a_fault_is_a_record_of_its_kind_and_its_file(own_data):
         ("damaged_file", cut_off),
         ("no_mask", alone),
     }
+
+
+def write_voc_with_extra_masks(root, name="trainaug", line="{}"):
+    """As mmseg's converter leaves it. The extra masks are all 2, and "d" is also a val image."""
+    voc = write_voc(root, "VOCdevkit/VOC2012") / "VOCdevkit/VOC2012"
+    (root / "benchmark_RELEASE").rename(root / "VOCdevkit/VOCaug")
+    (voc / "SegmentationClassAug").mkdir()
+    for seed, image in enumerate("abcdef"):
+        pixels = np.random.default_rng(seed).integers(0, 255, (4, 5, 3), np.uint8)
+        Image.fromarray(pixels).save(voc / f"JPEGImages/{image}.jpg")
+        Image.new("L", (5, 4), 2).save(voc / f"SegmentationClassAug/{image}.png")
+    lines = "".join(line.format(image, image) + "\n" for image in "def")
+    (voc / f"ImageSets/Segmentation/{name}.txt").write_text(lines)
+    return voc
+
+
+def first_labels(dataset):
+    return {
+        name: s["decoded"].labels[0, 0] for name, s in zip(names(dataset), dataset, strict=False)
+    }
+
+
+@pytest.mark.parametrize("root", [".", "VOCdevkit", "VOCdevkit/VOC2012"])
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [("aug", "{}"), ("trainaug", "{}"), ("train_aug", "/JPEGImages/{}.jpg /Aug/{}.png")],
+)
+def test_voc_with_extra_masks_trains_on_them_and_scores_none(root, name, line, tmp_path):
+    write_voc_with_extra_masks(tmp_path, name, line)
+    assert first_labels(VOCSBDDataset(tmp_path / root, "train")) == dict(a=1, b=1, d=1, e=2, f=2)
+    assert names(VOCSBDDataset(tmp_path / root, "val")) == ["c"]
+
+
+def test_sbd_may_lie_in_vocaug(tmp_path):
+    write_voc(tmp_path, "VOCdevkit/VOC2012")
+    (tmp_path / "benchmark_RELEASE").rename(tmp_path / "VOCdevkit/VOCaug")
+    assert first_labels(VOCSBDDataset(tmp_path, "train")) == dict(a=1, b=1, d=1, e=2)
+    assert names(VOCSBDDataset(tmp_path, "val")) == ["c"]
+
+
+def test_a_folder_in_vocs_layout_trains_on_the_extra_masks_unless_its_run_did_not(tmp_path):
+    voc = write_voc_with_extra_masks(tmp_path)
+    assert first_labels(FolderDataset(voc, "train")) == dict(a=1, b=1, e=2, f=2)
+    assert names(FolderDataset(voc, "val")) == ["c", "d"]
+    assert names(FolderDataset(voc, "train", revision=3)) == ["a", "b"]

@@ -28,7 +28,8 @@ UNSPLIT = ""
 # Of the rules. A run stores it, and keeps the pairs, splits and outlines of its own.
 # 2: thin YOLO shapes, figures, nnU-Net's validation folders, and the layout that explains more.
 # 3: no copy is scored, misread files are faults, YOLO's shapes at an edge, nnU-Net's file_ending.
-REVISION = 3
+# 4: VOC's SegmentationClassAug, and copies are told by their masks too.
+REVISION = 4
 _MAX_FILES = 2_000_000
 _FIGURE_FOLDERS = re.compile(r"|(docs?|assets|fig(ure)?s?|media|readme\w*)(/.*)?", re.I)
 _MOST_FIGURES = 12
