@@ -53,10 +53,10 @@ def test_python_examples(page, run, data, tmp_path, monkeypatch):
     for kind, code in FENCED.findall(page.read_text()):
         if kind != "python" or "onnxruntime" in code:  # tests/inference checks that one's labels
             continue
-        if "import " not in code:  # lines of a config
+        if "import " not in code:  # the lines of a config
             base = "_base_ = 'mmseg::fcn/fcn_r18-d8_4xb2-80k_cityscapes-512x1024.py'\n"
             (tmp_path / "lines.py").write_text(
-                base * ("_base_" not in code) + code.replace("...", "None")
+                base * ("_base_ =" not in code) + code.replace("...", "None")
             )
             assert load_config("lines.py").model
             continue

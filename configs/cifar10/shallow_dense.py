@@ -20,7 +20,7 @@ optim_wrapper = dict(
     paramwise_cfg=dict(custom_keys=dict(offset=dict(lr_mult=500, decay_mult=0))),
 )
 param_scheduler = [dict(type="MultiStepLR", milestones=[14649], gamma=0.1, by_epoch=False)]
-train_cfg = dict(type="IterBasedTrainLoop", max_iters=19532, val_interval=4883)
+train_cfg = dict(type="IterBasedTrainLoop", max_iters=19532, val_interval=1628)
 default_hooks = dict(
     runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),

@@ -8,7 +8,10 @@ model = dict(
         std=[58.395, 57.12, 57.375],
         bgr_to_rgb=True,
     ),
-    backbone=dict(type="AlexNet", output_stride=32, norm="LRN", classifier=True),
+    # The LRN's alpha is explained in voc2011_sbd/alexnet_dilated.py.
+    backbone=dict(
+        type="AlexNet", output_stride=32, norm="LRN", lrn=dict(alpha=0.33), classifier=True
+    ),
     features=4096,
     num_classes=1000,
 )

@@ -5,6 +5,9 @@ _base_ = [
     "../_base_/runtime.py",
 ]
 expects_pretrained = "an ImageNet classifier"
+# AlexNet's alpha of 1e-4 is for undivided pixels. Ours are divided by about 57.6, so it is 57.6^2
+# times as large.
+model = dict(backbone=dict(lrn=dict(alpha=0.33)))
 loader_defaults = dict(cpu=dict(num_workers=2))
 optim_wrapper = dict(
     type="OptimWrapper",

@@ -33,7 +33,7 @@ param_scheduler = [
     dict(type="LinearLR", start_factor=0.02, begin=0, end=1000, by_epoch=False),
     dict(type="PolyLR", power=0.9, begin=1000, end=20000, by_epoch=False),
 ]
-train_cfg = dict(type="IterBasedTrainLoop", max_iters=20000, val_interval=20000)
+train_cfg = dict(type="IterBasedTrainLoop", max_iters=20000, val_interval=2000)
 default_hooks = dict(
     runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),

@@ -23,7 +23,7 @@ param_scheduler = [
     dict(type="LinearLR", start_factor=0.02, begin=0, end=30, by_epoch=False),
     dict(type="PolyLR", power=1.0, begin=30, end=400, by_epoch=False),
 ]
-train_cfg = dict(type="IterBasedTrainLoop", max_iters=400, val_interval=400)
+train_cfg = dict(type="IterBasedTrainLoop", max_iters=400, val_interval=100)
 default_hooks = dict(
     runtime_info=dict(type="DeferredRuntimeInfoHook"),
     logger=dict(type="LoggerHook", interval=50, log_metric_by_epoch=False),

@@ -4,6 +4,7 @@ from .. import _import_mmseg
 from ._checkpoint import (
     Checkpoint,
     DamagedCheckpoint,
+    NeedsConfig,
     added_meta,
     config_text,
     match_starting_units,

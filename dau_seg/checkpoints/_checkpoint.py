@@ -65,6 +65,17 @@ class DamagedCheckpoint(InputError):
     """A file that cannot be read as a checkpoint at all."""
 
 
+class NeedsConfig(InputError):
+    """A checkpoint whose stored config is absent, or is not safe to build."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.cause} If you trust its config file, name that with --config."
+
+
 class _Ignored:
     """Takes the place of the log history in mmengine's checkpoints, and does nothing."""
 
@@ -229,9 +240,9 @@ class Checkpoint:
     @property
     def config(self) -> dict[str, Any]:
         if "plain_config" not in self.meta:
-            raise InputError(
+            raise NeedsConfig(
                 f"{self.path}: was not written by dau-seg, so it holds no config that is safe to "
-                "read. Name its config file with --config."
+                "read."
             )
         return self.meta["plain_config"]
 

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._console import say
-from .._entries import nested
+from .._entries import nested, type_name
 from ..errors import InputError, brief
 from ..ops import DAU, SETTINGS_KEY, DAUConv2d, differing_settings, scale_offset
 from ._checkpoint import Checkpoint, conv_settings
@@ -157,6 +157,12 @@ class LoadTracker:
             say(f"{len(exact)} DAU layers with a unit on each tap took their weights exactly.")
 
 
+def alexnet_norm(backbone: Mapping[str, Any]) -> dict[str, Any]:
+    """The normalisation that an AlexNet's config asks for."""
+    norm = backbone.get("norm", "LRN")
+    return dict(norm=norm, lrn=backbone.get("lrn") if norm == "LRN" else None)
+
+
 def other_settings(source: Mapping[str, Any], target: Mapping[str, Any]) -> list[str]:
     """Settings without weights of their own, under which the weights would mean something else."""
     faults = []
@@ -167,10 +173,13 @@ def other_settings(source: Mapping[str, Any], target: Mapping[str, Any]) -> list
         ):
             faults.append(f"model.data_preprocessor.{key} must be {old}, as in training")
     for _, entry in nested(target.get("backbone")) if source else ():
-        for key, default in ("norm", "LRN"), ("lrn", None):
-            old = source.get("backbone", {}).get(key, default)
-            if str(entry.get("type")).endswith("AlexNet") and entry.get(key, default) != old:
-                faults.append(f"model.backbone.{key} must be {old!r}, as in training")
+        old, new = (alexnet_norm(backbone) for backbone in (source.get("backbone", {}), entry))
+        if type_name(entry) == "AlexNet":
+            faults += [
+                f"model.backbone.{key} must be {value!r}, as in training"
+                for key, value in old.items()
+                if new[key] != value
+            ]
     return faults
 
 

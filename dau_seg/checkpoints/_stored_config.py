@@ -1,6 +1,6 @@
 """Makes the config inside a checkpoint safe to build.
 
-A config is data, but mmengine imports and calls any dotted ``type``, and brief modules unpickle
+A config is data, but mmengine imports and calls any dotted ``type``, and some modules unpickle
 the files that their arguments name. A checkpoint may come from anywhere.
 """
 
@@ -16,7 +16,7 @@ from .._console import warn
 from .._entries import as_list, dataset_configs, type_name
 from ..datasets import STOCK_STEPS, ClassFolderDataset, PairDataset
 from ..errors import InputError
-from ._checkpoint import Checkpoint
+from ._checkpoint import Checkpoint, NeedsConfig
 
 # Not needed to predict, and able to name a file or a package.
 _DROPPED_KEYS = {"init_cfg", "pretrained", "loss_decode", "sampler", "batch_augments", "_scope_"}
@@ -40,9 +40,9 @@ _METRIC_KEYS = "ignore_index", "iou_metrics", "nan_to_num", "beta", "prefix"  # 
 
 
 def _refusal(checkpoint: Checkpoint, kind: object) -> InputError:
-    return InputError(
+    return NeedsConfig(
         f"{checkpoint.path}: its config names {kind!r}, which could run code from outside "
-        "dau-seg and mmseg. If you trust it, name the config file with --config."
+        "dau-seg and mmseg."
     )
 
 

@@ -5,6 +5,7 @@ from ._data import VALUE_OPTIONS, CheckedData, loader_for_machine, plan_from_dat
 from ._flags import (
     AMP_WRAPPER,
     COMMAND_HOOK,
+    DEFAULT_CONSTRUCTOR,
     OFFSET_CONSTRUCTOR,
     STORED_AMP_WRAPPER,
     Flags,
@@ -20,7 +21,7 @@ from ._reading import (
     load_config,
     with_type_names,
 )
-from ._recipe import whole_digest
+from ._recipe import training_settings, whole_digest
 from ._resolve import (
     Provenance,
     Resolved,

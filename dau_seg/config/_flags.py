@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..io import check_choice
 
 OFFSET_CONSTRUCTOR = "DAUOptimWrapperConstructor"
+DEFAULT_CONSTRUCTOR = "DefaultOptimWrapperConstructor"
 COMMAND_HOOK = "NeedsCommandHook"
 AMP_WRAPPER = "AutocastOptimWrapper"
 STORED_AMP_WRAPPER = "CpuAmpOptimWrapper"  # its name in released configs, and in recipes' digests

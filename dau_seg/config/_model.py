@@ -46,6 +46,17 @@ def fill_architectures(cfg: Config, checkpoint: Checkpoint | None = None) -> Non
             )
 
 
+def keep_default_lrn(cfg: Config, checkpoint: Checkpoint) -> None:
+    """Weights that were trained with the default LRN keep it under a config that sets alpha."""
+    stored = (checkpoint.meta.get("plain_config", {}).get("model") or {}).get("backbone") or {}
+    backbone = cfg.model.get("backbone") or {}
+    if type_name(stored) != "AlexNet" or stored.get("lrn") or not backbone.get("lrn"):
+        return
+    if stored.get("norm", "LRN") == "LRN":
+        say(f"{checkpoint.path} was trained without model.backbone.lrn, so that key is not used.")
+    del backbone["lrn"]
+
+
 def _choose(cfg: Config, named: list[Any]) -> list[dict[str, Any]]:
     model = without_named_weights(cfg.model)
     model["dau_swap"] = named

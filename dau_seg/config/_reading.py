@@ -16,6 +16,7 @@ from .._console import warn
 from .._entries import dataset_configs, nested, share_preprocessor, use_registered_names
 from ..checkpoints import Checkpoint
 from ..errors import InputError, brief
+from ._flags import DEFAULT_CONSTRUCTOR, OFFSET_CONSTRUCTOR
 from ._options import set_options
 
 ConfigSource: TypeAlias = str | Path | Config | dict[str, Any]  # a str may be a shipped name
@@ -24,6 +25,10 @@ CONFIG_FORMAT = 1
 LOADERS = ("train_dataloader", "val_dataloader", "test_dataloader")
 _UNNAMED = "python/config.py"  # stands for the file of a config that has none
 ROOT_IS_GIVEN = "data_root_is_given"  # a key from the flags, until the data is checked
+# By key, our type and the one that it wraps by default.
+_WRAPPERS = dict(
+    type=("DAUSwap", "EncoderDecoder"), constructor=(OFFSET_CONSTRUCTOR, DEFAULT_CONSTRUCTOR)
+)
 
 
 def _shipped_folder() -> Path:
@@ -113,8 +118,11 @@ def _package_bases() -> Iterator[None]:
 
 
 @contextmanager
-def _dicts_over_none() -> Iterator[None]:
-    """While one config is read, let a dict replace a base's None, as in ``conv_cfg=None``."""
+def _lenient_merging() -> Iterator[None]:
+    """While one config is read, let a dict replace a base's None, as in ``conv_cfg=None``.
+
+    A type of ours that wraps another also takes the base's as the one to wrap.
+    """
     usual = Config._merge_a_into_b
 
     def merge(child: Any, base: Any, *args: Any, **kwargs: Any) -> Any:
@@ -123,6 +131,9 @@ def _dicts_over_none() -> Iterator[None]:
             for key in [key for key in child if isinstance(child[key], dict)]:
                 if key in base and base[key] is None:
                     base[key] = {}
+            for key, (wrapper, default) in _WRAPPERS.items():
+                if child.get(key) == wrapper and base.get(key) not in (None, wrapper, default):
+                    base[f"base_{key}"] = base[key]
         return usual(child, base, *args, **kwargs)
 
     with mock.patch.object(Config, "_merge_a_into_b", staticmethod(merge)):
@@ -142,7 +153,7 @@ def _share_dataset_options(cfg: Config) -> None:
 
 
 def _read(path: Path) -> Config:
-    with _package_bases(), _dicts_over_none():
+    with _package_bases(), _lenient_merging():
         try:
             return Config.fromfile(str(path))
         except Exception:

@@ -94,6 +94,18 @@ def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
     return _normalised(recipe)
 
 
+def training_settings(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The recipe's values by dotted key."""
+    if "train_cfg" not in config:
+        return {}
+    return {
+        ".".join((*path, str(key))): _as_lists(value)
+        for path, entry in nested(_recipe(config))
+        for key, value in entry.items()
+        if not any(nested(value))
+    }
+
+
 def _differences(before: Any, now: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
     if isinstance(before, Mapping) and isinstance(now, Mapping):
         for key in sorted({*before, *now}, key=str):

@@ -7,15 +7,26 @@ the flags ask for.
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from itertools import chain, count
+from pathlib import Path
+from pprint import pformat
 from typing import Any
 
 from mmengine.config import Config
 
 from .._console import say
 from .._entries import as_list, dataset_configs, type_name
-from ..checkpoints import Checkpoint, StartingWeights, safe_test_config, without_named_weights
+from ..checkpoints import (
+    Checkpoint,
+    StartingWeights,
+    is_run_folder,
+    plain,
+    safe_test_config,
+    without_named_weights,
+)
 from ..datasets import check_plan_keys, measure_dataset
 from ..errors import InputError
+from ..io import digest
 from ..models import set_swap_type
 from ._data import (
     CheckedData,
@@ -38,7 +49,7 @@ from ._flags import (
     with_amp,
     with_offset_defaults,
 )
-from ._model import fill_architectures, fill_auto_swap
+from ._model import fill_architectures, fill_auto_swap, keep_default_lrn
 from ._reading import LOADERS, ROOT_IS_GIVEN, ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, check_same_teacher, recipe_digest
 from ._start import checkpoint_to_resume, open_starting_weights
@@ -118,6 +129,7 @@ def _repeat_choices(cfg: Config, checkpoint: Checkpoint) -> None:
         check_plan_keys(cfg.fit_to_data)
         apply_plan(cfg, inferred["plan"])
     fill_architectures(cfg, checkpoint)
+    keep_default_lrn(cfg, checkpoint)
 
 
 def _new_run(
@@ -176,21 +188,38 @@ def resolve_training(cfg: Config) -> Resolved:
     return replace(_new_run(cfg, data, start, dict(swaps, plan=plan, **taught)), teaching=teaching)
 
 
+def _test_digest(cfg: Config, checkpoint: Checkpoint) -> str:
+    """The same for two tests of which the second repeats the first."""
+    keys = "model", "test_dataloader", "test_evaluator", "tta", "tta_pipeline"
+    return digest(checkpoint.fingerprint(), pformat(plain([cfg.get(key) for key in keys])))
+
+
+def _test_folder(cfg: Config, checkpoint: Checkpoint, flags: Flags, is_stored: bool) -> Path:
+    """``--work-dir``, or else ``test_SPLIT`` in a run's folder, numbered if another test has it."""
+    if flags.work_dir and not is_run_folder(Path(flags.work_dir)):
+        return Path(flags.work_dir)
+    is_beside = is_stored or is_run_folder(checkpoint.path.parent)
+    run = Path(flags.work_dir or (checkpoint.path.parent if is_beside else _run_folder(cfg)))
+    name = f"test_{flags.split or 'val'}"
+    name += f"_{checkpoint.path.stem}" if checkpoint.is_exported else ""
+    folders = chain([run / name], (run / f"{name}_{number}" for number in count(2)))
+
+    def is_free(folder: Path) -> bool:
+        path = folder / "metrics.json"
+        return not path.exists() or cfg.test_digest.encode() in path.read_bytes()
+
+    return next(filter(is_free, folders))
+
+
 def testing_flags(source: ConfigSource | None, checkpoint: Checkpoint, flags: Flags) -> Config:
-    """Without a config, it is the one inside the checkpoint, and the results go beside that."""
-    if source is None:
+    """Without a config, it is the one inside the checkpoint."""
+    if source is not None:
+        cfg = load_config(source, flags.cfg_options, flags.data_root)
+    elif checkpoint.is_exported and not flags.data_root:
+        raise InputError(f"{checkpoint.path}: does not say where its data is. Give data_root.")
+    else:
         stored = safe_test_config(checkpoint, flags.tta)
         cfg = with_options(stored, flags.cfg_options, flags.data_root)
-        folder = str(checkpoint.path.parent)
-    else:
-        cfg = load_config(source, flags.cfg_options, flags.data_root)
-        folder = _run_folder(cfg)
-    name = f"test_{flags.split or 'val'}"
-    if checkpoint.is_exported:
-        name = f"{name}_{checkpoint.path.stem}"
-        if source is None and not flags.data_root:
-            raise InputError(f"{checkpoint.path}: does not say where its data is. Give data_root.")
-    cfg.work_dir = str(flags.work_dir or f"{folder}/{name}")
     cfg.update(launcher=flags.launcher, resume=False, tta=flags.tta)
     if flags.tta and not (cfg.get("tta_pipeline") and cfg.get("tta_model")):
         raise InputError(f"{cfg.filename}: --tta needs a tta_pipeline and a tta_model. Add them.")
@@ -199,6 +228,8 @@ def testing_flags(source: ConfigSource | None, checkpoint: Checkpoint, flags: Fl
         if flags.split and "split" not in dataset and not is_folder:
             raise InputError(f"--split: {dataset.get('type')} has no splits. Use --cfg-options.")
         dataset.update({"split": flags.split} if flags.split else {})
+    cfg.test_digest = _test_digest(cfg, checkpoint)
+    cfg.work_dir = str(_test_folder(cfg, checkpoint, flags, is_stored=source is None))
     return cfg
 
 

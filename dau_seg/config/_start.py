@@ -18,7 +18,7 @@ from ..checkpoints import (
     without_named_weights,
 )
 from ..errors import InputError, brief
-from ._model import fill_architectures
+from ._model import fill_architectures, keep_default_lrn
 
 
 def _hook_configs(cfg: Config) -> list[Mapping[str, Any]]:
@@ -117,6 +117,8 @@ def open_starting_weights(cfg: Config) -> StartingWeights:
     if pretrained:
         _replace_named_backbone(cfg, pretrained)
     start = StartingWeights(cfg, pretrained if cfg.get("pretrained") else None)
+    for checkpoint in start.checkpoints:
+        keep_default_lrn(cfg, checkpoint)
     # Weights that were trained with one mean and deviation are not given the data's.
     for checkpoint in start.checkpoints if cfg.get("fit_to_data") is not None else ():
         scaling = checkpoint.meta.get("plain_config", {}).get("model", {}).get("data_preprocessor")

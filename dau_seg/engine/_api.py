@@ -81,6 +81,8 @@ def write_metrics(
         "train_data": meta.get("train_data"),
         "history": history,
     }
+    if "test_digest" in state.config:
+        metrics["test_digest"] = state.config.test_digest
     if teacher := (meta.get("settled") or {}).get("teacher"):
         metrics["teacher"] = teacher_metrics(state, loader, teacher)
     if is_main_process():
@@ -311,7 +313,8 @@ def evaluate(
             do models, datasets and metrics of your own.
         data_root: The dataset's folder; by default the run's.
         split: By default the config's, which is ``"val"``.
-        work_dir: Gets ``metrics.json``; by default ``test_SPLIT`` in the run's folder.
+        work_dir: Gets ``metrics.json``; by default ``test_SPLIT`` in the run's folder, with a
+            number if that holds another test's scores.
         out: Gets a label PNG for each image.
         show_dir: Gets pictures of the truth beside the prediction.
         tta: Average over the scales and flips of the config's ``tta_pipeline``.

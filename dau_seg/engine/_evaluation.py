@@ -18,6 +18,7 @@ from mmseg.evaluation import CityscapesMetric, IoUMetric
 from mmseg.models import EncoderDecoder, SegTTAModel
 from mmseg.registry import LOOPS
 from torch import Tensor
+from torch.nn import functional as F
 
 from .._console import Progress, say, score, warn
 from ..inference import BAND_VALUES, View, choose_tilings, label_image, view_logits
@@ -54,6 +55,22 @@ def _names(batch: Any, outputs: Sequence[Any]) -> list[str]:
     ]
 
 
+def _summed_loss(sample: Any, classes: int, void: int) -> Tensor | None:
+    """A sample's summed cross-entropy and its count of labels, if it has a logit for each class."""
+    if isinstance(sample, Mapping) and {"logits", "label"} <= sample.keys():  # of a classifier
+        logits, labels = sample["logits"][None], sample["label"].view(1)
+    elif hasattr(sample, "seg_logits") and hasattr(sample, "gt_sem_seg"):
+        logits, labels = sample.seg_logits.data[None], sample.gt_sem_seg.data
+    else:
+        return None
+    if logits.shape != (1, classes, *labels.shape[1:]):
+        return None
+    labels = labels.to(logits.device).long()
+    is_labelled = (labels != void) & (labels < classes)
+    losses = -F.log_softmax(logits.float(), 1).gather(1, (labels * is_labelled)[:, None])[:, 0]
+    return torch.stack([losses.where(is_labelled, 0).sum(), is_labelled.sum()])
+
+
 class ScoreHook(Hook):
     """Counts each image's confusion, since mmseg's metric rounds and reports only means."""
 
@@ -64,6 +81,7 @@ class ScoreHook(Hook):
 
     def _begin(self, loop: Any) -> None:
         self._loop, self._results, self._batch = loop, list[Any](), -1
+        self._losses: list[Tensor | None] = []
         self._progress, self._has_warned = Progress("score", len(loop.dataloader)), False
         meta = getattr(loop.dataloader.dataset, "metainfo", None) or {}
         self._classes = meta.get("classes") or ()
@@ -98,6 +116,8 @@ class ScoreHook(Hook):
             for name, sample in zip(_names(data_batch, samples), samples, strict=True):
                 if "gt_sem_seg" in sample:
                     self._count(name, sample)
+        if mode == "val":
+            self._losses += [_summed_loss(s, len(self._classes), self._void) for s in outputs or ()]
         if batch_idx != self._batch:
             self._batch = batch_idx
             self._progress.update(1)
@@ -111,6 +131,18 @@ class ScoreHook(Hook):
         broadcast_object_list(counted)
         self._state.record.scores = merged_scores(counted[0], metrics, size)
         return self._state.record.scores
+
+    def _mean_loss(self) -> float | None:
+        """The cross-entropy over all labelled pixels, unless some image came without logits."""
+        known = [loss for loss in self._losses if loss is not None]
+        is_complete = known and len(known) == len(self._losses)
+        rows = torch.stack(known).tolist() if is_complete else [None] * len(self._losses)
+        gathered = [collect_results(rows, len(self._loop.dataloader.dataset), "gpu")]
+        broadcast_object_list(gathered)
+        if not gathered[0] or None in gathered[0]:
+            return None
+        total, count = np.sum(gathered[0], 0)
+        return float(total / count) if count and math.isfinite(total) else None
 
     def before_val(self, runner: Runner) -> None:
         for buffer in self._state.network.buffers() if runner.distributed else ():
@@ -126,7 +158,10 @@ class ScoreHook(Hook):
             return
         name, value = headline(scores)
         record.validations.append(scalars(metrics or {}))
-        record.history["score"].append([runner.iter, value])
+        curves = dict(score=value, val_loss=self._mean_loss(), pixel_accuracy=scores.get("aAcc"))
+        for curve, point in curves.items():
+            if point is not None:
+                record.history.setdefault(curve, []).append([runner.iter, point])
         if runner.iter < runner.max_iters:
             say(f"step {runner.iter}: {name} {score(value)}")
 

@@ -18,7 +18,8 @@ from torch import Tensor, nn
 
 from .._device import has_bfloat16
 from .._entries import type_name
-from ..config import AMP_WRAPPER, OFFSET_CONSTRUCTOR, STORED_AMP_WRAPPER
+from ..config import AMP_WRAPPER, DEFAULT_CONSTRUCTOR, OFFSET_CONSTRUCTOR, STORED_AMP_WRAPPER
+from ..errors import InputError, brief
 from ..ops import OffsetParameter, dau_layers, live_offsets, offset_parameters, offset_settings
 
 
@@ -116,6 +117,21 @@ def _sharded_again(optimizer: Any) -> Any:
     return type(optimizer)(optimizer.param_groups, type(optimizer.optim).__name__, **settings)
 
 
+class _WatchedSettings(dict[str, Any]):
+    """A ``paramwise_cfg`` that notes which of its keys nothing has read."""
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        self.unread = set(settings)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        self.unread.discard(key)
+        return super().get(key, default)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_WatchedSettings":
+        return self
+
+
 @OPTIM_WRAPPER_CONSTRUCTORS.register_module(OFFSET_CONSTRUCTOR)
 class OffsetAwareConstructor:
     """Runs ``optim_wrapper.base_constructor``, then gives the offsets a working rate and no decay.
@@ -125,10 +141,25 @@ class OffsetAwareConstructor:
     """
 
     def __init__(self, optim_wrapper_cfg: dict[str, Any], paramwise_cfg: Any = None) -> None:
-        self._config = dict(optim_wrapper_cfg, paramwise_cfg=paramwise_cfg)
-        base = self._config.pop("base_constructor", "DefaultOptimWrapperConstructor")
+        self._config, self._paramwise = dict(optim_wrapper_cfg), paramwise_cfg or {}
+        self._base = self._config.pop("base_constructor", None)
         self._steps = self._config.pop("schedule_steps", None)
-        self._config["constructor"], self._paramwise = base, paramwise_cfg or {}
+
+    def _build(self, model: nn.Module) -> Any:
+        """Without a ``base_constructor``, unread settings are those of a replaced constructor."""
+        if self._base:
+            settings = dict(constructor=self._base, paramwise_cfg=self._paramwise or None)
+            return build_optim_wrapper(model, self._config | settings)
+        watched = _WatchedSettings(self._paramwise)
+        settings = dict(constructor=DEFAULT_CONSTRUCTOR, paramwise_cfg=watched)
+        built = build_optim_wrapper(model, self._config | settings)
+        if watched.unread:
+            raise InputError(
+                f"optim_wrapper.paramwise_cfg has {brief(sorted(watched.unread))}, which "
+                f"{DEFAULT_CONSTRUCTOR} ignores. Set optim_wrapper.base_constructor to the "
+                "constructor that the config had before."
+            )
+        return built
 
     def _custom(self, name: str, about: str = "") -> Mapping[str, Any]:
         keys = self._paramwise.get("custom_keys") or {}
@@ -161,7 +192,7 @@ class OffsetAwareConstructor:
                 group["weight_decay"] = defaults["weight_decay"] * depthwise_decay
 
     def __call__(self, model: nn.Module) -> Any:
-        built = build_optim_wrapper(model, self._config)
+        built = self._build(model)
         model = model.module if is_model_wrapper(model) else model  # type: ignore[assignment]
         for wrapper in optim_wrappers(built):
             self._set_groups(wrapper.optimizer, model)

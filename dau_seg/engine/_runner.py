@@ -24,6 +24,7 @@ from .._entries import type_name
 from ..checkpoints import Checkpoint, LoadTracker, StartingWeights, match_starting_units
 from ..config import (
     COMMAND_HOOK,
+    DEFAULT_CONSTRUCTOR,
     OFFSET_CONSTRUCTOR,
     Resolved,
     as_config_error,
@@ -218,7 +219,8 @@ class Runner(mmengine.runner.Runner):
             isinstance(optim_wrapper, dict)
             and optim_wrapper.get("constructor") == OFFSET_CONSTRUCTOR
         ):
-            optim_wrapper = {"schedule_steps": self.max_iters, **optim_wrapper}
+            defaults = dict(schedule_steps=self.max_iters, base_constructor=DEFAULT_CONSTRUCTOR)
+            optim_wrapper = {**defaults, **optim_wrapper}
         if type_name(optim_wrapper) == "AmpOptimWrapper" and self.run_state.device.type == "cpu":
             optim_wrapper = with_amp(optim_wrapper)  # mmengine's refuses a CPU
         with as_config_error(f"{self.cfg.filename}: optim_wrapper"):

@@ -57,8 +57,8 @@ class AlexNet(BaseModule):
         classifier: Pad only conv2 to conv5, so that 227x227 pixels give one output cell.
         in_channels: The image's bands.
         groups: Of conv2, conv4 and conv5. The original has 2.
-        lrn: ``k`` and ``alpha`` as in ``nn.LocalResponseNorm``, and ``after_pool=True`` for
-            weights that were trained with each pool before its normalisation.
+        lrn: For ``norm="LRN"``: ``k`` and ``alpha`` as in ``nn.LocalResponseNorm``, and
+            ``after_pool=True`` for weights that were trained with each pool before its LRN.
         fc6_kernel: 6 is the classifier's.
         fc_norm: "BN" after fc6 and fc7 alone, for when they start untrained.
     """
@@ -93,8 +93,8 @@ class AlexNet(BaseModule):
             raise InputError(f"norm must be 'LRN', 'BN' or None, got {norm!r}.")
         if fc_norm not in ("BN", None):
             raise InputError(f"fc_norm must be 'BN' or None, got {fc_norm!r}.")
-        if lrn and (norm != "LRN" or set(lrn) - set(_LRN)):
-            raise InputError(f"lrn is {dict(lrn)}. It needs norm='LRN', and takes {list(_LRN)}.")
+        if lrn and set(lrn) - set(_LRN):
+            raise InputError(f"lrn is {dict(lrn)}. Its keys are {list(_LRN)}.")
         if unknown := {*conv_layers, *dilations} - set(LAYERS):
             raise InputError(f"AlexNet has no layer {sorted(unknown)}. It has {LAYERS}.")
         if unused := set(units) - set(conv_layers if conv_cfg else ()):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from mmengine.analysis.complexity_analysis import _DEFAULT_SUPPORTED_FLOP_OPS
 from mmengine.config import ConfigDict
 from mmengine.registry import MODELS as CONV_LAYERS
 from mmengine.registry import DefaultScope
+from mmseg.models import EncoderDecoder
 from mmseg.registry import MODELS, OPTIMIZERS
 from torch import Tensor, nn
 
@@ -99,13 +101,19 @@ def chosen_entries(choices: Sequence[Choice]) -> list[dict[str, Any]]:
 
 
 @MODELS.register_module(name="DAUSwap")
-def build_swapped(dau_swap: Any, base_type: Any = "EncoderDecoder", **config: Any) -> nn.Module:
+def build_swapped(dau_swap: Any, base_type: Any = None, **config: Any) -> nn.Module:
     """Build a model of ``base_type`` from the other keys, and swap the convs that are named.
 
     Args:
         dau_swap: ``"auto"``, or ``layers`` and the keys of ``conv_cfg``, or a list of these.
+        base_type: The type that the config had before. The default is ``EncoderDecoder``.
     """
-    model = MODELS.build(ConfigDict(config, type=base_type))
+    if not base_type and (foreign := config.keys() - signature(EncoderDecoder).parameters):
+        raise InputError(
+            f"model has {brief(sorted(foreign))}, which EncoderDecoder does not take. Set "
+            "model.base_type to the type that the config had before."
+        )
+    model = MODELS.build(ConfigDict(config, type=base_type or "EncoderDecoder"))
     for entry in swap_entries(dau_swap):
         for settings in chosen_entries(choose_for(model)) if entry == AUTO else [entry]:
             swap(model, keep_weights=False, **settings)  # they are loaded later
