@@ -2,20 +2,24 @@
 
 import re
 import statistics
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from scipy.stats import ttest_ind
 
-from ..config import whole_digest
+from ..checkpoints import Checkpoint
+from ..config import training_settings, whole_digest
 from ..engine import describe_teacher, headline, paired_p_value, read_metrics, summary_rows
 from ..errors import InputError
 from ..io import csv_text
 
 _SIGNIFICANCE = 0.05
 _LEAST_IMAGES = 6  # with fewer, no permutation test reaches that level
+_MAX_NAMED_SETTINGS = 3
 _CSV_NAMES = {"mIoU": "mean IU"}  # programs find the row by the name that was released
 
 
@@ -23,6 +27,10 @@ _CSV_NAMES = {"mIoU": "mean IU"}  # programs find the row by the name that was r
 class Run:
     folder: Path
     metrics: dict[str, Any]
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.folder / (self.metrics.get("checkpoint") or "")
 
 
 @dataclass
@@ -35,6 +43,38 @@ class Group:
     def values(self, pick: Callable[[dict[str, Any]], float | None]) -> list[float]:
         return [value for run in self.runs if (value := pick(run.metrics)) is not None]
 
+    def class_scores(self, name: str) -> list[float]:
+        return self.values(lambda metrics: metrics["per_class_iou"][name])
+
+
+def _settings_of(run: Run) -> dict[str, Any]:
+    """By dotted key. Without the run's checkpoint, only what ``metrics.json`` states."""
+    settings = dict(steps=run.metrics.get("iter"), tta=run.metrics.get("tta"))
+    with suppress(InputError):
+        settings |= training_settings(Checkpoint.open(run.checkpoint).config)
+    return settings
+
+
+def _name_by_settings(groups: Sequence[Group], is_only_config: bool) -> None:
+    """Name runs of one config by what they differ in or, failing that, by their folders."""
+    settings = [_settings_of(group.runs[0]) for group in groups]
+    keys = dict.fromkeys(key for own in settings for key in own)
+    differing = [key for key in keys if len({repr(own.get(key)) for own in settings}) > 1]
+    if "steps" in differing:  # the schedule follows from them
+        differing = [key for key in differing if not key.startswith("param_scheduler")]
+    endings = [key.rpartition(".")[2] for key in differing]
+    shown = {
+        key: end if endings.count(end) == 1 and not end.isdecimal() else key
+        for key, end in zip(differing, endings, strict=True)
+    }
+    labels = [", ".join(f"{shown[key]}={own.get(key)}" for key in shown) for own in settings]
+    is_clear = len(set(labels)) == len(labels) and len(shown) <= _MAX_NAMED_SETTINGS
+    for group, label in zip(groups, labels, strict=True):
+        if not is_clear:
+            group.name = str(group.runs[0].folder)
+        else:
+            group.name = label if is_only_config else f"{group.name}, {label}"
+
 
 def _check_comparable(first: Run, other: Run) -> None:
     for key, what in ("split", "split"), ("data", "data"), ("images", "data"):
@@ -42,7 +82,7 @@ def _check_comparable(first: Run, other: Run) -> None:
         if None not in values and values[0] != values[1]:
             raise InputError(
                 f"{first.folder} and {other.folder} differ in their {what}, so their scores cannot "
-                "be compared. Test both with the same --data-root and --split."
+                "be compared. Score both on the same images with `dau-seg test`."
             )
     if list(first.metrics.get("per_class_iou", ())) != list(other.metrics.get("per_class_iou", ())):
         raise InputError(f"{first.folder} and {other.folder} have other classes. Use one dataset.")
@@ -54,8 +94,7 @@ def group_runs(paths: Sequence[Path]) -> list[Group]:
     groups: list[Group] = []
     for run in runs:
         if recipe := run.metrics["recipe"]:
-            checkpoint = run.folder / (run.metrics.get("checkpoint") or "")
-            run.metrics["recipe"] = whole_digest(recipe, checkpoint)
+            run.metrics["recipe"] = whole_digest(recipe, run.checkpoint)
         _check_comparable(runs[0], run)
         for group in groups:
             theirs = group.runs[0].metrics
@@ -71,10 +110,12 @@ def group_runs(paths: Sequence[Path]) -> list[Group]:
                 break
         else:
             groups.append(Group(run.metrics["config"], [run]))
-    names = [group.name for group in groups]
+    by_config = defaultdict(list)
     for group in groups:
-        if names.count(group.name) > 1:
-            group.name = str(group.runs[0].folder)
+        by_config[group.name].append(group)
+    for alike in by_config.values():
+        if len(alike) > 1:
+            _name_by_settings(alike, is_only_config=len(by_config) == 1)
     return groups
 
 

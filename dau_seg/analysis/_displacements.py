@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -19,6 +20,7 @@ ANALYSIS_FORMAT = 1
 SHARES = (100, 90, 75)
 _BINS = 48
 _COLUMNS = 4
+_START_POINTS = 400
 
 
 @dataclass
@@ -120,16 +122,12 @@ def statistics(layer: Layer) -> dict[str, Any]:
     return result
 
 
-def _mark_start(axes: Any, start: np.ndarray) -> None:
+def _mark_start(axes: Axes, start: np.ndarray) -> None:
+    """Mark some of the starting points themselves, since they may lie in any pattern."""
     points = start.reshape(-1, 2)
-    distinct = np.unique(points[:2000], axis=0)
-    if len(distinct) <= 64:
-        axes.plot(distinct[:, 1], distinct[:, 0], ".", color="red")
-    else:  # a uniform draw is shown by its outline
-        (top, left), (bottom, right) = points.min(0), points.max(0)
-        axes.plot(
-            [left, right, right, left, left], [top, top, bottom, bottom, top], "--", color="red"
-        )
+    picked = np.random.default_rng(0).choice(len(points), min(len(points), _START_POINTS), False)
+    dy, dx = np.unique(points[picked], axis=0).T
+    axes.plot(dx, dy, ".", color="red", markersize=6 if len(dx) <= 64 else 1.2)
 
 
 def displacement_figure(layer: Layer, numbers: Mapping[str, Any]) -> Figure:

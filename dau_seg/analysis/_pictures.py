@@ -21,7 +21,7 @@ def literal(text: str) -> str:
 
 def save_figure(figure: Figure, path: Path) -> None:
     with atomic_file(path) as file:
-        figure.savefig(file, format="png", dpi=100)
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
 
 
 def overlay_sheet(datasets: Sequence[PairDataset], path: Path) -> bool:

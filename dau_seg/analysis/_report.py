@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._entries import evenly
-from ..checkpoints import Checkpoint, stored_dataset
+from ..checkpoints import Checkpoint, NeedsConfig, stored_dataset
 from ..engine import headline
 from ..errors import InputError
 from ..inference import Picture, Segmenter
 from ..io import VOID_COLOUR, colour_labels, viewable
 from ._comparison import Group, build_table, verdicts
+from ._curves import draw_curves
 from ._displacements import displacement_figure, find_layers, statistics
-from ._pictures import literal
 
 
 class _Picture(NamedTuple):
@@ -47,20 +47,11 @@ def _image(picture: Image.Image | Figure, description: str, kind: str = "png") -
     return _Picture(description, f"data:image/{kind};base64,{data}")
 
 
-def _curves(groups: Sequence[Group]) -> _Picture:
-    figure = Figure((11, 3.8), layout="constrained")
-    name = headline(groups[0].runs[0].metrics)[0]
-    titles = {"loss": "training loss", "score": f"validation {name}"}
-    lines = {}
-    for axes, (key, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-        axes.set(title=title, xlabel="step")
-        axes.grid(alpha=0.3)
-        for index, group in enumerate(groups):
-            for points in filter(None, (run.metrics["history"].get(key) for run in group.runs)):
-                style = dict(color=f"C{index}", linewidth=1, marker="." if key == "score" else "")
-                (lines[literal(group.name)],) = axes.plot(*zip(*points, strict=True), **style)
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=3, frameon=False)
-    return _image(figure, f"Loss and {name} over the steps, a line for each run")
+def curves_figure(groups: Sequence[Group]) -> Figure:
+    figure = Figure((13, 3.6), layout="constrained")
+    histories = {group.name: [run.metrics["history"] for run in group.runs] for group in groups}
+    draw_curves(figure, histories, headline(groups[0].runs[0].metrics)[0])
+    return figure
 
 
 def _predictions(groups: Sequence[Group], checkpoints: Sequence[Checkpoint]) -> _Predictions:
@@ -114,14 +105,17 @@ def render_report(groups: Sequence[Group]) -> tuple[str, list[str]]:
     omissions, checkpoints, displacements = [], [], {}
     for group in groups:
         try:
-            path = group.runs[0].folder / group.runs[0].metrics["checkpoint"]
-            checkpoints.append(Checkpoint.open(path, may_be_exported=True))
+            checkpoints.append(Checkpoint.open(group.runs[0].checkpoint, may_be_exported=True))
             displacements[group.name] = _displacements(checkpoints[-1])
         except InputError as error:
             omissions.append(f"The report has no pictures of {group.name}: {error}")
     if "mIoU" in first and not omissions:
         try:
             predictions = _predictions(groups, checkpoints)
+        except NeedsConfig as error:
+            omissions.append(
+                f"The report has no predictions: {error.cause} `dau-seg test` can draw them."
+            )
         except InputError as error:
             omissions.append(f"The report has no predictions: {error}")
     templates = jinja2.Environment(
@@ -137,7 +131,9 @@ def render_report(groups: Sequence[Group]) -> tuple[str, list[str]]:
         images=first["images"],
         split=first["split"],
         table=build_table(groups),
-        curves=_curves(groups),
+        curves=_image(
+            curves_figure(groups), "Losses and scores over the steps, a line for each run"
+        ),
         confusions={group.name: _confusion(group) for group in groups},
         predictions=predictions,
         displacements=displacements,

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from ..errors import InputError
 
+_TEXTS, _FIGURES = (".html", ".csv", ".md", ".tex"), (".pdf", ".svg", ".png")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -16,29 +18,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="also write FILE.html (the full report), FILE.csv or FILE.md; may be repeated",
+        help="also write the full report (.html), the table (.csv, .md or .tex) or the curves "
+        "(.pdf, .svg or .png); may be repeated",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say, table, warn
-    from ..analysis import build_table, group_runs, render_report, verdicts
+    from ..analysis import (
+        build_table,
+        curves_figure,
+        group_runs,
+        latex_table,
+        render_report,
+        save_figure,
+        verdicts,
+    )
     from ..io import write_text
 
     for path in arguments.out:
-        if path.suffix.lower() not in (".html", ".csv", ".md"):
-            raise InputError(f"{path}: the suffix sets the format. Use .html, .csv or .md.")
+        if path.suffix.lower() not in (suffixes := (*_TEXTS, *_FIGURES)):
+            raise InputError(f"{path}: the suffix sets the format. Use {', '.join(suffixes)}.")
     groups = group_runs(arguments.runs)
     scores = build_table(groups)
     say("\n".join([table(scores.header, *scores.sections), *verdicts(groups)]))
     for path in arguments.out:
-        if path.suffix.lower() == ".html":
-            text, omissions = render_report(groups)
-            for line in omissions:
-                warn(line)
-        elif path.suffix.lower() == ".csv":
-            text = build_table(groups, spread_columns=True).as_csv()
-        else:
-            text = scores.as_markdown()
-        write_text(path, text)
+        match path.suffix.lower():
+            case ".html":
+                page, omissions = render_report(groups)
+                for line in omissions:
+                    warn(line)
+                write_text(path, page)
+            case ".csv":
+                write_text(path, build_table(groups, spread_columns=True).as_csv())
+            case ".md":
+                write_text(path, scores.as_markdown())
+            case ".tex":
+                write_text(path, latex_table(groups))
+            case _:
+                save_figure(curves_figure(groups), path)
         say(f"Wrote {path}.")

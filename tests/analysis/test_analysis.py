@@ -5,7 +5,8 @@ import pytest
 import torch
 from PIL import Image
 
-from dau_seg.analysis import filter_figure, statistics
+from dau_seg import AutoDAU
+from dau_seg.analysis import displacement_figure, filter_figure, find_layers, statistics
 from dau_seg.analysis._displacements import Layer
 from dau_seg.inference import load_model
 from dau_seg.ops import dau_conv2d, dau_layers
@@ -142,3 +143,11 @@ def test_a_few_far_units_do_not_set_the_plots_radius():
     offset = np.random.default_rng(0).uniform(-1, 1, (8, 8, 4, 2))
     offset[0, :2] = 30
     assert Layer("conv", np.ones((8, 8, 4)), offset, None, 0.0).reach <= 2.5
+
+
+def test_the_plot_marks_points_at_which_units_began():
+    layer = AutoDAU(64, 8)
+    content = dict(state_dict=layer.state_dict(), meta={}, initial_offsets={"": layer.offset.data})
+    (found,) = find_layers(content, "a file")
+    (marks,) = displacement_figure(found, statistics(found)).axes[1].lines
+    assert set(np.hypot(*marks.get_data()).round(3)) == {np.float32(0.1), 1}

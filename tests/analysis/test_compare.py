@@ -1,10 +1,13 @@
 import csv
 import json
 import re
+import shutil
 
 import pytest
 
-from ..helpers import cli, metrics
+from dau_seg.checkpoints import Checkpoint
+
+from ..helpers import cli, metrics, train
 
 
 @pytest.fixture
@@ -77,3 +80,42 @@ def test_the_report_is_one_page_with_everything(run, dense_run, tmp_path, capsys
     ]
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     assert "two or more seeds" in capsys.readouterr().out
+
+
+def test_latex_has_a_row_for_each_run_and_the_best_in_bold(synthetic_runs, tmp_path):
+    runs = synthetic_runs("a_1", [40, 42], per_class_iou={"cat & dog": 10.0, "50%": None})
+    runs += synthetic_runs("[b]", [45], per_class_iou={"cat & dog": 8.0, "50%": 3.0})
+    assert cli("compare", *runs, "--out", tmp_path / "table.tex") == 0
+    rows = [row for row in (tmp_path / "table.tex").read_text().splitlines() if "&" in row]
+    assert rows == [
+        r" & \rotatebox{90}{cat \& dog} & \rotatebox{90}{50\%} & mean IU \\",
+        r"a\_1 & \textbf{10.0} & -- & 41.00 $\pm$ 1.41 \\",
+        r"{[}b{]} & 8.0 & \textbf{3.0} & \textbf{45.00} \\",
+    ]
+
+
+@pytest.mark.parametrize(("suffix", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_figures_can_be_vector_files(suffix, start, run, tmp_path):
+    assert cli("compare", run, "--out", tmp_path / f"curves.{suffix}") == 0
+    assert cli("analyze", run, "--out", tmp_path, "--format", suffix) == 0
+    for name in "curves", "reach":
+        assert (tmp_path / f"{name}.{suffix}").read_bytes().startswith(start)
+
+
+def test_runs_of_one_config_are_named_by_what_differs(data, tmp_path, capsys):
+    for sigma in 0.3, 0.6:
+        option = f"model.backbone.conv_cfg.sigma={sigma}"
+        assert train(data, tmp_path / str(sigma), "--iters", 2, "--cfg-options", option) == 0
+    assert cli("compare", tmp_path / "0.3", tmp_path / "0.6") == 0
+    assert re.search(r"\nsigma=0.6 scores \S+ mIoU against sigma=0.3\.", capsys.readouterr().out)
+
+
+def test_the_report_asks_for_no_flag_that_compare_lacks(run, tmp_path, capsys):
+    shutil.copytree(run, copy := tmp_path / "run")
+    checkpoint = Checkpoint.open(copy)
+    checkpoint.config["model"]["backbone"]["type"] = "OwnNet"
+    checkpoint.save()
+    assert cli("compare", copy, "--out", tmp_path / "report.html") == 0
+    said = capsys.readouterr().err
+    assert "OwnNet" in said
+    assert "--" not in said
