@@ -1,22 +1,30 @@
 """custom/dinov2_dau on a GPU, where the backbone sees each patch afresh, and no stored features."""
 
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
 
-from experiment import Experiment
+from experiment import Experiment, Result, Run, machines, mean_and_deviation, summary
 from scores import FOLDERS
+from tables import markdown
+
+VARIANTS = [f"dinov2_{side} on {data}" for data in ("CamVid", "VOC") for side in ("dau", "dilated")]
 
 
-def settings(row: str, column: str, data: Path) -> dict[str, Any]:
-    family = "camvid" if column == "CamVid" else "custom"
-    return dict(
-        config=f"{family}/{row}",
-        data_root=data / FOLDERS[column.lower()],
-        cfg_options={"train_cfg.val_interval": 200},
+def train(run: Run) -> Result:
+    network, _, data = run.variant.split()
+    config = f"{'camvid' if data == 'CamVid' else 'custom'}/{network}"
+    return summary(run.train(config, data_root=run.data / FOLDERS[data.lower()]))
+
+
+def tables(results: dict[str, list[Result]]) -> Iterator[tuple[str, str]]:
+    rows = [
+        [variant, mean_and_deviation([run["score"] for run in runs]), str(len(runs))]
+        for variant, runs in results.items()
+    ]
+    yield (
+        "dinov2_gpu",
+        f"{markdown(['', 'mIoU', 'Seeds'], rows)}\n\nTrained on {machines(results)}.",
     )
 
 
-EXPERIMENT = Experiment("dinov2_gpu", ["dinov2_dau", "dinov2_dilated"], ["CamVid", "VOC"], settings)
-
 if __name__ == "__main__":
-    EXPERIMENT.main(__doc__)
+    Experiment("dinov2_gpu", VARIANTS, train, tables).main(__doc__)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import cifar10
-import dinov2_gpu
 import overview
 import paper
 import scores
@@ -17,10 +16,9 @@ def blocks() -> Iterator[tuple[str, str, str]]:
     """Each one's page, name and text."""
     for name, table in scores.tables(scores.read_scores()):
         yield "results.md", name, table
-    for name, table in paper.tables(paper.read_runs()):
-        yield "results.md", name, table
-    for experiment in cifar10.EXPERIMENT, stock.EXPERIMENT, dinov2_gpu.EXPERIMENT:
-        yield "results.md", experiment.name, experiment.table()
+    for experiment in paper.EXPERIMENT, cifar10.EXPERIMENT, stock.EXPERIMENT:
+        for name, table in experiment.tables(results) if (results := experiment.results()) else ():
+            yield "results.md", name, table
     yield "results.md", "reach", reach.table(reach.read_runs(reach.RESULTS))
     yield "teacher.md", "students", teacher.table(teacher.read_results())
     for path in sorted(TIMINGS.glob("*.json")):

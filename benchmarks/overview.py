@@ -51,8 +51,8 @@ def _scores() -> dict[tuple[str, str], float]:
     for taught, row in teacher.read_results().items():
         if taught.data == "voc" and taught.labels == "few" and taught.network != teacher.TEACHER:
             found["VOC", taught.network].append(float(row["miou"]))
-    for row in paper.read_runs():
-        found["VOC and SBD", row["network"]].append(float(row["miou"]))
+    for network, runs in paper.EXPERIMENT.results().items():
+        found["VOC and SBD", network] = [run["score"] for run in runs]
     return {key: round(mean(values), 2) for key, values in found.items()}
 
 

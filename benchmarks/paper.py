@@ -1,31 +1,28 @@
-"""Train the short VOC runs that results/paper.csv lacks, and write the paper's table.
+"""The paper's VOC experiment, at sizes that a CPU can finish.
 
-Each goes through tools/train.py and tools/test.py, on the threads that OMP_NUM_THREADS allows.
+With --full, the ResNet-18 runs get the configs that are meant for a GPU and the whole of VOC.
 """
 
-import argparse
-import csv
-import json
-import os
-import re
 import shutil
-import subprocess
-import sys
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
-from statistics import mean, stdev
+from statistics import mean
 
-from flags import training_parser
-from scipy.stats import ttest_ind
-from tables import hardware, markdown, record
+from experiment import Experiment, Result, Run, machines, margin, mean_and_deviation, summary
+from matplotlib.figure import Figure
+from tables import DOCS, markdown
 
-ROOT = Path(__file__).parent.parent
-RESULTS = Path(__file__).parent / "results" / "paper.csv"
-NETWORKS = [
-    *(f"resnet18_short_{side}" for side in ("dilated", "dau", "dau_auto")),
-    *(f"alexnet_short_{side}" for side in ("dilated", "dau")),
-]
+import dau_seg
+from dau_seg.analysis import draw_curves
+
+FIGURE = DOCS / "images" / "convergence.png"
+FAMILIES = {  # by title; the first of each is the baseline
+    "Equal starts": ["alexnet_finetune_dilated", "alexnet_finetune_dau"],
+    "From ImageNet": [f"alexnet_short_{side}" for side in ("dilated", "dau", "dau_exact")],
+    "ResNet-18": [f"resnet18_short_{side}" for side in ("dilated", "dau", "dau_auto")],
+}
+PRETRAINING = dict(alexnet_finetune_dilated="dense", alexnet_finetune_dau="dau")
+UNLABELLED = "benchmark_RELEASE/dataset/img", "voc_unlabelled"
 CLASSES = (
     "backgr. plane bike bird boat bottle bus car cat chair cow table dog horse motorbike person "
     "plant sheep sofa train tv"
@@ -38,97 +35,87 @@ PAPER = {
 }
 
 
-def read_runs() -> list[dict[str, str]]:
-    return list(csv.DictReader(RESULTS.read_text().splitlines()))
+def _teacher(run: Run) -> Path:
+    """One serves every run."""
+    folder, voc = run.arguments.work_dir / "teacher", run.data / "VOCdevkit/VOC2011"
+    if not (folder / "metrics.json").exists():
+        dau_seg.train("custom/dinov2_dau", data_root=voc, work_dir=folder, seed=1, resume=True)
+    return folder
 
 
-def run(network: str, seed: int, arguments: argparse.Namespace) -> None:
-    folder, config = arguments.work_dir / f"{network}-{seed}", f"voc2011_sbd/{network}"
-
-    def tool(name: str, *words: object) -> None:
-        words = ROOT / "tools" / name, config, *words, "--data-root", arguments.data
-        subprocess.run([sys.executable, *map(str, words)], check=True)
-
-    flags = ["--amp"] if arguments.amp else []
-    if network.startswith("alexnet"):
-        flags += "--pretrained", arguments.data / "pretrained/alexnet_convs_imagenet.safetensors"
-    is_resumed = folder.exists()
-    if not is_resumed and (fits := list(folder.parent.glob(f"{network}-*/converted.pth"))):
-        folder.mkdir()
-        shutil.copy(fits[0], folder)  # the fit is the same for every seed
-    before = sum(os.times()[2:4])
-    tool("train.py", "--work-dir", folder, "--seed", seed, "--resume", *flags)
-    seconds = sum(os.times()[2:4]) - before
-    checkpoint = folder / json.loads((folder / "metrics.json").read_text())["checkpoint"]
-    tool("test.py", checkpoint, "--work-dir", folder / "test")
-    metrics = json.loads((folder / "test/metrics.json").read_text())
-    if is_resumed:  # this process saw only the last steps
-        seconds = max(seconds, metrics["iter"] * metrics["seconds_per_step"])
-    classes = " ".join(f"{iou or 0:.2f}" for iou in metrics["per_class_iou"].values())
-    machine = f"{hardware()}, {'bfloat16' if arguments.amp else 'float32'}"
-    row = (
-        network,
-        seed,
-        metrics["iter"],
-        f"{seconds / 60:.0f}",
-        f"{metrics['mIoU']:.2f}",
-        classes,
-        machine,
-    )
-    with RESULTS.open("a", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow(row)
+def _pretrain(run: Run, folder: Path) -> float:
+    unlabelled = [run.data / name for name in UNLABELLED if (run.data / name).is_dir()]
+    config = f"voc2011_sbd/alexnet_pretrain_{PRETRAINING[run.variant]}"
+    flags = dict(data_root=run.data, teacher=_teacher(run), unlabelled=unlabelled)
+    return run.train(config, folder, **flags)["mIoU"]
 
 
-def _by_class(runs: list[dict[str, str]]) -> str:
-    rows = [[name, *scores.split(), "", "65000", ""] for name, scores in PAPER.items()]
-    for network in NETWORKS:
-        if not (seeds := [row for row in runs if row["network"] == network]):
-            continue
-        by_class = zip(*(map(float, row["classes"].split()) for row in seeds), strict=True)
-        scores, minutes = ([float(row[key]) for row in seeds] for key in ("miou", "minutes"))
-        spread = f" ± {stdev(scores):.2f}" if len(scores) > 1 else ""
-        means = [*(f"{mean(ious):.1f}" for ious in by_class), f"{mean(scores):.2f}{spread}"]
-        costs = str(len(seeds)), seeds[0]["steps"], f"{max(minutes):.0f}"
-        rows.append([f"`{network}`", *means, *costs])
-    text = markdown(["", *CLASSES.split(), "mIoU", "Seeds", "Steps", "CPU minutes"], rows)
-    return f"{text}\n\nTrained on {'; '.join(dict.fromkeys(row['machine'] for row in runs))}."
+def train(run: Run) -> Result:
+    config, pretrained, pretrained_miou = f"voc2011_sbd/{run.variant}", None, None
+    if run.is_full_size:
+        config = config.replace("resnet18_short", "resnet18")
+    if run.variant in PRETRAINING:
+        pretrained = run.folder.with_name(f"{run.folder.name}-pretraining")
+        pretrained_miou = _pretrain(run, pretrained)
+    elif run.variant.startswith("alexnet"):
+        pretrained = run.data / "pretrained/alexnet_convs_imagenet.safetensors"
+    fits = list(run.folder.parent.glob(f"{run.variant}-*/converted.pth"))
+    if fits and not run.folder.exists():
+        run.folder.mkdir()
+        shutil.copy(fits[0], run.folder)  # the fit is the same for every seed
+    metrics = run.train(config, data_root=run.data, pretrained=pretrained)
+    return summary(metrics) | dict(held_out=run.held_out_miou(), pretrained=pretrained_miou)
 
 
-def _by_seed(runs: list[dict[str, str]]) -> str:
-    seeds = sorted({int(row["seed"]) for row in runs})
-    scores: dict[str, dict[int, float]] = {network: {} for network in NETWORKS}
-    for row in runs:
-        scores[row["network"]][int(row["seed"])] = float(row["miou"])
+def _by_network(results: dict[str, list[Result]]) -> str:
     rows = []
-    for network, found in scores.items():
-        twin = network.partition("_short_")[0] + "_short_dilated"
-        own, baseline = list(found.values()), list(scores[twin].values())
-        comparison = ["", ""]
-        if network != twin and min(len(own), len(baseline)) > 1:
-            chance = ttest_ind(own, baseline, equal_var=False).pvalue
-            comparison = [f"{mean(own) - mean(baseline):+.2f}", f"{chance:.2g}"]
-        cells = (f"{found[seed]:.2f}" if seed in found else "not run" for seed in seeds)
-        rows.append([f"`{network}`", *cells, *comparison])
-    header = ["Config", *(f"mIoU, seed {seed}" for seed in seeds)]
-    return markdown([*header, "Mean margin over the dilated twin", "p, by Welch's t-test"], rows)
+    for family in FAMILIES.values():
+        baseline = results.get(family[0], [])
+        for network in (name for name in family if name in results):
+            runs, cells = results[network], [f"`{network}`"]
+            for key in "held_out", "score":
+                cells += mean_and_deviation([run[key] for run in runs]), margin(runs, baseline, key)
+            minutes = mean(run["cpu_minutes"] for run in runs)
+            rows.append([*cells, str(len(runs)), f"{minutes:.0f}"])
+    header = (
+        "Config",
+        "Held-out mIoU",
+        "Margin",
+        "Validation mIoU",
+        "Margin",
+        "Seeds",
+        "CPU minutes",
+    )
+    return f"{markdown(header, rows)}\n\nTrained on {machines(results)}."
 
 
-def tables(runs: list[dict[str, str]]) -> Iterator[tuple[str, str]]:
-    yield "paper", _by_class(runs)
-    yield "paper by seed", _by_seed(runs)
+def _by_class(results: dict[str, list[Result]]) -> str:
+    rows = [[name, *scores.split()] for name, scores in PAPER.items()]
+    for network in (name for name in results if name.startswith("alexnet")):
+        runs = results[network]
+        by_class = zip(*(run["classes"] for run in runs), strict=True)
+        means = [f"{mean(iou or 0 for iou in seeds):.1f}" for seeds in by_class]
+        rows.append([f"`{network}`", *means, f"{mean(run['score'] for run in runs):.2f}"])
+    return markdown(["", *CLASSES.split(), "mIoU"], rows)
 
 
-def main() -> None:
-    parser = training_parser(__doc__, "paper", "NETWORK-SEED", seeds=[1, 2, 3])
-    parser.add_argument("--amp", action="store_true", help="train in bfloat16")
-    arguments = parser.parse_args()
-    for seed, network in product(arguments.seeds, NETWORKS):
-        done = {f"{row['network']}-{row['seed']}" for row in read_runs()}
-        if (name := f"{network}-{seed}") not in done and re.search(arguments.only, name):
-            run(network, seed, arguments)
-    for block in tables(read_runs()):
-        record("results.md", *block)
+def tables(results: dict[str, list[Result]]) -> Iterator[tuple[str, str]]:
+    yield "paper", _by_network(results)
+    yield "paper by class", _by_class(results)
 
+
+def draw(results: dict[str, list[Result]]) -> None:
+    """The paper's convergence figure, with a row for each family of AlexNets."""
+    figure = Figure((11, 6.6), layout="constrained")
+    for part, title in zip(figure.subfigures(2, squeeze=False).flat, FAMILIES, strict=False):
+        names = [name for name in FAMILIES[title] if name in results]
+        curves = {name: [run["curves"] for run in results[name]] for name in names}
+        draw_curves(part, curves, "mIoU")
+        part.suptitle(title)
+    figure.savefig(FIGURE, dpi=90, metadata=dict(Software=None))
+
+
+EXPERIMENT = Experiment("paper", [n for names in FAMILIES.values() for n in names], train, tables)
 
 if __name__ == "__main__":
-    main()
+    EXPERIMENT.main(__doc__)

@@ -1,44 +1,87 @@
 """mmseg's stock FCN-R18 and DeepLabV3-R18, dense and with dau_swap="auto", on VOC and CamVid.
 
-Both sides get the recipe of voc2011_sbd/resnet18_dilated, with fewer steps on CamVid.
+Both sides get the optimiser of voc2011_sbd/resnet18_short_dilated, at output stride 16. With --full
+they get the recipe of voc2011_sbd/resnet18_dilated, at stride 8. Nothing was tuned for either side.
 """
 
-from pathlib import Path
+from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
-from experiment import Experiment
+from experiment import Experiment, Result, Run, machines, margin, mean_and_deviation, summary
+from mmengine.config import Config
 from networks import NETWORKS
+from tables import markdown
 
 from dau_seg.config import load_config
 from dau_seg.config._flags import rescale_schedule
 
 CONFIGS = {
-    "FCN-R18": NETWORKS["FCN-R18"],
-    "DeepLabV3-R18": "deeplabv3/deeplabv3_r18-d8_4xb2-80k_cityscapes-512x1024",
+    "FCN": NETWORKS["FCN-R18"],
+    "DeepLabV3": "deeplabv3/deeplabv3_r18-d8_4xb2-80k_cityscapes-512x1024",
 }
-CAMVID_STEPS = 6000
+ROWS = [f"{network} on {dataset}" for dataset, network in product(("VOC", "CamVid"), CONFIGS)]
+SIDES = "dense", "swapped"
+STEPS = dict(VOC=1000, CamVid=500)
+FULL_CAMVID_STEPS = 6000
 
 
-def settings(row: str, column: str, data: Path) -> dict[str, Any]:
-    network, dataset = row.split(" on ")
-    on_camvid = {"dataset_options.type": "CamVidDataset"} if dataset == "CamVid" else None
-    cfg = load_config("voc2011_sbd/resnet18_dilated", on_camvid)
-    stock = load_config(f"mmseg::{CONFIGS[network]}").model
-    stock.data_preprocessor, stock.pretrained = cfg.model.data_preprocessor, "timm/resnet18.a1_in1k"
-    stock.backbone.type = "ResNet"  # timm's weights have the plain stem
-    stock.decode_head.num_classes = stock.auxiliary_head.num_classes = None
-    cfg.model = stock | (dict(dau_swap="auto") if column == "Swapped" else {})
-    # The recipe's factor of 25 is for a head that is one 1x1 conv.
-    heads = {head: dict(lr_mult=5) for head in ("decode_head", "auxiliary_head")}
-    cfg.optim_wrapper.paramwise_cfg.custom_keys = heads
-    if on_camvid:
-        rescale_schedule(cfg, CAMVID_STEPS)
-    cfg.train_cfg.val_interval = cfg.train_cfg.max_iters // 5
-    return dict(config=cfg, data_root=data / "CamVid" if on_camvid else data, amp=True)
+def _shorten(cfg: Config, model: Any, dataset: str) -> None:
+    model.backbone.update(strides=(1, 2, 2, 1), dilations=(1, 1, 1, 2), frozen_stages=2)
+    if "dilations" in model.decode_head:  # DeepLabV3's own rule for stride 16
+        model.decode_head.dilations = (1, 6, 12, 18)
+    cfg.optim_wrapper.paramwise_cfg.custom_keys = dict(conv_seg=dict(lr_mult=2, muon=False))
+    cfg.train_dataloader.batch_size = 8
+    if dataset == "CamVid":  # at its full size
+        cfg.train_dataloader.batch_size = 4
+        cfg.train_dataloader.dataset.pipeline[3].crop_size = (352, 352)
+        cfg.train_dataloader.dataset.pipeline[2].pixels = None
+        for loader in cfg.val_dataloader, cfg.test_dataloader:
+            loader.dataset.pipeline[1].pixels = None
+    rescale_schedule(cfg, STEPS[dataset])
 
 
-ROWS = [f"{network} on {dataset}" for dataset in ("VOC", "CamVid") for network in CONFIGS]
-EXPERIMENT = Experiment("stock", ROWS, ["Dense", "Swapped"], settings)
+def config_for(variant: str, is_full_size: bool = False) -> Config:
+    network, _, dataset, side = variant.split()
+    options = {"dataset_options.type": "CamVidDataset"} if dataset == "CamVid" else None
+    recipe = "resnet18_dilated" if is_full_size else "resnet18_short_dilated"
+    cfg = load_config(f"voc2011_sbd/{recipe}", options)
+    model = load_config(f"mmseg::{CONFIGS[network]}").model
+    model.data_preprocessor, model.pretrained = cfg.model.data_preprocessor, "timm/resnet18.a1_in1k"
+    model.backbone.type = "ResNet"  # timm's weights have the plain stem
+    model.decode_head.num_classes = model.auxiliary_head.num_classes = None
+    if is_full_size:
+        # The recipe's factor of 25 is for a head that is one 1x1 conv.
+        heads = {head: dict(lr_mult=5) for head in ("decode_head", "auxiliary_head")}
+        cfg.optim_wrapper.paramwise_cfg.custom_keys = heads
+        if dataset == "CamVid":
+            rescale_schedule(cfg, FULL_CAMVID_STEPS)
+    else:
+        _shorten(cfg, model, dataset)
+    cfg.model = model | (dict(dau_swap="auto") if side == "swapped" else {})
+    return cfg
+
+
+def train(run: Run) -> Result:
+    on_voc = "VOC" in run.variant
+    config = config_for(run.variant, run.is_full_size)
+    metrics = run.train(config, data_root=run.data if on_voc else run.data / "CamVid")
+    return summary(metrics) | dict(held_out=run.held_out_miou() if on_voc else None)
+
+
+def tables(results: dict[str, list[Result]]) -> Iterator[tuple[str, str]]:
+    rows = []
+    for row, (images, key) in product(ROWS, [("validation", "score"), ("held-out", "held_out")]):
+        dense, swapped = (results.get(f"{row} {side}", []) for side in SIDES)
+        if any(run[key] for run in dense):
+            scores = (mean_and_deviation([run[key] for run in side]) for side in (dense, swapped))
+            seeds = str(min(len(dense), len(swapped)))
+            rows.append([row, images, *scores, margin(swapped, dense, key), seeds])
+    table = markdown(["Network", "Images", "Dense", "Swapped", "Margin", "Seeds"], rows, 2)
+    yield "stock", f"{table}\n\nTrained on {machines(results)}."
+
+
+EXPERIMENT = Experiment("stock", [f"{row} {side}" for row in ROWS for side in SIDES], train, tables)
 
 if __name__ == "__main__":
     EXPERIMENT.main(__doc__)
