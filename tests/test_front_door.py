@@ -135,3 +135,17 @@ def test_swap_names_what_it_leaves_and_changes_nothing_on_a_fault():
     model.extend([nn.Conv2d(6, 6, 3, padding_mode="reflect"), nn.ConvTranspose2d(6, 6, 2)])
     with pytest.warns(UserWarning, match="2 .padding_mode='reflect'.*3 .a ConvTranspose2d"):
         swap(model)
+
+
+def test_jpeg_and_png_files_need_no_library_for_videos_maps_or_shapes(data, tmp_path):
+    absent = "av", "rasterio", "imagecodecs", "pycocotools"
+    commands = [
+        ["train", TINY, "--data-root", data, "--work-dir", tmp_path, "--iters", 1],
+        ["test", TINY, tmp_path, "--data-root", data],
+        ["predict", tmp_path, data / "images/val", "--out", tmp_path / "out"],
+    ]
+    code = (
+        f"import sys; sys.modules.update(dict.fromkeys({absent})); from dau_seg.cli import main\n"
+        f"sys.exit(max(map(main, {[list(map(str, words)) for words in commands]})))"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 from PIL import Image
-from rasterio.features import sieve
 
 from ..io import IGNORE, VOID, background_of, viewable
 
@@ -26,6 +25,8 @@ class Region(NamedTuple):
 
 def without_specks(labels: np.ndarray) -> np.ndarray:
     """Tiny regions join their largest neighbour, since each would be a polygon to delete."""
+    from rasterio.features import sieve
+
     least = min(round(_SPECK_SHARE * labels.size), _LARGEST_SPECK)
     return sieve(labels, least, mask=labels != VOID) if least > 1 else labels
 

@@ -34,7 +34,6 @@ from ._scores import Probabilities, Uncertainty
 from ._segmenter import Prediction, Segmenter
 from ._sources import Picture, read_frame, read_picture
 from ._threads import in_background
-from ._video import Frame, Video, video_writer
 
 
 class Results:
@@ -128,6 +127,8 @@ class Results:
         return overlay_with_legend(picture.pixels, labels, segmenter.classes, segmenter.palette)
 
     def _predict_video(self, job: Job) -> None:
+        from ._video import Frame, Video, video_writer  # PyAV is large
+
         video, damage = Video(job.source), None
 
         def frames() -> Iterator[Frame]:

@@ -4,8 +4,9 @@ import base64
 import io
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import ModuleType
 from typing import BinaryIO
 
 import cv2
@@ -13,7 +14,6 @@ import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ..errors import InputError
-from . import _tiff
 from ._faults import data_error
 from ._raster import Header, Raster, check_limits, too_large
 from ._text import read_json
@@ -21,7 +21,15 @@ from ._text import read_json
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # we have a limit
 
 _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "GIF", "PPM")
+_TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _PNG_DEPTH = 24  # the byte of the file that holds it
+
+
+def _tiff() -> ModuleType:
+    """Imported at the first TIFF, since its codecs are large."""
+    from . import _tiff_reading
+
+    return _tiff_reading
 
 
 @contextmanager
@@ -33,7 +41,7 @@ def _opened(path: Path) -> Iterator[tuple[BinaryIO, bytes]]:
             start = file.read(32)
             file.seek(0)
             yield file, start
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ImportError):
         raise
     except Image.DecompressionBombError as error:
         raise too_large(path) from error
@@ -51,6 +59,12 @@ def _opened(path: Path) -> Iterator[tuple[BinaryIO, bytes]]:
         raise data_error(
             "damaged_file", path, f"is cut off or damaged ({error}). Copy it again."
         ) from error
+
+
+def is_tiff(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(4) in _TIFF_MARKS
+    return False
 
 
 def _is_deep(image: Image.Image, start: bytes) -> bool:
@@ -72,8 +86,8 @@ def names_a_camera(image: Image.Image) -> bool:
 
 def read_orientation(path: Path) -> int:
     with _opened(path) as (file, start):
-        if start.startswith(_tiff.MARKS):
-            return _tiff.header(path, False).orientation
+        if start.startswith(_TIFF_MARKS):
+            return _tiff().header(path, False).orientation
         with Image.open(file, formats=_FORMATS) as image:
             return _orientation(image)
 
@@ -82,8 +96,8 @@ def read_header(path: Path, pages_are_bands: bool = False) -> Header:
     if path.suffix == ".mat":
         return Header(1, 1, False)
     with _opened(path) as (file, start):
-        if start.startswith(_tiff.MARKS):
-            return _tiff.header(path, pages_are_bands)
+        if start.startswith(_TIFF_MARKS):
+            return _tiff().header(path, pages_are_bands)
         with Image.open(file, formats=_FORMATS) as image:
             check_limits(path, image.height, image.width, pages=_page_count(image))
             return Header(_page_count(image), 3, _is_deep(image, start))
@@ -127,8 +141,8 @@ def _from_pillow(image: Image.Image, file: BinaryIO, start: bytes) -> Raster:
 
 def read_raster(path: Path, page: int = 0, pages_are_bands: bool = False) -> Raster:
     with _opened(path) as (file, start):
-        if start.startswith(_tiff.MARKS):
-            return _tiff.read(path, page, pages_are_bands)
+        if start.startswith(_TIFF_MARKS):
+            return _tiff().read(path, page, pages_are_bands)
         with Image.open(file, formats=_FORMATS) as image:
             check_limits(path, image.height, image.width)
             image.seek(page)
@@ -138,7 +152,7 @@ def read_raster(path: Path, page: int = 0, pages_are_bands: bool = False) -> Ras
 def is_grey(path: Path) -> bool:
     """Whether it stores one band."""
     with _opened(path) as (file, start):
-        if start.startswith(_tiff.MARKS):
-            return _tiff.header(path, False).bands == 1
+        if start.startswith(_TIFF_MARKS):
+            return _tiff().header(path, False).bands == 1
         with Image.open(file, formats=_FORMATS) as image:
             return len(image.getbands()) == 1

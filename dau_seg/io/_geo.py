@@ -1,36 +1,52 @@
-"""A raster's place on the map and its no-data mask, through rasterio."""
+"""A raster's place on the map and its no-data mask, through rasterio.
+
+rasterio is large, so it is imported only for a file that may be a map.
+"""
 
 import glob
 import io
 import math
+import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import rasterio
-from rasterio.control import GroundControlPoint
-from rasterio.enums import MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
-from rasterio.io import DatasetReader
-from rasterio.transform import Affine
 
 from ._classes import VOID, VOID_COLOUR
-from ._decoding import read_orientation
+from ._decoding import is_tiff, read_orientation
 from ._faults import data_error
 from ._raster import Raster, orient
 from ._text import read_text
+
+if TYPE_CHECKING:
+    from rasterio.transform import Affine
 
 _METRES_A_DEGREE = 111_320
 _DRIVERS = ["GTiff", "PNG", "JPEG", "BMP", "WEBP", "GIF", "PNM"]  # others can name further files
 
 
+def _may_be_a_map(path: Path) -> bool:
+    """Only a TIFF holds its place itself. Other formats have it in a file beside them."""
+    suffix = path.suffix.lower()
+    endings = ".wld", ".tab", ".aux", f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w"
+    names = [path.stem + ending for ending in (*endings, *map(str.upper, endings))]
+    names += [path.name + ending for ending in (".aux.xml", ".aux", ".msk")]
+    return is_tiff(path) or any(os.path.exists(path.with_name(name)) for name in names)
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """None for a file that GDAL does not read, and that is therefore on no map."""
+    """None for a file that is on no map, or that GDAL does not read."""
+    if not _may_be_a_map(path):
+        yield None
+        return
+    import rasterio
+    from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
+
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # as most photos are
     name = str(path.absolute())
     with ExitStack() as stack, rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=True):
@@ -40,7 +56,7 @@ def _opened(path: Path) -> Iterator[Any]:
                 (links / f"image{file.name.removeprefix(path.stem)}").symlink_to(file)
             name = str(links / f"image{path.suffix}")
         try:
-            dataset = stack.enter_context(DatasetReader(name, driver=_DRIVERS))
+            dataset = stack.enter_context(rasterio.DatasetReader(name, driver=_DRIVERS))
         except RasterioIOError:
             dataset = None
         yield dataset
@@ -76,6 +92,8 @@ class Place(NamedTuple):
         return max(math.dist(~first * second * corner, corner) for corner in corners)
 
     def _create(self, file: Any, driver: str, labels: np.ndarray, **options: Any) -> Any:
+        import rasterio
+
         settings = dict(self.profile, nodata=VOID, dtype=labels.dtype, **options)
         return rasterio.open(file, "w", driver, *labels.shape[::-1], 1, **settings)
 
@@ -100,7 +118,9 @@ class Place(NamedTuple):
         return {png.with_suffix(suffix): content for suffix, content in files.items() if content}
 
 
-def _upright_to_stored(orientation: int, height: int, width: int) -> Affine:
+def _upright_to_stored(orientation: int, height: int, width: int) -> "Affine":
+    from rasterio.transform import Affine
+
     corners = np.moveaxis(np.mgrid[:2, :2], 0, 2) * (height, width)
     (origin, right), (below, _) = orient(corners, orientation)[..., ::-1]
     return Affine(*np.stack([np.sign(right - origin), np.sign(below - origin), origin], 1).flat)
@@ -109,6 +129,8 @@ def _upright_to_stored(orientation: int, height: int, width: int) -> Affine:
 def _place_of(dataset: Any, path: Path) -> Place | None:
     if dataset is None or not _is_placed(dataset):
         return None
+    from rasterio.control import GroundControlPoint
+
     turn = _upright_to_stored(read_orientation(path), *dataset.shape)
     points, crs = dataset.gcps
     profile = dict(crs=crs or dataset.crs or _crs_beside(path))
@@ -126,9 +148,11 @@ def _place_of(dataset: Any, path: Path) -> Place | None:
 
 def _crs_beside(path: Path) -> Any:
     """GDAL leaves a world file's .prj to the programs that use it."""
+    from rasterio import CRS
+
     found = [file for file in map(path.with_suffix, (".prj", ".PRJ")) if file.is_file()]
     with suppress(ValueError):
-        return rasterio.CRS.from_wkt(read_text(found[0])) if found else None
+        return CRS.from_wkt(read_text(found[0])) if found else None
 
 
 def _masked_in(dataset: Any, page: int, raster: Raster) -> np.ndarray | None:
@@ -136,6 +160,8 @@ def _masked_in(dataset: Any, page: int, raster: Raster) -> np.ndarray | None:
     flags = dataset.mask_flag_enums[0] if dataset and not page else ()
     if not flags or dataset.shape != raster.pixels.shape[:2]:
         return None
+    from rasterio.enums import MaskFlags
+
     is_transparency = MaskFlags.alpha in flags or (
         MaskFlags.nodata in flags and dataset.driver in ("PNG", "GIF")
     )

@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import cv2
 import numpy as np
-from pycocotools import mask as coco_masks
 
 from ...errors import InputError, brief
 from ...io import IGNORE, VOID, Classes, background_of, composed, data_error
@@ -88,15 +88,24 @@ def _run_lengths(text: str) -> list[int]:
     return runs
 
 
+def _coco_masks() -> ModuleType:
+    """Imported at the first shape, so that other datasets need no pycocotools."""
+    from pycocotools import mask
+
+    return mask
+
+
 def _encoded(segmentation: Any, size: tuple[int, ...]) -> Any:
     if isinstance(segmentation, list):
         polygons = [checked_points(points, size).ravel().tolist() for points in segmentation]
-        return coco_masks.merge(coco_masks.frPyObjects([p for p in polygons if len(p) >= 6], *size))
+        return _coco_masks().merge(
+            _coco_masks().frPyObjects([p for p in polygons if len(p) >= 6], *size)
+        )
     counts = segmentation["counts"]
     runs = counts if isinstance(counts, list) else _run_lengths(counts)
     if tuple(segmentation["size"]) != size or sum(runs) != size[0] * size[1] or min(runs) < 0:
         raise ValueError("a run-length mask has not the image's size")
-    return coco_masks.frPyObjects(dict(size=list(size), counts=runs), *size)
+    return _coco_masks().frPyObjects(dict(size=list(size), counts=runs), *size)
 
 
 def _add_thin_parts(covered: np.ndarray, polygons: Any, border: int) -> None:
@@ -128,9 +137,9 @@ def paint(
     labels = np.full(size, background_of(classes.names), np.uint8)
     masks = [(name, _encoded(shape, size), shape) for name, shape in objects]
     # Crowds lie at the bottom, and small objects on top of large ones.
-    masks.sort(key=lambda mask: (mask[0] != IGNORE, -int(coco_masks.area(mask[1]))))
+    masks.sort(key=lambda mask: (mask[0] != IGNORE, -int(_coco_masks().area(mask[1]))))
     for name, rle, shape in masks:
-        covered = coco_masks.decode(rle) != 0
+        covered = _coco_masks().decode(rle) != 0
         if revision > 1:  # at 2, what lies beyond the image's edge counted as filled
             _add_thin_parts(covered, shape, border=int(revision == 2))
         labels[covered] = VOID if name == IGNORE else label_named(path, name, classes)
@@ -138,4 +147,4 @@ def paint(
 
 
 def covered_by(segmentation: Any, size: tuple[int, ...]) -> np.ndarray:
-    return coco_masks.decode(_encoded(segmentation, size)) != 0
+    return _coco_masks().decode(_encoded(segmentation, size)) != 0

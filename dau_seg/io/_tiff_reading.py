@@ -14,7 +14,6 @@ from PIL import Image
 from ._faults import data_error
 from ._raster import MAX_PAGES, Header, Raster, check_limits
 
-MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
 _COLOURED = (_PHOTOMETRIC.RGB, _PHOTOMETRIC.YCBCR, _PHOTOMETRIC.SEPARATED, _PHOTOMETRIC.CIELAB)
 _JPEG = (6, 7, 33007, 34892)
