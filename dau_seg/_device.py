@@ -34,6 +34,11 @@ def choose_device(name: Device = None) -> torch.device:
     return torch.device("cuda", int(rank) % count if rank else torch.cuda.current_device())
 
 
+def allow_deterministic_products() -> None:
+    """Without this setting, older releases of torch refuse cuBLAS in deterministic mode."""
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+
+
 def is_device_error(error: BaseException) -> bool:
     """Whether the device or its libraries failed, which no other input would mend."""
     return bool(re.search(r"CUDA|cuDNN|CUDNN|CUBLAS|NCCL|Triton|MPS|HIP|[Mm]emory", str(error)))

@@ -1,10 +1,5 @@
 import os
-import sys
 from pathlib import Path
-
-# Runs must repeat bit for bit, which only a CPU promises. `--device cuda` is for tests/ops.
-if not any(word.startswith("--device") for word in sys.argv):
-    os.environ.update(CUDA_VISIBLE_DEVICES="", TRITON_INTERPRET="1")
 
 import pytest
 import torch
@@ -24,12 +19,18 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where the operator's tests run")
+    parser.addoption("--device", help="where the operator's tests run")
+
+
+def pytest_configure(config):
+    # Runs must repeat bit for bit, which only a CPU promises. `--device cuda` is for tests/ops.
+    if config.getoption("--device") is None:
+        os.environ.update(CUDA_VISIBLE_DEVICES="", TRITON_INTERPRET="1")
 
 
 @pytest.fixture
 def device(request):
-    return torch.device(request.config.getoption("--device"))
+    return torch.device(request.config.getoption("--device") or "cpu")
 
 
 @pytest.fixture(autouse=True)

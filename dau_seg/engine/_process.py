@@ -19,7 +19,7 @@ from mmengine.hooks import Hook
 from mmengine.runner import Runner
 
 from .._console import say
-from .._device import Device, choose_device
+from .._device import Device, allow_deterministic_products, choose_device
 from ..errors import InputError
 from ._saving import Interrupted
 from ._state import RunState
@@ -53,6 +53,8 @@ def process_group(cfg: Config, name: Device = None) -> Iterator[torch.device]:
 
     A rank that fails exits at once: leaving the group would wait for those that go on.
     """
+    if (cfg.get("randomness") or {}).get("deterministic"):
+        allow_deterministic_products()
     device = choose_device(name)
     if cfg.launcher != "none" and name and torch.device(name).index is not None:
         raise InputError(f"--device {name} would put every process on it. Give {device.type}.")

@@ -111,14 +111,14 @@ def failing(*errors):
     ],
 )
 def test_a_failed_launch_names_its_cause(message, remedy):
-    assert remedy in self_check(failing(RuntimeError(message)), CPU)
+    assert remedy in self_check(failing(RuntimeError(message)), CPU, torch.float32)
 
 
 def test_a_lack_of_memory_is_not_remembered():
     kernels = failing(torch.OutOfMemoryError("CUDA out of memory"))
     with pytest.raises(torch.OutOfMemoryError):
-        self_check(kernels, CPU)
-    assert self_check(kernels, CPU) == ""
+        self_check(kernels, CPU, torch.float32)
+    assert self_check(kernels, CPU, torch.float32) == ""
 
 
 @pytest.mark.parametrize("has_gpu", [False, True])

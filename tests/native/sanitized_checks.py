@@ -130,7 +130,7 @@ def test_cuda_needs_every_barrier(barrier, monkeypatch):
 
 def test_cuda_fails_its_first_use_check_only_if_it_is_wrong(monkeypatch):
     self_check.cache_clear()
-    assert self_check(_native_cuda, CPU) == ""
+    assert self_check(_native_cuda, CPU, torch.float32) == ""
     self_check.cache_clear()
     monkeypatch.setenv("DAU_DROP_BARRIER", BARRIERS[-1])
-    assert "failed their check" in self_check(_native_cuda, CPU)
+    assert "failed their check" in self_check(_native_cuda, CPU, torch.float32)

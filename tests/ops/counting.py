@@ -1,9 +1,9 @@
 """Counts what a step on a GPU would launch, move and hold, with tensors that have no data."""
 
+import math
 import weakref
 from collections import Counter
 from contextlib import contextmanager
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,9 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from dau_seg.ops import _autograd
-from dau_seg.ops.backends import _frequency, _selection, _triton
-
-KERNELS = "sample", "spread", "correlate", "blur_axis", "waves", "draw_spectrum", "read_spectrum"
+from dau_seg.ops.backends import _frequency, _launching, _selection
 
 
 def _tensors(*values):
@@ -26,7 +24,7 @@ class Counts(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.launches, self.moved, self.held, self.peak = Counter(), 0, 0, 0
-        self._storages = weakref.WeakSet()
+        self.programs, self.matrices = Counter(), []
 
     def launch(self, name, tensors):
         self.launches[name] += 1
@@ -39,6 +37,8 @@ class Counts(TorchDispatchMode):
         result, name = func(*args, **kwargs or {}), func.overloadpacket.__name__
         if not (func.is_view or "empty" in name or name in ("_unsafe_view", "detach")):
             self.launch(name, _tensors(args, kwargs, result))
+        if "bmm" in name:
+            self.matrices += [(m.shape, m.stride(), m.itemsize) for m in _tensors(args, result)]
         given = {tensor.untyped_storage() for tensor in _tensors(args, kwargs)}
         for storage in {tensor.untyped_storage() for tensor in _tensors(result)} - given:
             self.held += storage.nbytes()
@@ -48,23 +48,9 @@ class Counts(TorchDispatchMode):
 
 
 @contextmanager
-def on_meta_as_on_a_gpu(launch, reach=4):
-    """`launch(name, kernel, grid, arguments, keywords)` stands in for each Triton kernel.
-
-    Reading a meta tensor raises, so a step that passes here has not waited for the device.
-    """
-
-    class Kernel:
-        def __init__(self, name, kernel):
-            self.name, self.kernel = name, kernel
-
-        def __getitem__(self, grid):
-            return lambda *arguments, **keys: launch(self.name, self.kernel, grid, arguments, keys)
-
-    real = vars(_triton.kernels()) | vars(_triton.kernels("spectrum"))
-    stand_ins = SimpleNamespace(**real | {name: Kernel(name, real[name]) for name in KERNELS})
+def on_meta_as_on_a_gpu(reach=4):
+    """Reading a meta tensor raises, so a step that passes here has not waited for the device."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_triton, "kernels", lambda name=None: stand_ins)
         patch.setattr(_autograd, "_is_plain", lambda *tensors: True)
         patch.setattr(_frequency, "read_reach", lambda offset: reach)
         patch.setitem(_selection._AUTO, "meta", ("frequency", "triton"))
@@ -74,12 +60,14 @@ def on_meta_as_on_a_gpu(launch, reach=4):
 def counted(step, reach=4):
     counts = Counts()
 
-    def launch(name, kernel, grid, arguments, keywords):
-        tensors = _tensors(arguments)
-        is_for_far_units = any(t.dtype in (torch.bool, torch.int64) for t in tensors)
-        counts.launch(name, [] if is_for_far_units else tensors)
+    def launch(self, *arguments):
+        tensors, name = _tensors(arguments), self.kernel.__name__
+        is_skipped = any(tensor.dtype == torch.bool for tensor in tensors)  # if no unit is far
+        counts.launch(name, [] if is_skipped or name == "correlate" else tensors)
+        counts.programs[name] += math.prod(self.grid)
 
-    with on_meta_as_on_a_gpu(launch, reach), counts:
+    with on_meta_as_on_a_gpu(reach), pytest.MonkeyPatch.context() as patch, counts:
+        patch.setattr(_launching.Launch, "__call__", launch)
         step()
     return counts
 

@@ -10,7 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
-from dau_seg.ops import _functional, _library, _module, _rates, available_backends, dau_conv2d
+from dau_seg.ops import (
+    DAUConv2d,
+    _functional,
+    _library,
+    _module,
+    _rates,
+    available_backends,
+    dau_conv2d,
+)
 from dau_seg.ops.backends import _native_cpu, _sampling, _selection
 
 from .reference import Case, assert_all_close, cases, reference
@@ -281,7 +289,9 @@ def test_autocast_keeps_the_offsets_in_float32(dtype, device, backend):
     expected = reference(tensors, **case.settings)
     assert [t.dtype for t in actual] == [dtype, *[torch.float32] * 4]
     assert_all_close(actual[:2], expected[:2], 1e-2)
-    assert_all_close(actual[2:], expected[2:], 2e-5 if backend == "native" else 2e-2)
+    # The compiled kernels keep the blurred planes in float32, and the others store them in 16 bits.
+    chosen = DAUConv2d(2, 3, 3, backend=backend).explain_backend(tensors[0].shape, device, dtype)
+    assert_all_close(actual[2:], expected[2:], 2e-5 if chosen.startswith(("C++", "CUDA")) else 2e-2)
 
 
 @pytest.mark.parametrize("offset_groups", [None, 1])

@@ -164,8 +164,9 @@ def test_in_16_bits_the_error_is_at_most_twice_plain_torchs(backend, case, dtype
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kernels", [_triton, _frequency])
-def test_the_first_use_check_passes(kernels, device):
-    assert self_check(kernels, device) == ""
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+def test_the_first_use_check_passes(kernels, dtype, device):
+    assert self_check(kernels, device, dtype) == ""
 
 
 @pytest.mark.parametrize("layout", [FIRST, LAST])

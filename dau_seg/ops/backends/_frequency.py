@@ -20,6 +20,9 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from . import _triton
 from ._geometry import Call, Geometry, Gradients, empty_image, is_capturing
+from ._launching import Launch, ceil_div, gaussian_arguments, kernels, precision_of_convs
+from ._planes import as_planes, blur_into, dense, new_planes
+from ._units import Units, slope_count, unit_gradients
 
 missing = _triton.missing
 
@@ -66,6 +69,13 @@ class _Axis(NamedTuple):
         period = max(min(size, step + reach), step) + reach if tiles == 1 else step + 2 * reach
         return cls(size, out_size, -(-out_size // step), step, period)
 
+    def aligned(self, is_vertical: bool) -> "_Axis":
+        """With a longer period, if need be, so that its matrix's columns fill whole 16 bytes."""
+        period = self.period
+        while (2 * self.tiles * (period // 2 + 1) if is_vertical else 3 * period) % 8:
+            period += 1
+        return self._replace(period=period)
+
 
 class Tiling(NamedTuple):
     y: _Axis
@@ -99,7 +109,7 @@ def tiling(g: Geometry, reach: int) -> Tiling:
         {_Axis.of(size, out, tiles, reach) for tiles in range(1, min(out // 8, 32) + 2)}
         for size, out in ((g.height, g.out_height), (g.width, g.out_width))
     ]
-    choices = (Tiling(y, x, reach) for y in axes[0] for x in axes[1])
+    choices = (Tiling(y.aligned(True), x.aligned(False), reach) for y in axes[0] for x in axes[1])
     return min(choices, key=lambda choice: (choice.values_moved(g), choice))
 
 
@@ -117,7 +127,11 @@ def refusal(call: Call) -> str:
 
 def drawback(call: Call) -> str:
     """Why ``backend="auto"`` passes over this form: for the shapes, and for the reach if known."""
-    g, item, reach = call.geometry, _working_dtype(call).itemsize, call.tile_reach
+    return _drawback(call.geometry, _working_dtype(call).itemsize, call.tile_reach)
+
+
+@lru_cache(maxsize=256)
+def _drawback(g: Geometry, item: int, reach: int) -> str:
     if g.batch == 1:
         return "the kernels' spectrum costs too much for a batch of one"
     if min(g.channels, g.filters) < _LEAST_WIDTH:
@@ -139,147 +153,189 @@ class _Transform:
     def __init__(
         self,
         plan: Tiling,
-        like: Tensor,
-        of_input: bool,
-        sigma: float = 0.0,
-        slope_axis: int | None = None,
+        dtype: torch.dtype,
+        device: torch.device,
+        sigma: float | None,
+        slope_axis: int | None,
     ) -> None:
-        self.plan, matrices = plan, []
+        """``sigma`` is None for the output's maps, which have no blur and no halo."""
+        self.plan, self.dtype, matrices = plan, dtype, []
         for index, (axis, frequencies) in enumerate([(plan.y, plan.rows), (plan.x, plan.x.period)]):
-            size = axis.size if of_input else axis.out_size
-            shape = axis.tiles * frequencies * (2 + index), size * (1 + index)
-            matrices.append(_triton.aligned_matrix(like, *shape))
-            _triton.kernels("spectrum").waves[tuple(-(-n // _WAVES_BLOCK) for n in shape)](
-                *(matrices[-1], matrices[-1].stride(0), shape[0]),
-                *(size, axis.step, axis.period, frequencies),
-                *((plan.reach, -1) if of_input else (0, 1)),
-                *_triton.gaussian_arguments(sigma),
+            size = axis.out_size if sigma is None else axis.size
+            rows, columns = axis.tiles * frequencies * (2 + index), size * (1 + index)
+            matrices.append(torch.empty(columns, rows, dtype=dtype, device=device).T)
+            Launch(
+                kernels("spectrum").waves,
+                (ceil_div(rows, _WAVES_BLOCK), ceil_div(columns, _WAVES_BLOCK)),
+                rows=rows,
+                size=size,
+                step=axis.step,
+                period=axis.period,
+                frequencies=frequencies,
+                halo=0 if sigma is None else plan.reach,
+                sign=1 if sigma is None else -1,
+                **gaussian_arguments(sigma or 0.0),
                 AXIS=index,
                 SLOPE=index == slope_axis,
                 BLOCK=_WAVES_BLOCK,
-            )
-        self.rows, self.columns = matrices[0], matrices[1].unflatten(0, (plan.x.tiles, -1))
+            )(matrices[-1])
+        self._matrices = [matrices[0], *matrices[1].chunk(plan.x.tiles)]
+        self._batches: dict[tuple[int, bool], list[Tensor]] = {}
+
+    def _for_batch(self, batch: int, is_adjoint: bool) -> list[Tensor]:
+        """The matrix along y, then one for each tile along x, repeated as ``bmm`` takes them."""
+        if (batch, is_adjoint) not in self._batches:
+            lines = batch * self.plan.y.tiles * self.plan.rows
+            self._batches[batch, is_adjoint] = [
+                (matrix.T if is_adjoint else matrix).expand(lines if index else batch, -1, -1)
+                for index, matrix in enumerate(self._matrices)
+            ]
+        return self._batches[batch, is_adjoint]
 
     def spectra(self, maps: Tensor) -> Tensor:
         batch, channels, height, width = maps.shape
-        lines = maps.permute(0, 2, 3, 1).to(self.rows.dtype).reshape(batch, height, -1)
-        half = torch.bmm(self.rows.expand(batch, -1, -1), lines).view(-1, 2 * width, channels)
-        result = half.new_empty(len(self.columns), len(half), self.columns.shape[1], channels)
-        for matrix, part in zip(self.columns, result, strict=True):
-            torch.bmm(matrix.expand(len(half), -1, -1), half, out=part)
-        return result.view(-1, self.plan.products, channels).transpose(0, 1)
+        rows, *columns = self._for_batch(batch, is_adjoint=False)
+        lines = maps.to(self.dtype).permute(0, 2, 3, 1).reshape(batch, height, -1)
+        half = torch.bmm(rows, lines).view(-1, 2 * width, channels)
+        result = half.new_empty(len(columns), *columns[0].shape[:2], channels)
+        for matrix, part in zip(columns, result.unbind(), strict=True):
+            torch.bmm(matrix, half, out=part)
+        products = self.plan.products
+        shape = products, batch * self.plan.tiles, channels
+        return result.as_strided(shape, (channels, products * channels, 1))
 
     def maps_of_product(self, spectra: Tensor, kernels: Tensor) -> Tensor:
-        channels, width = kernels.shape[2], self.columns.shape[2] // 2
-        product = spectra.new_empty(spectra.shape[1], len(spectra), channels)
-        torch.bmm(spectra, kernels, out=product.transpose(0, 1))
-        parts = product.view(len(self.columns), -1, self.columns.shape[1], channels)
-        matrices = self.columns.mT.unsqueeze(1).expand(-1, parts.shape[1], -1, -1)
-        half = torch.bmm(matrices[0], parts[0])
-        for index in range(1, len(parts)):
-            half.baddbmm_(matrices[index], parts[index])
-        half = half.view(-1, len(self.rows), width * channels)
-        lines = torch.bmm(self.rows.T.expand(len(half), -1, -1), half)
-        return lines.view(len(half), -1, width, channels).permute(0, 3, 1, 2)
+        (products, tiles, _), channels = spectra.shape, kernels.shape[2]
+        rows, *columns = self._for_batch(tiles // self.plan.tiles, is_adjoint=True)
+        parts = spectra.new_empty(len(columns), columns[0].shape[0], columns[0].shape[2], channels)
+        product = parts.as_strided((products, tiles, channels), (channels, products * channels, 1))
+        torch.bmm(spectra, kernels, out=product)
+        first, *others = parts.unbind()
+        half = torch.bmm(columns[0], first)
+        for matrix, part in zip(columns[1:], others, strict=True):
+            half.baddbmm_(matrix, part)
+        (batch, height, frequencies), width = rows.shape, half.shape[1] // 2
+        lines = torch.bmm(rows, half.view(batch, frequencies, -1))
+        strides = height * width * channels, 1, width * channels, channels
+        return lines.as_strided((batch, channels, height, width), strides)
+
+
+_kept_transform = lru_cache(maxsize=64)(_Transform)
+
+
+@lru_cache(maxsize=256)
+def _spectrum_launch(name: str, device: torch.device, plan: Tiling, shape: torch.Size) -> Launch:
+    pairs, units = shape[0] * shape[1], shape[2]
+    padded = 1 << (units - 1).bit_length()
+    at_once = max(1, _UNITS_PER_PROGRAM // padded)
+    return Launch(
+        getattr(kernels("spectrum"), name),
+        (ceil_div(pairs, at_once), plan.rows),
+        pairs=pairs,
+        period_y=plan.y.period,
+        period_x=plan.x.period,
+        reach=plan.reach,
+        UNITS=units,
+        PADDED=padded,
+        PAIRS=at_once,
+    )
 
 
 class _Pass:
     """The near units' share of a call, in parts whose spectra fit the bound."""
 
-    def __init__(self, call: Call, input: Tensor, weight: Tensor, offset: Tensor) -> None:
+    def __init__(self, call: Call, offset: Tensor) -> None:
         self.call, self.plan = call, tiling(call.geometry, call.tile_reach)
-        self.weight, self.offset = weight.float().contiguous(), offset.float().contiguous()
-        self.far = ~(self.offset.abs().amax(-1) < call.tile_reach)  # NaN too
-        self.like = input.new_empty(0, dtype=_working_dtype(call))
-        self.of_output = _Transform(self.plan, self.like, of_input=False)
+        self.dtype = _working_dtype(call)
+        # A CUDA graph must own its matrices: kept ones could be freed before it is replayed.
+        self._transform = _Transform if is_capturing(offset) else _kept_transform
+        self.of_output = self._transform(self.plan, self.dtype, call.device, None, None)
 
-        g, room = call.geometry, _MAX_SPECTRUM_BYTES // self.like.itemsize // self.plan.products
+        g, room = call.geometry, _MAX_SPECTRUM_BYTES // self.dtype.itemsize // self.plan.products
         self._filters = _part_size(g.filters, room // g.channels, multiple=8)
         self._images = _part_size(
             g.batch, room // self.plan.tiles // max(g.channels, self._filters)
         )
 
     def of_input(self, slope_axis: int | None = None) -> _Transform:
-        return _Transform(self.plan, self.like, True, self.call.sigma, slope_axis)
+        return self._transform(self.plan, self.dtype, self.call.device, self.call.sigma, slope_axis)
 
-    def images(self) -> Iterator[slice]:
-        return _slices(self.call.geometry.batch, self._images)
+    def by_images(self, *batches: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        return zip(*(_parts(batch, self._images) for batch in batches), strict=True)
 
-    def filters(self) -> Iterator[slice]:
-        return _slices(self.call.geometry.filters, self._filters)
+    def by_filters(self, maps: Tensor, *tables: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        parts = (_parts(table, self._filters) for table in tables)
+        return zip(_parts(maps, self._filters, 1), *parts, strict=True)
 
-    def _launch(self, name: str, pairs: int, *tensors: Tensor | None) -> None:
-        plan, units = self.plan, self.call.geometry.units
-        padded = 1 << (units - 1).bit_length()
-        tile = dict(UNITS=units, PADDED=padded, PAIRS=max(1, _UNITS_PER_PROGRAM // padded))
-        getattr(_triton.kernels("spectrum"), name)[-(-pairs // tile["PAIRS"]), plan.rows](
-            *tensors, pairs, plan.y.period, plan.x.period, plan.reach, **tile
-        )
-
-    def kernels(self, filters: slice) -> Tensor:
+    def kernels(self, weight: Tensor, offset: Tensor) -> Tensor:
         """``[products, F, C]``"""
-        weight = self.weight[filters]
-        spectrum = self.like.new_empty(self.plan.products, *weight.shape[:2])
-        tensors = weight, self.offset[filters], spectrum
-        self._launch("draw_spectrum", weight.shape[:2].numel(), *tensors)
+        spectrum = weight.new_empty(self.plan.products, *weight.shape[:2], dtype=self.dtype)
+        launch = _spectrum_launch("draw_spectrum", self.call.device, self.plan, weight.shape)
+        launch(weight, offset, spectrum)
         return spectrum
 
-    def sums(self, filters: slice, spectrum: Tensor, sides: Tensor | None) -> Tensor:
-        """``[F, C, K, 3]``, from the gradient of the kernels' spectrum."""
-        offset = self.offset[filters]
+    def sums(self, offset: Tensor, spectrum: Tensor, sides: Tensor | None) -> Tensor:
+        """``[rows, F, C, K, 3]``, from the gradient of the kernels' spectrum."""
         sums = offset.new_empty(self.plan.rows, *offset.shape[:3], 3)
-        self._launch("read_spectrum", offset.shape[:2].numel(), spectrum, offset, sides, sums)
-        return sums.sum(0)
+        launch = _spectrum_launch("read_spectrum", self.call.device, self.plan, offset.shape[:3])
+        launch(spectrum, offset, sides, sums)
+        return sums
 
 
 def _part_size(total: int, most: int, multiple: int = 1) -> int:
     """Equal parts, since each has a fixed cost."""
-    most = max(1, most // multiple)
-    units = -(-total // multiple)
-    return -(-units // -(-units // most)) * multiple
+    units = ceil_div(total, multiple)
+    return ceil_div(units, ceil_div(units, max(1, most // multiple))) * multiple
 
 
-def _slices(total: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, total, size))
+def _parts(tensor: Tensor, size: int, dim: int = 0) -> tuple[Tensor, ...]:
+    return (tensor,) if size >= tensor.shape[dim] else tensor.split(size, dim)
 
 
 def forward(
     call: Call, input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None
 ) -> Tensor:
-    near = _Pass(call, input, weight, offset)
-    of_input, output = near.of_input(), empty_image(input, call.geometry.output_shape)
-    with _triton.precision_of_convs(near.like.dtype):
-        for images in near.images():
-            spectra = of_input.spectra(input[images])
-            for filters in near.filters():
-                maps = near.of_output.maps_of_product(spectra, near.kernels(filters).mT)
-                if bias is None:
-                    output[images, filters] = maps
+    near, far = _Pass(call, offset), Units(call, weight, offset)
+    assert far.weight is not None
+    input, output = dense(input), empty_image(input, call.geometry.output_shape)
+    tables = far.weight, far.offset, *([] if bias is None else [bias.view(-1, 1, 1)])
+    with precision_of_convs(near.dtype):
+        for images, outputs in near.by_images(input, output):
+            spectra = near.of_input().spectra(images)
+            for target, weights, offsets, *biases in near.by_filters(outputs, *tables):
+                maps = near.of_output.maps_of_product(spectra, near.kernels(weights, offsets).mT)
+                if biases:
+                    torch.add(maps, biases[0], out=target)
                 else:
-                    torch.add(maps, bias[filters].view(-1, 1, 1), out=output[images, filters])
-    _triton.add_chosen_outputs(call, input, weight, offset, near.far, output)
-    return output
+                    target.copy_(maps)
+    added = far.keep_far(call.tile_reach, by_channel=False).sample(input, new_planes(output))
+    return blur_into(output, added, needed=far.needed, add=True)
 
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
-    near = _Pass(call, input, weight, offset)
-    transforms = [near.of_input(axis) for axis in call.slope_axes or [None]]
-    sums = [near.offset.new_zeros(*weight.shape, 3) for _ in call.slope_axes]
-    grad_input = empty_image(input, input.shape) if call.wants_input else None
-    sides = _triton.slope_count(call, near.offset)
-    with _triton.precision_of_convs(near.like.dtype):
-        for images in near.images():
-            inputs = [transform.spectra(input[images]) for transform in transforms[: len(sums)]]
+    near, far = _Pass(call, offset), Units(call, weight, offset)
+    assert far.weight is not None
+    input, grad, sides = dense(input), dense(grad), slope_count(call, far.offset)
+    sums = [far.offset.new_empty(*weight.shape, 3) for _ in call.slope_axes]
+    grad_input = empty_image(input, input.shape if call.wants_input else (input.shape[0], 0, 0, 0))
+    with precision_of_convs(near.dtype):
+        for part, (images, grads, target) in enumerate(near.by_images(input, grad, grad_input)):
+            inputs = [near.of_input(axis).spectra(images) for axis in call.slope_axes]
             total = None
-            for filters in near.filters():
-                spectra = near.of_output.spectra(grad[images, filters])
-                for own, unit_sums in zip(inputs, sums, strict=True):
-                    unit_sums[filters] += near.sums(filters, torch.bmm(spectra.mT, own), sides)
-                if grad_input is not None:
-                    maps = transforms[0].maps_of_product(spectra, near.kernels(filters))
+            for maps, weights, offsets, *totals in near.by_filters(
+                grads, far.weight, far.offset, *sums
+            ):
+                spectra = near.of_output.spectra(maps)
+                for own, unit_sums in zip(inputs, totals, strict=True):
+                    by_row = near.sums(offsets, torch.bmm(spectra.mT, own), sides)
+                    unit_sums.add_(by_row.sum(0)) if part else torch.sum(by_row, 0, out=unit_sums)
+                if call.wants_input:
+                    maps = near.of_input().maps_of_product(spectra, near.kernels(weights, offsets))
                     total = maps if total is None else total.float().add_(maps)
-            if grad_input is not None and total is not None:
-                grad_input[images] = total
-    far = _triton.per_filter_gradients(call, input, grad, weight, offset, grad_input, near.far)
-    sums = [own + other for own, other in zip(sums, far, strict=True)]
-    return grad_input, *_triton.unit_gradients(sums, weight)
+            if total is not None:
+                target.copy_(total)
+    grad = as_planes(grad, needed=far.keep_far(call.tile_reach, by_channel=True).needed)
+    if call.wants_input:
+        far.spread(grad, input, grad_input, with_sums=False, add=True)
+    far.correlate(input, grad, sums)  # so far, these units' sums are zero
+    return grad_input, *unit_gradients(sums, weight)

@@ -1,25 +1,33 @@
-# mypy: disable-error-code="assignment"
-"""Triton kernels that read planes at the units' offsets. ``_triton.py`` launches them.
+# mypy: disable-error-code="assignment, var-annotated"
+# ruff: noqa: RUF005  (Triton cannot unpack a tuple into another)
+"""Triton kernels that read planes at the units' offsets. ``_units.py`` launches them.
 
-A unit's index is its place in ``offset``, which is ``[blocks, C/groups, K, 2]``. A program takes a
-few planes, and in each a strip of 32 columns. It walks down the strip, so that two outputs share a
-row's loads. Neighbouring threads read neighbouring pixels wherever a unit points. All sums are
-float32, in a fixed order. Whatever grows with a tensor's size is indexed in 64 bits.
+A unit's index is its place in ``offset``, which is ``[blocks, C/groups, K, 2]``. A program walks
+down a strip (see ``_strip_kernels.py``), so that two outputs share a row's loads. Neighbouring
+threads read neighbouring words wherever a unit points. All sums are float32, in a fixed order.
+Whatever grows with a tensor's size is indexed in 64 bits.
 
 The loops are ``while`` loops, since some releases of the interpreter cannot range over a tensor.
 """
 
-from typing import TypeAlias
-
 import triton
 import triton.language as tl
 
-Value: TypeAlias = tl.tensor
+from ._strip_kernels import (
+    LANES,
+    Value,
+    as_words,
+    find_strip,
+    inside,
+    read_pixels,
+    read_strip,
+    readable_rows,
+    write_strip,
+)
 
-COLUMNS = tl.constexpr(32)
-
-# Triton would compile again whenever one of these became a multiple of 16.
-_IMAGE_SIZES = "height", "width", "out_height", "out_width"
+# Triton would compile again whenever one of these became 1 or a multiple of 16.
+_SIZES = "height", "width", "words", "out_height", "out_width", "out_words"
+_STRIPS = "plane_blocks", "down", "across", "image_step", "plane_step"
 
 
 @triton.jit
@@ -42,85 +50,59 @@ def gaussian_tap(distance: Value, sigma: Value, centre_tap: Value, SLOPE: tl.con
     return tap
 
 
-@triton.jit
-def _strip(
-    planes: Value, height: Value, width: Value, PLANES: tl.constexpr, ROWS: tl.constexpr
-) -> tuple:
-    """This program's image, planes, first row and columns, and the strip's number in the batch."""
-    across, down = tl.cdiv(width, COLUMNS), tl.cdiv(height, ROWS)
-    strip, rest = tl.program_id(0) % (across * down), tl.program_id(0) // (across * down)
-    image = (rest // tl.cdiv(planes, PLANES)).to(tl.int64)
-    plane = rest % tl.cdiv(planes, PLANES) * PLANES + tl.arange(0, PLANES)[:, None]
-    x = strip % across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    return image, plane, strip // across * ROWS, x, image * across * down + strip
-
-
-@triton.jit
-def _place(
-    image: Value, plane: Value, pixel: Value, planes: Value, pixels: Value, LAST: tl.constexpr
-) -> Value:
-    """An element's index in a batch of either memory format."""
-    if LAST:
-        index = (image * pixels + pixel) * planes + plane
-    else:
-        index = (image * planes + plane) * pixels + pixel
-    return index
-
-
-@triton.jit
-def _inside(place: Value, size: Value) -> Value:
-    return place.to(tl.uint32) < size.to(tl.uint32)
-
-
-@triton.jit
-def _along_row(left: Value, has_row: Value, has_left: Value, has_right: Value, fx: Value) -> Value:
-    first = tl.load(left, has_row & has_left, 0.0).to(tl.float32)
-    second = tl.load(left + 1, has_row & has_right, 0.0).to(tl.float32)
-    return first + fx * (second - first)
-
-
-@triton.jit(do_not_specialize=[*_IMAGE_SIZES, "image_stride", "row_stride"])
+@triton.jit(do_not_specialize=[*_SIZES, *_STRIPS])
 def sample(
     source: Value,
     offset: Value,
     weight: Value,
     listed: Value,
     counts: Value,
+    needed: Value,
     target: Value,
     channels: Value,
     group_channels: Value,
     group_units: Value,
-    rows: Value,
-    row_units: Value,
+    planes: Value,
+    plane_units: Value,
     height: Value,
-    width: Value,
+    words: Value,
     out_height: Value,
     out_width: Value,
-    image_stride: Value,
-    row_stride: Value,
+    out_words: Value,
+    plane_blocks: Value,
+    down: Value,
+    across: Value,
+    image_step: Value,
+    plane_step: Value,
     UNITS: tl.constexpr,
     STRIDE_Y: tl.constexpr,
     STRIDE_X: tl.constexpr,
-    TARGET_LAST: tl.constexpr,
+    LAST: tl.constexpr,
     PLANES: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
-    """Fill each plane of ``target`` with the sum of its ``row_units`` units' samples.
+    """Fill each plane of ``target`` with the sum of its ``plane_units`` units' samples.
 
     Without ``weight`` a plane is one unit's samples. With it, a plane is a filter's output. With
     ``listed``, only the first ``counts`` units in each filter's list are taken.
     """
-    image, row, top, x, _ = _strip(rows, out_height, out_width, PLANES, ROWS)
-    count = tl.where(row < rows, row_units, 0)
+    if needed is not None:  # noqa: SIM102  (the first test is made while compiling)
+        if tl.load(needed) == 0:
+            return
+    image, first_plane, top, first_word, _ = find_strip(plane_blocks, down, across, PLANES, ROWS)
+    thread = tl.arange(0, PLANES * LANES)
+    plane, x = first_plane + thread // LANES, 2 * (first_word + thread % LANES)
+    count = tl.where(plane < planes, plane_units, 0)
     if listed is not None:
-        count = tl.load(counts + row, row < rows, 0)
-    totals = (tl.zeros([PLANES, COLUMNS], tl.float32),) * ROWS
+        count = tl.load(counts + plane, plane < planes, 0)
+    totals = (tl.zeros([PLANES * LANES], tl.float32),) * (2 * ROWS)
+    dtype: tl.constexpr = source.dtype.element_ty
 
-    index, most = 0, row_units if listed is None else tl.max(count)
+    index, most = 0, plane_units if listed is None else tl.max(count)
     while index < most:
-        exists, unit = index < count, row * row_units + index
+        exists, unit = index < count, plane * plane_units + index
         if listed is not None:
-            unit = row * row_units + tl.load(listed + unit, exists, 0).to(tl.int32)
+            unit = plane * plane_units + tl.load(listed + unit, exists, 0)
         dy, dx, fy, fx = split_offset(offset, unit, exists)
         scale = 1.0 if weight is None else tl.load(weight + unit, exists, 0.0)
         channel = unit // UNITS
@@ -128,44 +110,86 @@ def sample(
             channel = unit // group_units * group_channels + channel % group_channels
 
         y, column = top * STRIDE_Y + dy, x * STRIDE_X + dx
-        left = source + (((image * channels + channel) * height + y) * width + column)
-        has_left, has_right = exists & _inside(column, width), exists & _inside(column + 1, width)
-        lower, updated = _along_row(left, _inside(y, height), has_left, has_right, fx), ()
-        for step in tl.static_range(ROWS):
-            upper = lower
-            if STRIDE_Y > 1 and step > 0:
-                left, y = left + (STRIDE_Y - 1) * width, y + STRIDE_Y - 1
-                upper = _along_row(left, _inside(y, height), has_left, has_right, fx)
-            left, y = left + width, y + 1
-            lower = _along_row(left, _inside(y, height), has_left, has_right, fx)
-            value = upper + fy * (lower - upper)
-            updated += (value if weight is None else totals[step] + scale * value,)
+        word, is_odd = column >> 1, (column & 1) == 1
+        limits = readable_rows(word, words, tl.where(exists, height, 0), STRIDE_X + 2)
+        first = as_words(source) + (((image * channels + channel) * height + y) * words + word)
+        updated, lower = (), (fx, fx)
+        for line in tl.static_range(ROWS + 1 if STRIDE_Y == 1 else 2 * ROWS):
+            row = read_pixels(first, is_odd, y, limits, dtype, STRIDE_X + 2)
+            left, right = row[0], row[STRIDE_X]
+            upper, lower = (
+                lower,
+                (
+                    left + fx * (row[1] - left),
+                    right + fx * (row[STRIDE_X + 1] - right),
+                ),
+            )
+            if line > 0 if STRIDE_Y == 1 else line % 2:
+                for side in tl.static_range(2):
+                    value = upper[side] + fy * (lower[side] - upper[side])
+                    updated += (value if weight is None else totals[len(updated)] + scale * value,)
+            if STRIDE_Y == 1 or line % 2 == 0:
+                first, y = first + words, y + 1
+            else:
+                first, y = first + (STRIDE_Y - 1) * words, y + (STRIDE_Y - 1)
         totals, index = updated, index + 1
 
-    pixel = top.to(tl.int64) * out_width + x
-    if TARGET_LAST:
-        place, next_row = target + (image * image_stride + pixel * rows + row), out_width * rows
-    else:
-        place = target + (image * image_stride + row.to(tl.int64) * row_stride + pixel)
-        next_row = out_width
-    for step in tl.static_range(ROWS):
-        tl.store(place, totals[step], (row < rows) & (x < out_width) & (top + step < out_height))
-        place += next_row
+    corner, sizes = (image, first_plane, top, first_word), (planes, out_height, out_width)
+    steps = image_step, plane_step, out_words
+    write_strip(target, totals, corner, sizes, steps, LAST, PLANES, ROWS)
 
 
 @triton.jit
-def _output_at(place: Value, size: Value, STRIDE: tl.constexpr) -> tuple:
-    """The output that lies at an input's place, and whether there is one."""
-    return place // STRIDE, (place % STRIDE == 0) & _inside(place // STRIDE, size)
+def _output_at(place: Value, STRIDE: tl.constexpr) -> Value:
+    """The output that lies at an input's place, or -1."""
+    return place if STRIDE == 1 else tl.where(place % STRIDE == 0, place // STRIDE, -1)
 
 
-@triton.jit(do_not_specialize=[*_IMAGE_SIZES, "image_stride", "row_stride"])
+@triton.jit
+def _gradient_lines(
+    plane: Value,
+    top: Value,
+    left: Value,
+    rows: Value,
+    words: Value,
+    STRIDE_Y: tl.constexpr,
+    STRIDE_X: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> tuple:
+    """Three values from each of ``ROWS + 1`` rows of a gradient, spread out to the input's size."""
+    values = ()
+    if STRIDE_Y == 1 and STRIDE_X == 1:
+        limits = readable_rows(left >> 1, words, rows, 3)
+        first = as_words(plane) + (top.to(tl.int64) * words + (left >> 1))
+        for line in tl.static_range(ROWS + 1):
+            row = read_pixels(first, (left & 1) == 1, top + line, limits, plane.dtype.element_ty, 3)
+            values, first = values + (row[0], row[1], row[2]), first + words
+    else:
+        for line in tl.static_range(ROWS + 1):
+            y = _output_at(top + line, STRIDE_Y)
+            for column in tl.static_range(3):
+                x = _output_at(left + column, STRIDE_X)
+                has_value = inside(y, tl.where(inside(x, 2 * words), rows, 0))
+                value = tl.load(plane + (y.to(tl.int64) * 2 * words + x), has_value, 0.0)
+                values += (value.to(tl.float32),)
+    return values
+
+
+@triton.jit
+def _plane_sums(values: Value, PLANES: tl.constexpr) -> Value:
+    """For each thread, the sum over its plane's threads."""
+    sums = tl.sum(tl.reshape(values, PLANES, LANES), 1, keep_dims=True)
+    return tl.reshape(tl.broadcast_to(sums, PLANES, LANES), PLANES * LANES)
+
+
+@triton.jit(do_not_specialize=[*_SIZES, *_STRIPS])
 def spread(
     grad: Value,
     offset: Value,
     weight: Value,
     listed: Value,
     counts: Value,
+    needed: Value,
     sides: Value,
     blurred: Value,
     slope_y: Value,
@@ -177,10 +201,14 @@ def spread(
     readers: Value,
     height: Value,
     width: Value,
+    words: Value,
     out_height: Value,
-    out_width: Value,
-    image_stride: Value,
-    row_stride: Value,
+    out_words: Value,
+    plane_blocks: Value,
+    down: Value,
+    across: Value,
+    image_step: Value,
+    plane_step: Value,
     UNITS: tl.constexpr,
     STRIDE_Y: tl.constexpr,
     STRIDE_X: tl.constexpr,
@@ -190,198 +218,85 @@ def spread(
 ) -> None:
     """The adjoint of ``sample``: each channel collects the gradient of its ``readers`` units.
 
-    The same reading gives ``sums[strip, unit]``: that gradient's product with the ``blurred``
-    input, and the product's two slopes. The Gaussian gradient takes those from ``slope`` images.
+    The same reading gives ``sums[strip, unit]``: the two slopes of that gradient's product with the
+    ``blurred`` input and, with ``weight``, the product. The Gaussian gradient takes the slopes from
+    the ``slope`` images.
     """
-    image, channel, top, x, strip = _strip(channels, height, width, PLANES, ROWS)
-    pixel, pixels = top.to(tl.int64) * width + x, height.to(tl.int64) * width
-    place = _place(image, channel, pixel, channels, pixels, LAST)
-    next_row = width.to(tl.int64) * channels if LAST else width.to(tl.int64)
-    has_column = (channel < channels) & (x < width)
-    own, own_y, own_x = (), (), ()
-    for step in tl.static_range(ROWS):
-        at, has_pixel = place + step * next_row, has_column & (top + step < height)
-        if blurred is not None:
-            own += (tl.load(blurred + at, has_pixel, 0.0).to(tl.float32),)
-        if slope_y is not None:
-            own_y += (tl.load(slope_y + at, has_pixel, 0.0).to(tl.float32),)
-            own_x += (tl.load(slope_x + at, has_pixel, 0.0).to(tl.float32),)
+    if needed is not None:  # noqa: SIM102
+        if tl.load(needed) == 0:
+            return
+    image, first_plane, top, first_word, strip = find_strip(
+        plane_blocks, down, across, PLANES, ROWS
+    )
+    corner, sizes = (image, first_plane, top, first_word), (channels, height, width)
+    plane_words = height.to(tl.int64) * words
+    steps = channels * plane_words, plane_words, words
+    if blurred is not None:
+        own = read_strip(blurred, corner, sizes, steps, LAST, PLANES, ROWS)
+    if slope_y is not None:
+        own_y = read_strip(slope_y, corner, sizes, steps, LAST, PLANES, ROWS)
+        own_x = read_strip(slope_x, corner, sizes, steps, LAST, PLANES, ROWS)
 
+    thread = tl.arange(0, PLANES * LANES)
+    channel, lane = first_plane + thread // LANES, thread % LANES
     count = tl.where(channel < channels, readers, 0)
     if listed is not None:
         count = tl.load(counts + channel, channel < channels, 0)
     side_count = 1 if sides is None else tl.load(sides)
     first_block, in_group = channel // group_channels * (readers // UNITS), channel % group_channels
-    zeros = tl.zeros([PLANES, COLUMNS], tl.float32)
-    totals = (zeros,) * ROWS
+    zeros = tl.zeros([PLANES * LANES], tl.float32)
+    totals = (zeros,) * (2 * ROWS)
 
     index, most = 0, readers if listed is None else tl.max(count)
     while index < most:
         exists, reader = index < count, index
         if listed is not None:
-            reader = tl.load(listed + channel * readers + index, exists, 0).to(tl.int32)
+            reader = tl.load(listed + channel * readers + index, exists, 0)
         block = first_block + reader // UNITS
         unit = (block * group_channels + in_group) * UNITS + reader % UNITS
         dy, dx, fy, fx = split_offset(offset, unit, exists)
-        scale = 1.0 if weight is None else tl.load(weight + unit, exists, 0.0)
+        share = (1.0 if weight is None else tl.load(weight + unit, exists, 0.0)) / side_count
         row = unit if weight is None else block
-        plane = grad + (image * image_stride + row.to(tl.int64) * row_stride)
+        plane = grad + 2 * (image * image_step + row.to(tl.int64) * plane_step)
+        rows = tl.where(exists, out_height, 0)
 
         side, product, by_y, by_x = 0, zeros, zeros, zeros
         while side < side_count:
-            far, has_far = _output_at(x - dx - 1, out_width, STRIDE_X)
-            near, has_near = _output_at(x - dx, out_width, STRIDE_X)
-            lower, lower_slope, updated = zeros, zeros, ()
-            for step in tl.static_range(-1, ROWS):
-                y, has_row = _output_at(top + step - dy, out_height, STRIDE_Y)
-                line = plane + y.to(tl.int64) * out_width
-                first = tl.load(line + far, exists & has_row & has_far, 0.0).to(tl.float32)
-                second = tl.load(line + near, exists & has_row & has_near, 0.0).to(tl.float32)
-                upper, upper_slope, lower_slope = lower, lower_slope, first - second
-                lower = second + fx * lower_slope
-                if step >= 0:
-                    value = lower + fy * (upper - lower)
-                    updated += (totals[step] + scale / side_count * value,)
-                    if blurred is not None and weight is not None:
-                        product += own[step] * value
-                    if slope_y is not None:
-                        by_y, by_x = by_y + own_y[step] * value, by_x + own_x[step] * value
-                    elif blurred is not None:
-                        by_y += own[step] * (upper - lower)
-                        by_x += own[step] * (lower_slope + fy * (upper_slope - lower_slope))
             # A whole pixel is also the far end of the pixel before, which gives the other slope.
-            totals, side, dy, dx, fy, fx = updated, side + 1, dy - 1, dx - 1, fy + 1, fx + 1
+            above, left = top - dy + side - 1, 2 * (first_word + lane) - dx + side - 1
+            gy, gx = fy + side, fx + side
+            read = _gradient_lines(plane, above, left, rows, out_words, STRIDE_Y, STRIDE_X, ROWS)
+            lines, slopes = (), ()
+            for at in tl.static_range(2 * ROWS + 2):
+                near = read[at + at // 2 + 1]
+                slopes += (read[at + at // 2] - near,)
+                lines += (near + gx * slopes[at],)
 
-        if sums is not None:
-            slot = sums + 3 * (strip * channels * readers + unit)
+            upper_slope, lower_slope, updated = zeros, zeros, ()
+            for at in tl.static_range(2 * ROWS):
+                rise = lines[at] - lines[at + 2]
+                value = lines[at + 2] + gy * rise
+                updated += (totals[at] + share * value,)
+                if blurred is not None and weight is not None:
+                    product += own[at] * value
+                if slope_y is not None:
+                    by_y, by_x = by_y + own_y[at] * value, by_x + own_x[at] * value
+                elif blurred is not None:
+                    by_y += own[at] * rise
+                    upper_slope += own[at] * slopes[at]
+                    lower_slope += own[at] * slopes[at + 2]
+            by_x += lower_slope + gy * (upper_slope - lower_slope)
+            totals, side = updated, side + 1
+
+        if sums is not None:  # a plane's first threads store one sum each
+            found = tl.where(lane == 0, _plane_sums(by_y, PLANES), _plane_sums(by_x, PLANES))
+            found += 0 * fy  # shows an offset that is not finite in both slopes
             if weight is not None:
-                tl.store(slot, tl.sum(product, 1, keep_dims=True) / side_count, exists)
-            # 0 * fy shows an offset that is not finite in both slopes.
-            tl.store(slot + 1, tl.sum(by_y, 1, keep_dims=True) / side_count + 0 * fy, exists)
-            tl.store(slot + 2, tl.sum(by_x, 1, keep_dims=True) / side_count + 0 * fy, exists)
+                found = tl.where(lane == 2, _plane_sums(product, PLANES), found)
+            slots = 2 if weight is None else 3
+            slot = sums + (slots * (strip * channels * readers + unit) + lane)
+            tl.store(slot, found / side_count, exists & (lane < slots))
         index += 1
 
     if target is not None:
-        for step in tl.static_range(ROWS):
-            at = place + step * next_row
-            tl.store(target + at, totals[step], has_column & (top + step < height))
-
-
-@triton.jit
-def _corners(plane: Value, y: Value, x: Value, exists: Value, height: Value, width: Value) -> tuple:
-    start = plane + (y.to(tl.int64) * width + x)
-    upper, lower = exists & _inside(y, height), exists & _inside(y + 1, height)
-    left, right = _inside(x, width), _inside(x + 1, width)
-    return (
-        tl.load(start, upper & left, 0.0).to(tl.float32),
-        tl.load(start + 1, upper & right, 0.0).to(tl.float32),
-        tl.load(start + width, lower & left, 0.0).to(tl.float32),
-        tl.load(start + width + 1, lower & right, 0.0).to(tl.float32),
-    )
-
-
-@triton.jit
-def interpolate(a: Value, b: Value, c: Value, d: Value, fy: Value, fx: Value) -> tuple:
-    """The value between four corners in reading order, and its slopes along y and x."""
-    upper, lower = a + fx * (b - a), c + fx * (d - c)
-    return upper + fy * (lower - upper), lower - upper, b - a + fy * (d - c - (b - a))
-
-
-@triton.jit(do_not_specialize=[*_IMAGE_SIZES, "batch"])
-def correlate(
-    source: Value,
-    grad: Value,
-    offset: Value,
-    chosen: Value,
-    sides: Value,
-    sums: Value,
-    batch: Value,
-    channels: Value,
-    group_channels: Value,
-    group_units: Value,
-    filters: Value,
-    height: Value,
-    width: Value,
-    out_height: Value,
-    out_width: Value,
-    UNITS: tl.constexpr,
-    STRIDE_Y: tl.constexpr,
-    STRIDE_X: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """One unit of a per-filter layer: its samples' product with ``grad``, and the two slopes."""
-    unit = tl.program_id(0)
-    if chosen is not None:  # noqa: SIM102  (the first test is made while compiling)
-        if tl.load(chosen + unit) == 0:
-            return
-    dy, dx, fy, fx = split_offset(offset, unit, unit >= 0)
-    channel = unit // group_units * group_channels + unit // UNITS % group_channels
-    own_filter, pixels = unit // UNITS // group_channels, out_height * out_width
-    side, side_count = 0, 1 if sides is None else tl.load(sides)
-    product, by_y, by_x = 0.0, 0.0, 0.0
-    while side < side_count:
-        a = tl.zeros([BLOCK], tl.float32)
-        b, c, d, blocks, index = a, a, a, tl.cdiv(pixels, BLOCK), 0
-        while index < batch * blocks:
-            image = tl.cast(index // blocks, tl.int64)
-            pixel = index % blocks * BLOCK + tl.arange(0, BLOCK)
-            y, x = pixel // out_width * STRIDE_Y + dy, pixel % out_width * STRIDE_X + dx
-            plane, exists = source + (image * channels + channel) * height * width, pixel < pixels
-            read = _corners(plane, y - side, x - side, exists, height, width)
-            own = grad + _place(image, own_filter, pixel, filters, pixels, False)
-            own = tl.load(own, exists, 0.0).to(tl.float32)
-            a, b, c, d = a + own * read[0], b + own * read[1], c + own * read[2], d + own * read[3]
-            index += 1
-        found = interpolate(tl.sum(a), tl.sum(b), tl.sum(c), tl.sum(d), fy + side, fx + side)
-        product, by_y, by_x, side = product + found[0], by_y + found[1], by_x + found[2], side + 1
-    tl.store(sums + 3 * unit.to(tl.int64), product / side_count)
-    tl.store(sums + 3 * unit.to(tl.int64) + 1, by_y / side_count)
-    tl.store(sums + 3 * unit.to(tl.int64) + 2, by_x / side_count)
-
-
-@triton.jit(do_not_specialize=["height", "width", "radius"])
-def blur_axis(
-    source: Value,
-    target: Value,
-    needed: Value,
-    channels: Value,
-    pixels: Value,
-    height: Value,
-    width: Value,
-    sigma: Value,
-    centre_tap: Value,
-    radius: Value,
-    AXIS: tl.constexpr,
-    SLOPE: tl.constexpr,
-    ADD: tl.constexpr,
-    SOURCE_LAST: tl.constexpr,
-    TARGET_LAST: tl.constexpr,
-    SIDE: tl.constexpr,
-) -> None:
-    """Copy images between memory formats, and filter them along ``AXIS`` unless that is None."""
-    if needed is not None:  # noqa: SIM102
-        if tl.load(needed) == 0:
-            return
-    across, runs = tl.cdiv(channels, SIDE), tl.cdiv(pixels, SIDE)
-    channel = tl.program_id(0) % across * SIDE + tl.arange(0, SIDE)[:, None]
-    run, image = tl.program_id(0) // across % runs, tl.program_id(0) // across // runs
-    pixel, image = run.to(tl.int64) * SIDE + tl.arange(0, SIDE)[None, :], image.to(tl.int64)
-    exists = (channel < channels) & (pixel < pixels)
-
-    if AXIS is None:
-        value = tl.load(
-            source + _place(image, channel, pixel, channels, pixels, SOURCE_LAST), exists
-        )
-    else:
-        along, size = (pixel % width, width) if AXIS else (pixel // width, height)
-        along, value, distance = along.to(tl.int32), tl.zeros([SIDE, SIDE], tl.float32), -radius
-        while distance <= radius:
-            other = pixel + distance * (1 if AXIS else width)
-            read = source + _place(image, channel, other, channels, pixels, SOURCE_LAST)
-            read = tl.load(read, exists & _inside(along + distance, size), 0.0).to(tl.float32)
-            value += gaussian_tap(distance, sigma, centre_tap, SLOPE) * read
-            distance += 1
-    place = target + _place(image, channel, pixel, channels, pixels, TARGET_LAST)
-    if ADD:
-        value = value.to(tl.float32) + tl.load(place, exists).to(tl.float32)
-    tl.store(place, value, exists)
+        write_strip(target, totals, corner, sizes, steps, LAST, PLANES, ROWS)

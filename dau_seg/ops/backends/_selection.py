@@ -74,7 +74,7 @@ def choose(
             call = call._replace(tile_reach=_frequency.recent_reach(weight, offset, is_new_pass))
             reason = is_auto * _frequency.drawback(call)
         is_checked = is_auto and offset.device.type in _CHECKED and not is_capturing(offset)
-        if is_checked and not reason and (reason := self_check(kernels, offset.device)):
+        if is_checked and not reason and (reason := self_check(kernels, offset.device, call.dtype)):
             _warn_once(f"The {name} backend is not used on {offset.device}: {reason}")
         if not reason:
             return Choice(name, call, passed_over)

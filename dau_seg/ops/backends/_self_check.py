@@ -18,6 +18,7 @@ _CASES = (
     (Call(Geometry(2, 4, 13, 18, 4, 13, 18, 2, 4, 1, 1), 4, 0.5), 5),
     (Call(Geometry(2, 4, 13, 40, 8, 13, 40, 4, 1, 1, 1), 1, 0.0), 5),
 )
+_TOLERANCES = {torch.float32: 1e-2, torch.float16: 1e-2, torch.bfloat16: 5e-2}  # the first for TF32
 _REINSTALL = "reinstall dau-seg with `pip install --force-reinstall --no-deps --no-cache-dir`"
 _OLD_DRIVER = (
     "the NVIDIA driver is older than the CUDA toolkit that built the kernels. Update the driver, "
@@ -39,7 +40,11 @@ _CAUSES = {
 
 
 def _results(
-    kernels: ModuleType, call: Call, spread: float, device: torch.device | str
+    kernels: ModuleType,
+    call: Call,
+    spread: float,
+    device: torch.device | str,
+    dtype: torch.dtype | None = None,
 ) -> list[Tensor]:
     generator = torch.Generator().manual_seed(0)  # the caller's random numbers stay as they were
     g = call.geometry
@@ -50,6 +55,8 @@ def _results(
         for shape in (*shapes, (g.filters,))
     )
     offset *= spread
+    # The reference gets the same values in float32.
+    input, grad = (t.to(call.dtype).to(dtype or call.dtype) for t in (input, grad))
     call = call._replace(gaussian=bool(call.sigma) and spread < 5)
     last = input.contiguous(memory_format=torch.channels_last)
     return [
@@ -63,16 +70,16 @@ def _to_report(fault: str) -> str:
 
 
 @cache
-def self_check(kernels: ModuleType, device: torch.device) -> str:
+def self_check(kernels: ModuleType, device: torch.device, dtype: torch.dtype) -> str:
     """What went wrong and what to do, or "" if nothing did.
 
     A lack of memory says nothing about the kernels, so it is raised, and so not remembered.
     """
     for call, spread in _CASES:
-        if kernels.refusal(call := call._replace(device=device)):
+        if kernels.refusal(call := call._replace(device=device, dtype=dtype)):
             continue
         with torch.autocast("cpu", enabled=False):
-            expected = _results(_portable, call, spread, "cpu")
+            expected = _results(_portable, call, spread, "cpu", torch.float32)
         try:
             actual = [result.cpu() for result in _results(kernels, call, spread, device)]
         except Exception as error:  # Triton has kinds of its own
@@ -81,6 +88,6 @@ def self_check(kernels: ModuleType, device: torch.device) -> str:
             known = [remedy for cause, remedy in _CAUSES.items() if cause in str(error)]
             return known[0] if known else _to_report(str(error))
         for got, wanted in zip(actual, expected, strict=True):
-            if not (got - wanted).abs().max() <= 1e-2 * wanted.abs().max():  # allows for TF32
+            if not (got - wanted).abs().max() <= _TOLERANCES[dtype] * wanted.abs().max():
                 return _to_report("their results differ from the portable backend's")
     return ""

@@ -5,22 +5,14 @@ import math
 import triton
 import triton.language as tl
 
-from ._sampling_kernels import Value, gaussian_tap, interpolate, split_offset
+from ._per_filter_kernels import interpolate
+from ._sampling_kernels import gaussian_tap, split_offset
+from ._strip_kernels import Value
 
 _TURN = tl.constexpr(2 * math.pi)
 _SIN_THIRD = tl.constexpr(math.sqrt(3) / 2)  # of a third of a turn
 
-_AXIS_SIZES = [
-    "row_stride",
-    "rows",
-    "size",
-    "step",
-    "period",
-    "frequencies",
-    "halo",
-    "sign",
-    "radius",
-]
+_AXIS_SIZES = ["rows", "size", "step", "period", "frequencies", "halo", "sign", "radius"]
 _PERIODS = ["period_y", "period_x", "reach"]
 
 
@@ -44,7 +36,6 @@ def _times(a: tl.tuple, b: tl.tuple) -> tuple:
 @triton.jit(do_not_specialize=_AXIS_SIZES)
 def waves(
     matrix: Value,
-    row_stride: Value,
     rows: Value,
     size: Value,
     step: Value,
@@ -62,7 +53,8 @@ def waves(
     """An axis's matrix, which blurs the axis, cuts it into tiles and transforms them.
 
     Along y it is ``[tile, frequency, cosine or sine; pixel]``. Along x it is ``[tile, frequency,
-    third; cosine or sine, pixel]``, since it takes both results of the first.
+    third; cosine or sine, pixel]``, since it takes both results of the first. It is stored by
+    columns, whose length the tiling keeps aligned for cuBLAS, whatever the image's size.
     """
     row = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)[:, None]
     column = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)[None, :]
@@ -81,7 +73,7 @@ def waves(
         distance += 1
     value /= tl.sqrt(period.to(tl.float32))
     exists = (row < rows) & (column < (1 + AXIS) * size)
-    tl.store(matrix + row.to(tl.int64) * row_stride + column, value, exists)
+    tl.store(matrix + column.to(tl.int64) * rows + row, value, exists)
 
 
 @triton.jit
@@ -157,7 +149,7 @@ def read_spectrum(
     PADDED: tl.constexpr,
     PAIRS: tl.constexpr,
 ) -> None:
-    """The adjoint of ``draw_spectrum``: ``sums[y, unit]`` is a weight's gradient and its slopes."""
+    """The adjoint of ``draw_spectrum``: ``sums[y, unit]`` is two slopes and a weight's gradient."""
     pair, unit, exists, is_near = _near_units(offset, pairs, reach, UNITS, PADDED, PAIRS)
     dy, dx, fy, fx = split_offset(offset, unit, is_near)
     u, zeros = tl.program_id(1), tl.zeros([PADDED, PAIRS], tl.float32)
@@ -184,6 +176,6 @@ def read_spectrum(
 
     scale = _row_factor(u, period_y) / side_count
     slot = sums + 3 * (u.to(tl.int64) * pairs * UNITS + unit)
-    tl.store(slot, tl.where(is_near, scale * product, 0.0), exists)
-    tl.store(slot + 1, tl.where(is_near, scale * by_y, 0.0), exists)
-    tl.store(slot + 2, tl.where(is_near, scale * by_x, 0.0), exists)
+    tl.store(slot, tl.where(is_near, scale * by_y, 0.0), exists)
+    tl.store(slot + 1, tl.where(is_near, scale * by_x, 0.0), exists)
+    tl.store(slot + 2, tl.where(is_near, scale * product, 0.0), exists)
