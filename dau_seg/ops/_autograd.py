@@ -10,6 +10,7 @@ from . import _library
 from ._library import Settings
 
 _SUMMED_AT_ONCE = 1 << 18
+_PLAIN_TYPES = Tensor, torch.nn.Parameter
 
 
 def _is_recording() -> bool:
@@ -23,19 +24,27 @@ def _is_plain(*tensors: Tensor | None) -> bool:
 
     Going through it takes half a millisecond a step, which is a narrow layer's whole gain.
     """
-    return not (
+    if (
         torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
+        or torch._C._is_tracing()
         or forward_ad._current_level >= 0
         or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack()
-    ) and all(
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and (tensor.is_cpu or tensor.is_cuda)
-        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
-        for tensor in tensors
-        if tensor is not None
-    )
+    ):
+        return False
+    for tensor in tensors:
+        if tensor is not None and (
+            type(tensor) not in _PLAIN_TYPES
+            or not (tensor.is_cuda or tensor.is_cpu)
+            or torch._C._functorch.is_legacy_batchedtensor(tensor)
+        ):
+            return False
+    return True
+
+
+def _direct_apply(function: Any) -> Any:
+    """``apply`` without its checks for ``torch.func``, which ``_is_plain`` has made."""
+    return super(torch.autograd.Function, function).apply
 
 
 def _no_second_derivative(*unused: Any) -> Any:
@@ -59,7 +68,8 @@ class _Gradients(torch.autograd.Function):
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor, *kept: Tensor) -> None:
     input, weight, offset, bias, *settings = inputs
-    ctx.settings = settings[0].settings if len(settings) == 1 else Settings(*settings)
+    ctx.settings = settings[0].settings if len(settings) == 1 else Settings.of(*settings)
+    ctx.choice = None
     ctx.bias_dtype = None if bias is None else bias.dtype
     # The blur is cheap to repeat, and the layer before usually keeps the input alive anyway.
     ctx.save_for_backward(input, weight, offset, *kept)
@@ -75,13 +85,15 @@ def _bias_grad(grad: Tensor, dtype: torch.dtype, is_shared: bool) -> Tensor:
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     needs, (input, weight, offset, *kept) = ctx.needs_input_grad, ctx.saved_tensors
-    settings = ctx.settings if needs[2] else ctx.settings._replace(gaussian=False, two_sided=False)
     wanted = [needs[0], needs[1] or needs[2]]
     grads: list[Tensor | None] = [None] * len(needs)
     if any(wanted):
-        tensors = grad, input, weight, offset
+        tensors, settings, choice = (grad, input, weight, offset), ctx.settings, ctx.choice
+        if not needs[2]:
+            settings, choice = settings._replace(gaussian=False, two_sided=False), None
         if _is_plain(*tensors) and not torch.is_grad_enabled():
-            results = _library.run_backward(*tensors, wanted, *settings, kept=kept)
+            choice = choice or _library.choose_for(*tensors[1:], settings, is_new_pass=False)
+            results = _library.backward_with(choice, *tensors, wanted, kept)
         else:
             results = _Gradients.apply(
                 *tensors, lambda *arguments: _library.conv2d_backward(*arguments, wanted, *settings)
@@ -143,22 +155,34 @@ class _PlainConvolution(torch.autograd.Function):
         ctx: Any, input: Tensor, weight: Tensor, offset: Tensor, bias: Any, given: _Opaque
     ) -> Tensor:
         kept: list[Tensor] | None = [] if any(ctx.needs_input_grad[1:3]) else None
-        output = _library.run_forward(input, weight, offset, bias, *given.settings, kept=kept)
+        choice = _library.choose_for(input, weight, offset, given.settings)
+        output = _library.forward_with(choice, input, weight, offset, bias, kept)
         _save(ctx, (input, weight, offset, bias, given), output, *kept or ())
+        ctx.choice = choice
         return output
+
+
+_convolve_plainly = _direct_apply(_PlainConvolution)
 
 
 def convolve(
     input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, settings: Settings
 ) -> Tensor:
+    if _is_plain(input, weight, offset, bias):
+        return _convolve_plainly(input, weight, offset, bias, _Opaque(settings))
     if _is_recording():
         return _library.conv2d(input, weight, offset, bias, *settings)
-    function = _PlainConvolution if _is_plain(input, weight, offset, bias) else _Convolution
-    return function.apply(input, weight, offset, bias, _Opaque(settings))
+    return _Convolution.apply(input, weight, offset, bias, _Opaque(settings))
 
 
 def _clamped(offset: Tensor, limit: float) -> Tensor:
-    return torch.where(offset.isfinite(), offset.clamp(-limit, limit), offset)
+    """An offset that is not finite becomes NaN, so that it still shows."""
+    return offset.clamp(-limit, limit) + (offset - offset)
+
+
+def _unless_outward(grad: Tensor, excess: Tensor) -> Tensor:
+    """Zero where a step down ``grad`` would lead further beyond the limit."""
+    return grad.masked_fill(grad * excess < 0, 0)
 
 
 class _Clamp(torch.autograd.Function):
@@ -175,16 +199,22 @@ class _Clamp(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         offset, clamped = ctx.saved_tensors
-        return torch.where(grad * (offset - clamped) < 0, 0, grad), None
+        return _unless_outward(grad, offset - clamped), None
 
 
 class _PlainClamp(torch.autograd.Function):
-    backward = staticmethod(_Clamp.backward)
-
     @staticmethod
     def forward(ctx: Any, offset: Tensor, limit: float) -> Tensor:
-        ctx.save_for_backward(offset, clamped := _clamped(offset, limit))
-        return clamped
+        clamped = offset.clamp(-limit, limit)
+        ctx.save_for_backward(excess := offset - clamped)
+        return clamped.add_(excess, alpha=0)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _unless_outward(grad, *ctx.saved_tensors), None
+
+
+_clamp_plainly = _direct_apply(_PlainClamp)
 
 
 class _ClampWithTangent(_Clamp):
@@ -207,5 +237,5 @@ def clamp_offset(offset: Tensor, limit: float) -> Tensor:
         # Looking is quicker than clamping, but off the CPU it would make the host wait.
         if offset.is_cpu and offset.numel() and offset.detach().abs().max().item() <= limit:
             return offset
-        return _PlainClamp.apply(offset, limit)
+        return _clamp_plainly(offset, limit)
     return (_Clamp if _is_recording() else _ClampWithTangent).apply(offset, limit)

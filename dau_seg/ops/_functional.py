@@ -11,7 +11,8 @@ from ._library import Settings
 from .backends import BACKENDS
 
 HALF_DTYPES = (torch.float16, torch.bfloat16)
-_DTYPES = (torch.float32, torch.float64, *HALF_DTYPES)
+_AUTOCAST_DTYPES = (torch.float32, *HALF_DTYPES)
+_DTYPES = (torch.float64, *_AUTOCAST_DTYPES)
 OFFSET_MARK = "_is_dau_offset"  # on a parameter of no layer, for optimisers to know it by
 
 
@@ -42,35 +43,34 @@ def _check_tensors(
     for name, tensor in tensors.items():
         if not isinstance(tensor, Tensor):
             raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
-        if tensor.dtype not in _DTYPES:
-            raise TypeError(f"{name} must be a floating-point tensor, got {tensor.dtype}")
-        mixed_precision = input.dtype in HALF_DTYPES and tensor.dtype == torch.float32
-        if tensor.dtype != input.dtype and not mixed_precision:
-            raise TypeError(f"{name} is {tensor.dtype} but input is {input.dtype}: convert one")
+        if (dtype := tensor.dtype) not in _DTYPES:
+            raise TypeError(f"{name} must be a floating-point tensor, got {dtype}")
+        if dtype != input.dtype and not (dtype == torch.float32 and input.dtype in HALF_DTYPES):
+            raise TypeError(f"{name} is {dtype} but input is {input.dtype}: convert one")
         if tensor.device != input.device:
             raise ValueError(f"{name} is on {tensor.device} but input is on {input.device}")
-    if input.dim() != 4:
-        raise ValueError(f"input must be [N, C, H, W], got {list(input.shape)}")
-    if weight.dim() != 3:
-        raise ValueError(f"weight must be [F, C/groups, K], got {list(weight.shape)}")
-    if not isinstance(groups, int) or groups < 1 or weight.shape[0] % groups:
+    image, units, offsets = input.shape, weight.shape, offset.shape
+    if len(image) != 4:
+        raise ValueError(f"input must be [N, C, H, W], got {list(image)}")
+    if len(units) != 3:
+        raise ValueError(f"weight must be [F, C/groups, K], got {list(units)}")
+    filters, channels, count = units
+    if not isinstance(groups, int) or groups < 1 or filters % groups:
+        raise ValueError(f"groups must be a divisor of weight's {filters} filters, got {groups!r}")
+    if channels * groups != image[1]:
         raise ValueError(
-            f"groups must be a divisor of weight's {weight.shape[0]} filters, got {groups!r}"
+            f"weight {list(units)} with groups={groups} expects {channels * groups} channels, "
+            f"but input has {image[1]}"
         )
-    if weight.shape[1] * groups != input.shape[1]:
-        raise ValueError(
-            f"weight {list(weight.shape)} with groups={groups} expects "
-            f"{weight.shape[1] * groups} channels, but input has {input.shape[1]}"
-        )
-    filters, rows = weight.shape[0], offset.shape[0] if offset.dim() else 0
+    rows = offsets[0] if offsets else 0
     divides = rows == filters or (0 < rows < filters and filters % rows == 0)
-    if offset.shape[1:] != (*weight.shape[1:], 2) or not divides:
+    if offsets != (rows, channels, count, 2) or not divides:
         raise ValueError(
-            f"offset must be [G, {weight.shape[1]}, {weight.shape[2]}, 2] with G a divisor of the "
-            f"{filters} filters, got {list(offset.shape)}"
+            f"offset must be [G, {channels}, {count}, 2] with G a divisor of the {filters} "
+            f"filters, got {list(offsets)}"
         )
-    if bias is not None and bias.shape != weight.shape[:1]:
-        raise ValueError(f"bias must be [{weight.shape[0]}], got {list(bias.shape)}")
+    if bias is not None and bias.shape != (filters,):
+        raise ValueError(f"bias must be [{filters}], got {list(bias.shape)}")
 
 
 def run(
@@ -89,7 +89,7 @@ def run(
 ) -> Tensor:
     """The operator, with as many outputs as an input larger by ``size_change`` would have."""
     check_settings(sigma, offset_grad, backend)
-    if isinstance(input, Tensor) and input.dtype in (torch.float32, *HALF_DTYPES):
+    if isinstance(input, Tensor) and input.dtype in _AUTOCAST_DTYPES:
         device = input.device.type
         if device != "meta" and torch.is_autocast_enabled(device):
             # The parameters keep their precision: bfloat16 cannot hold a sub-pixel offset.

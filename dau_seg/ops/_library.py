@@ -1,22 +1,23 @@
 """Registers the operator and its backward operator with ``torch.library``."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 from torch.utils.flop_counter import register_flop_formula
 
 from .backends import (
     Call,
+    Choice,
     Geometry,
     choose,
     empty_image,
     memory_format,
     offset_blocks,
-    without_autocast,
+    on_its_device,
 )
 
 OPERATOR_NAME = "dau_seg::conv2d"
@@ -34,66 +35,82 @@ class Settings(NamedTuple):
     reach: float = 0.0  # no offset is larger; 0 if unknown
     two_sided: bool = False  # while all offsets are whole, their gradient is the mean of two slopes
 
+    @classmethod
+    def of(cls, size_change: Sequence[int], stride: Sequence[int], *others: Any) -> "Settings":
+        """From the dispatcher, whose lists could not be a cache's key."""
+        return cls(tuple(size_change), tuple(stride), *others)
+
+
+@lru_cache(maxsize=4096)
+def _call(
+    input: Size, weight: Size, offset_groups: int, device: Any, dtype: torch.dtype, s: Settings
+) -> Call:
+    sizes = *input, weight[0], *_output_size(input, s), weight[2], s.groups, *s.stride
+    blocks = offset_blocks(weight, offset_groups, s.groups)
+    call = Call(Geometry._make(sizes), blocks, s.sigma, s.reach, s.gaussian)
+    return call._replace(two_sided=s.two_sided, device=device, dtype=dtype)
+
 
 def call_for(input: Tensor, weight: Tensor, offset: Tensor, settings: Settings) -> Call:
-    (filters, _, units), s = weight.shape, settings
-    size = _output_size(input, s)
-    return Call(
-        Geometry._make((*input.shape, filters, *size, units, s.groups, *s.stride)),
-        offset_blocks(weight.shape, len(offset), s.groups),
-        s.sigma,
-        s.reach,
-        s.gaussian,
-        two_sided=s.two_sided,
-        device=input.device,
-        dtype=input.dtype,
-    )
+    return _call(input.shape, weight.shape, offset.shape[0], input.device, input.dtype, settings)
+
+
+def _as(tensor: Tensor, dtype: torch.dtype, layout: torch.memory_format) -> Tensor:
+    converted = tensor if tensor.dtype == dtype else tensor.to(dtype)
+    return converted.contiguous(memory_format=layout)
 
 
 def _like(image: Tensor, result: Tensor) -> Tensor:
-    # Detached, since autograd forbids changing a view in place, as the next ReLU will.
-    return result.to(image.dtype).contiguous(memory_format=memory_format(image)).detach()
+    result = _as(result, image.dtype, memory_format(image))
+    # Autograd forbids changing a view in place, as the next ReLU will.
+    return result.detach() if result._is_view() else result
 
 
-@contextmanager
-def _on_its_device(tensor: Tensor) -> Iterator[None]:
-    """Kernels are launched on the current GPU, whichever holds their tensors."""
-    with without_autocast(tensor), torch.cuda.device_of(tensor):
-        yield
-
-
-def _output_size(input: Tensor, s: Settings) -> list[int]:
-    return [
-        (input.shape[2 + i] + s.size_change[i] + s.stride[i] - 1) // s.stride[i] for i in (0, 1)
-    ]
+def _output_size(input: Sequence[int], s: Settings) -> list[int]:
+    return [(input[2 + i] + s.size_change[i] + s.stride[i] - 1) // s.stride[i] for i in (0, 1)]
 
 
 def _for_each_block(offset: Tensor, blocks: int) -> Tensor:
-    return offset if len(offset) == blocks else offset.repeat_interleave(blocks // len(offset), 0)
+    copies = blocks // offset.shape[0]
+    return offset if copies == 1 else offset.repeat_interleave(copies, 0)
 
 
-def run_forward(
+def choose_for(
+    input: Tensor, weight: Tensor, offset: Tensor, settings: Settings, is_new_pass: bool = True
+) -> Choice:
+    call = call_for(input, weight, offset, settings)
+    backend = "portable" if 0 in call.geometry else settings.backend
+    return choose(backend, call, weight, offset, is_new_pass)
+
+
+def forward_with(
+    choice: Choice,
     input: Tensor,
     weight: Tensor,
     offset: Tensor,
     bias: Tensor | None,
-    *arguments: Any,
     kept: list[Tensor] | None = None,
 ) -> Tensor:
-    call = call_for(input, weight, offset, settings := Settings(*arguments))._replace(kept=kept)
+    call = choice.call.keeping(kept)
     if 0 in call.geometry:
         output = input.new_zeros(call.geometry.output_shape)
         return _like(input, output if bias is None else output + bias.view(-1, 1, 1))
-    with _on_its_device(input):
-        choice = choose(settings.backend, call, weight, offset, is_new_pass=True)
+    with on_its_device(input):
         offset = _for_each_block(offset, call.blocks)
-        return _like(input, choice.kernels.forward(choice.call, input, weight, offset, bias))
+        return _like(input, choice.kernels.forward(call, input, weight, offset, bias))
+
+
+def run_forward(
+    input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, *arguments: Any
+) -> Tensor:
+    choice = choose_for(input, weight, offset, Settings.of(*arguments))
+    return forward_with(choice, input, weight, offset, bias)
 
 
 def _fake_forward(
     input: Tensor, weight: Tensor, offset: Tensor, bias: Tensor | None, *arguments: Any
 ) -> Tensor:
-    size = _output_size(input, Settings(*arguments))
+    size = _output_size(input.shape, Settings(*arguments))
     return empty_image(input, (input.shape[0], weight.shape[0], *size))
 
 
@@ -109,29 +126,36 @@ def _fake_backward(
 
 
 def run_backward(
+    grad: Tensor, input: Tensor, weight: Tensor, offset: Tensor, wanted: Sequence[bool], *rest: Any
+) -> tuple[Tensor, ...]:
+    choice = choose_for(input, weight, offset, Settings.of(*rest), is_new_pass=False)
+    return backward_with(choice, grad, input, weight, offset, wanted)
+
+
+def backward_with(
+    choice: Choice,
     grad: Tensor,
     input: Tensor,
     weight: Tensor,
     offset: Tensor,
     wanted: Sequence[bool],
-    *arguments: Any,
     kept: list[Tensor] | None = None,
 ) -> tuple[Tensor, ...]:
-    call = call_for(input, weight, offset, settings := Settings(*arguments))
+    call = choice.call.keeping(kept)
     if 0 in call.geometry:
         return tuple(t.zero_() for t in _fake_backward(grad, input, weight, offset, wanted))
-    call = call._replace(wants_input=wanted[0], wants_parameters=wanted[1], kept=kept)
-    with _on_its_device(input):
-        choice = choose(settings.backend, call, weight, offset)
+    if not all(wanted):
+        call = call._replace(wants_input=wanted[0], wants_parameters=wanted[1])
+    with on_its_device(input):
         tensors = input, grad, weight, _for_each_block(offset, call.blocks)
-        grad_input, grad_weight, grad_offset = choice.kernels.backward(choice.call, *tensors)
+        grad_input, grad_weight, grad_offset = choice.kernels.backward(call, *tensors)
     grad_input = _like(input, grad_input) if call.wants_input else input.new_empty(0)
     if not call.wants_parameters:
         return grad_input, weight.new_empty(0), offset.new_empty(0)
-    if call.blocks != len(offset):
-        grad_offset = grad_offset.unflatten(0, (len(offset), -1)).sum(1)
-    grad_weight, grad_offset = grad_weight.to(weight.dtype), grad_offset.to(offset.dtype)
-    return grad_input, grad_weight.contiguous(), grad_offset.contiguous()
+    if call.blocks != offset.shape[0]:
+        grad_offset = grad_offset.unflatten(0, (offset.shape[0], -1)).sum(1)
+    plain = torch.contiguous_format
+    return grad_input, _as(grad_weight, weight.dtype, plain), _as(grad_offset, offset.dtype, plain)
 
 
 def multiply_adds(output: Sequence[int], weight: Sequence[int], offset: Sequence[int]) -> int:

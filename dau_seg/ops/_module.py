@@ -360,7 +360,7 @@ def _convolve(
             f"{[side + 1 for side in placement.extent]}: add padding"
         )
     input, placement = _padded(input, placement, padding_mode, max_offset, sigma)
-    reach = max_offset + max(abs(shift) for shift in placement.centre) if max_offset else 0
+    reach = max_offset + max(map(abs, placement.centre)) if max_offset else 0
     tensors = input, weight, _shifted(offset, max_offset, placement), bias
     settings: Any = sigma, offset_grad, backend, reach if reach < math.inf else 0, two_sided
     output = run(*tensors, placement.size_change, stride, groups, *settings)

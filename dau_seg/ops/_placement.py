@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
 REACHES = ("fixed", "learned")
@@ -27,17 +28,18 @@ class Placement(NamedTuple):
     @classmethod
     def of(cls, conv: Any) -> "Placement":
         """Of an ``nn.Conv2d`` or a ``DAUConv2d``."""
-        extent = tuple((conv.kernel_size[i] - 1) * conv.dilation[i] for i in (0, 1))
-        if not isinstance(conv.padding, str):
-            return cls(extent, conv.padding, conv.padding)
-        totals = extent if conv.padding == "same" else (0, 0)
+        size, dilation, padding = conv.kernel_size, conv.dilation, conv.padding
+        extent = (size[0] - 1) * dilation[0], (size[1] - 1) * dilation[1]
+        if not isinstance(padding, str):
+            return cls(extent, padding, padding)
+        totals = extent if padding == "same" else (0, 0)
         return cls(extent, tuple(t // 2 for t in totals), tuple(t - t // 2 for t in totals))
 
     @property
     def size_change(self) -> tuple[int, int]:
         """How much larger than its input the output is, at stride 1."""
-        rows, columns = (self.before[i] + self.after[i] - self.extent[i] for i in (0, 1))
-        return rows, columns
+        extent, before, after = self
+        return before[0] + after[0] - extent[0], before[1] + after[1] - extent[1]
 
     @property
     def centre(self) -> tuple[float, float]:
@@ -58,8 +60,12 @@ def extend(input: Tensor, placement: Placement, extra: int, mode: str) -> tuple[
 
 
 def scale_offset(offset: Tensor, gain: Tensor) -> Tensor:
-    wide = torch.promote_types(offset.dtype, torch.float32)
-    return offset.to(wide) * gain.to(wide).clamp(-_MAX_GAIN, _MAX_GAIN).exp()
+    if offset.dtype is not torch.float32 or gain.dtype is not torch.float32:
+        wide = torch.promote_types(offset.dtype, torch.float32)
+        offset, gain = offset.to(wide), gain.to(wide)
+    return (
+        offset * F.hardtanh(gain, -_MAX_GAIN, _MAX_GAIN).exp()
+    )  # a clamp, with a cheaper gradient
 
 
 @torch.no_grad()

@@ -167,7 +167,9 @@ def test_a_wide_layer_agrees_across_backends(stride, offset_grad, device, backen
 
 @pytest.mark.parametrize("name", ["k2_r4", "k4_r8", "k1_r16_sigma08", "k6_r3_sigma03"])
 def test_matches_the_authors_reference(name, real_data, device, backend):
-    data = {k: torch.tensor(v) for k, v in np.load(real_data / f"dau_reference/{name}.npz").items()}
+    if not (path := real_data / f"dau_reference/{name}.npz").exists():
+        pytest.skip("the test data lacks dau_reference/")
+    data = {key: torch.tensor(values) for key, values in np.load(path).items()}
     bias = torch.zeros(len(data["weight"]))
     tensors = data["input"], data["weight"], data["offset"], bias, data["grad_output"]
     settings = dict(sigma=float(data["sigma"]), offset_grad="gaussian", backend=backend)

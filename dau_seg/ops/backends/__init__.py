@@ -9,6 +9,7 @@ from ._geometry import (
     empty_image,
     memory_format,
     offset_blocks,
+    on_its_device,
     without_autocast,
 )
-from ._selection import BACKENDS, available_backends, choose, describe
+from ._selection import BACKENDS, Choice, available_backends, choose, describe

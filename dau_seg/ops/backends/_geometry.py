@@ -1,8 +1,8 @@
 """What every backend needs to know about a call: its sizes and its blur."""
 
 import math
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 # Taps below this share of the centre tap are dropped: float32 would not see them.
 _NEGLIGIBLE_TAP = 1e-7
+UNCHANGED = nullcontext()
 NUDGE = 2**-10  # off a whole pixel, to find the slope on its left
 
 
@@ -59,6 +60,9 @@ class Call(NamedTuple):
     tile_reach: int = 0  # what the frequency form's tiles allow for
     kept: list[Tensor] | None = None  # a forward pass may leave tensors here for its backward pass
 
+    def keeping(self, kept: list[Tensor] | None) -> "Call":
+        return self if kept is None else self._replace(kept=kept)
+
     @property
     def slope_axes(self) -> tuple[int | None, ...]:
         """The parameters' gradients read the blurred input (None), and perhaps its two slopes."""
@@ -98,11 +102,25 @@ def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
     """Also on a device that has no autocast."""
     kind = tensor.device.type
     is_on = kind != "meta" and torch.is_autocast_enabled(kind)
-    return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+    return torch.autocast(kind, enabled=False) if is_on else UNCHANGED
+
+
+@contextmanager
+def _changing_device(tensor: Tensor) -> Iterator[None]:
+    with without_autocast(tensor), torch.cuda.device_of(tensor):
+        yield
+
+
+def on_its_device(tensor: Tensor) -> AbstractContextManager[None]:
+    """Without autocast. Kernels are launched on the current GPU, whichever holds their tensors."""
+    is_current_gpu = tensor.is_cuda and tensor.get_device() == torch.cuda.current_device()
+    if (is_current_gpu or tensor.is_cpu) and not torch._C._is_any_autocast_enabled():
+        return UNCHANGED
+    return _changing_device(tensor)
 
 
 def is_channels_last(image: Tensor) -> bool:
-    return image.is_contiguous(memory_format=torch.channels_last) and not image.is_contiguous()
+    return not image.is_contiguous() and image.is_contiguous(memory_format=torch.channels_last)
 
 
 def memory_format(image: Tensor) -> torch.memory_format:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from ..._device import allow_deterministic_products
-from ._geometry import blur_taps
+from ._geometry import UNCHANGED, blur_taps
 
 _precision_lock = threading.RLock()
-_UNCHANGED = nullcontext()
 
 
 @cache
@@ -95,7 +94,7 @@ def precision_of_convs(dtype: torch.dtype) -> AbstractContextManager[None]:
     if torch.are_deterministic_algorithms_enabled():
         allow_deterministic_products()
     if dtype != torch.float32:
-        return _UNCHANGED
+        return UNCHANGED
     cudnn: Any = torch.backends.cudnn
     uses_tf32 = cudnn.conv.fp32_precision == "tf32" if has_precisions() else cudnn.allow_tf32
-    return _tf32_products() if uses_tf32 else _UNCHANGED
+    return _tf32_products() if uses_tf32 else UNCHANGED

@@ -27,9 +27,10 @@ def list_far_units(
         unit = (owner * owner_step + index // UNITS * other_step) * UNITS + index % UNITS
         y = tl.load(offset + 2 * unit, index < length, 0.0)
         x = tl.load(offset + 2 * unit + 1, index < length, 0.0)
-        is_far = tl.where((tl.abs(y) < reach) & (tl.abs(x) < reach), 0, 1)  # NaN too
-        tl.store(listed + (owner * length + count + tl.cumsum(is_far) - 1), index, is_far == 1)
-        start, count = start + BLOCK, count + tl.sum(is_far)
+        is_far = tl.where((tl.abs(y) < reach) & (tl.abs(x) < reach), 0.0, 1.0)  # NaN too
+        place = count + tl.cumsum(is_far).to(tl.int32) - 1
+        tl.store(listed + (owner * length + place), index, is_far == 1)
+        start, count = start + BLOCK, count + tl.sum(is_far).to(tl.int32)
     tl.store(counts + owner, count)
 
 

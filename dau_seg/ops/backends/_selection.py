@@ -58,14 +58,25 @@ def _warn_once(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
+def _failed_check(name: str, dtype: torch.dtype, offset: Tensor) -> str:
+    if (device := offset.device).type not in _CHECKED or is_capturing(offset):
+        return ""
+    if reason := self_check(_MODULES[name], device, dtype):
+        _warn_once(f"The {name} backend is not used on {device}: {reason}")
+    return reason
+
+
 def choose(
     backend: str, call: Call, weight: Tensor, offset: Tensor, is_new_pass: bool = False
 ) -> Choice:
-    is_auto, passed_over, absent = backend == "auto", dict[str, str](), ""
+    passed_over: dict[str, str] = {}
     if backend == "portable":
         return Choice(backend, call, passed_over)
-    orders = {"auto": _AUTO, "native": _NATIVE}.get(backend, {call.device.type: (backend,)})
-    for name in orders.get(call.device.type, ()):
+    is_auto, absent = backend == "auto", ""
+    names: tuple[str, ...] = (backend,)
+    if is_auto or backend == "native":
+        names = (_AUTO if is_auto else _NATIVE).get(call.device.type, ())
+    for name in names:
         kernels = _MODULES[name]
         reason = kernels.refusal(call)
         if not reason:
@@ -73,9 +84,8 @@ def choose(
         if kernels is _frequency and not (reason := reason or is_auto * kernels.drawback(call)):
             call = call._replace(tile_reach=_frequency.recent_reach(weight, offset, is_new_pass))
             reason = is_auto * _frequency.drawback(call)
-        is_checked = is_auto and offset.device.type in _CHECKED and not is_capturing(offset)
-        if is_checked and not reason and (reason := self_check(kernels, offset.device, call.dtype)):
-            _warn_once(f"The {name} backend is not used on {offset.device}: {reason}")
+        if is_auto and not reason:
+            reason = _failed_check(name, call.dtype, offset)
         if not reason:
             return Choice(name, call, passed_over)
         passed_over[name] = reason

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import _portable
-from ._geometry import Call, Geometry
+from ._geometry import Call, Geometry, on_its_device
 
 # With the offsets' spread. Between them they meet every kernel, with and without a stride, and
 # both windows of the CUDA kernels. A backend is tried on those that it takes.
@@ -81,7 +81,8 @@ def self_check(kernels: ModuleType, device: torch.device, dtype: torch.dtype) ->
         with torch.autocast("cpu", enabled=False):
             expected = _results(_portable, call, spread, "cpu", torch.float32)
         try:
-            actual = [result.cpu() for result in _results(kernels, call, spread, device)]
+            with on_its_device(torch.empty(0, device=device)):
+                actual = [result.cpu() for result in _results(kernels, call, spread, device)]
         except Exception as error:  # Triton has kinds of its own
             if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error):
                 raise

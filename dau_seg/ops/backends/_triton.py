@@ -43,6 +43,8 @@ class _Product(NamedTuple):
     weight_matrices: View
     sample_matrices: View
     map_matrices: View
+    transposed_weights: View
+    transposed_samples: View
 
     def takes(self, maps: Tensor) -> bool:
         is_laid_out = self.by_image or maps.is_contiguous(memory_format=torch.channels_last)
@@ -75,7 +77,8 @@ def _product(g: Geometry, blocks: int, batch: int, is_planar: bool) -> _Product:
             ((blocks, rows, total), (rows * total, total, 1)),
             ((blocks, filters, total), (filters, 1, g.filters)),
         ]
-    return _Product((batch, g.filters, height, width), by_image, samples, *matrices)
+    transposed = [((n, b, a), (s, v, u)) for (n, a, b), (s, u, v) in matrices[:2]]
+    return _Product((batch, g.filters, height, width), by_image, samples, *matrices, *transposed)
 
 
 def _in_parts(call: Call, *batches: Tensor | None) -> Iterable[tuple[Any, ...]]:
@@ -95,7 +98,9 @@ def _sample_count(call: Call) -> int:
 
 
 def _shared_forward(units: Units, input: Tensor, weight: Tensor, output: Tensor) -> None:
-    call = units.call
+    call, weight = units.call, weight.to(input.dtype).contiguous()
+    if call.kept is not None:
+        call.kept.append(weight)
     may_keep = _sample_count(call) <= min(_KEPT_SAMPLES, _KEPT_UNITS * input.numel())
     for images, maps in _in_parts(call, input, output):
         product = _product(call.geometry, call.blocks, images.shape[0], maps.is_contiguous())
@@ -117,6 +122,7 @@ def _shared_backward(
     units: Units, input: Tensor, grad: Tensor, weight: Tensor, grad_input: Tensor | None
 ) -> tuple[Tensor | None, Tensor | None]:
     call = units.call
+    weight, *kept = call.kept or [weight.to(input.dtype).contiguous()]
     grad_weight: Any = None
     grad_offset: Any = None
     for part, (images, maps, target) in enumerate(_in_parts(call, input, grad, grad_input)):
@@ -126,17 +132,17 @@ def _shared_backward(
         scratch = images.new_empty_strided(*product.samples)
         if call.wants_parameters:
             # The forward pass padded its samples as this one does, whatever the memory formats.
-            samples = call.kept[part] if call.kept else units.sample(images, scratch)
-            found = torch.bmm(maps, samples.as_strided(*product.sample_matrices).mT)
+            samples = kept[part] if kept else units.sample(images, scratch)
+            found = torch.bmm(maps, samples.as_strided(*product.transposed_samples))
             found = found.sum(0, dtype=torch.float32) if product.by_image else found.float()
             grad_weight = grad_weight + found if part else found
             del samples, found
-        weights = weight.as_strided(*product.weight_matrices)
-        torch.bmm(weights.mT, maps, out=scratch.as_strided(*product.sample_matrices))
+        weights = weight.as_strided(*product.transposed_weights)
+        torch.bmm(weights, maps, out=scratch.as_strided(*product.sample_matrices))
         slopes = units.spread(scratch, images, target, call.wants_parameters)
         grad_offset = slopes if grad_offset is None else grad_offset + slopes
         del scratch
-    return (grad_weight.view(weight.shape), grad_offset) if call.wants_parameters else (None, None)
+    return (grad_weight.view_as(weight), grad_offset) if call.wants_parameters else (None, None)
 
 
 def forward(
@@ -145,7 +151,6 @@ def forward(
     input, output = dense(input), empty_image(input, call.geometry.output_shape)
     if call.blocks < call.geometry.filters:
         with precision_of_convs(call.dtype):
-            weight = weight.to(input.dtype).contiguous()
             _shared_forward(Units(call, None, offset), input, weight, output)
     elif is_in_strips(output):
         Units(call, weight, offset).sample(input, output)
@@ -156,10 +161,10 @@ def forward(
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
     input, grad = dense(input), dense(grad)
-    grad_input = empty_image(input, input.shape) if call.wants_input else None
+    grad_input = torch.empty_like(input) if call.wants_input else None
     if call.blocks < call.geometry.filters:
         with precision_of_convs(call.dtype):
-            units, weight = Units(call, None, offset), weight.to(input.dtype).contiguous()
+            units = Units(call, None, offset)
             return grad_input, *_shared_backward(units, input, grad, weight, grad_input)
     units, grad = Units(call, weight, offset), as_planes(grad)
     if call.is_depthwise:

@@ -182,7 +182,7 @@ class Units:
         sums = sides = None
         if with_sums:
             slots, sides = 2 if self.weight is None else 3, slope_count(call, self.offset)
-            sums = self.offset.new_empty(strips, *self.offset.shape[:3], slots)
+            sums = self.offset.new_empty((strips, *self.offset.shape[:3], slots))
         launch(grad, *self._tables(), sides, *(*own, None, None, None)[:3], result, sums)
         if target is not None and result is not None and result is not target:
             blur_into(target, result, call.sigma, needed=self.needed, add=add)
