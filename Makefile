@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 BIN := .venv/bin
 UPSTREAM := .venv-upstream
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard csrc/*.h csrc/*/*)
@@ -43,8 +44,9 @@ $(UPSTREAM)/installed: $(UPSTREAM)/mmcv $(BUILD_INPUTS)
 	$(UPSTREAM)/bin/pip install --quiet --no-deps --editable .
 	touch $@
 
-gpu: install
-	$(BIN)/python benchmarks/gpu.py
+# Installs nothing from a registry. Without a .venv it takes the machine's own Python and torch.
+gpu:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) benchmarks/gpu.py $(STAGES) --device=$(DEVICE)
 
 lint: install
 	$(BIN)/ruff check .

@@ -4,52 +4,38 @@ DATA holds the datasets that CONTRIBUTING.md lists.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from tables import add_record_flag, report_timing
+from tables import add_record_flag, report_rows_as_they_come
 
 import dau_seg
 from dau_seg._timing import median_seconds
-from dau_seg.cli._arguments import add_options
+from dau_seg.cli import main as command_line
 from dau_seg.config import load_config
 from dau_seg.engine._api import prepare_run
-
-ROOT, BEFORE_BATCHES = Path(__file__).resolve().parent.parent, "847de55"
-# An editable install's finder would put this checkout before the other.
-PREDICT = """
-import sys, time
-sys.meta_path[:] = [f for f in sys.meta_path if "ScikitBuild" not in type(f).__name__]
-import dau_seg.engine
-assert dau_seg.__file__.startswith(sys.argv[1])
-for out in "warm", "timed":
-    start = time.perf_counter()
-    dau_seg.engine.predict_files(sys.argv[2], sys.argv[3], f"{sys.argv[4]}/{out}")
-print(time.perf_counter() - start)
-"""
 
 
 def loading(arguments: argparse.Namespace, folder: Path) -> list[float]:
     """Seconds for a step with real loading, and for one on a batch that is on the device."""
-    cfg = load_config("voc2011_sbd/resnet18_dau", arguments.cfg_options, arguments.data)
+    options = {"train_dataloader.batch_size": 2} if arguments.small else {}
+    count = 1 if arguments.small else 60  # steps in each turn, to outlast the prefetch
+    cfg = load_config("voc2011_sbd/resnet18_dau", options, arguments.data)
     cfg.work_dir = str(folder / "loading")
     cfg.model.backbone.init_cfg = None  # the weights do not change the time
     runner = prepare_run(cfg, arguments.device)
-    optimizer, batches = (
-        runner.build_optim_wrapper(runner.optim_wrapper),
-        iter(runner.train_dataloader),
-    )
+    optimizer = runner.build_optim_wrapper(runner.optim_wrapper)
+    batches = iter(runner.train_dataloader)
     on_device = runner.model.data_preprocessor.cast_data(next(batches))
 
     def steps(next_batch: Callable[[], Any]) -> Callable[[], None]:
         def run() -> None:
-            for _ in range(arguments.steps):
+            for _ in range(count):
                 losses = runner.model.train_step(next_batch(), optimizer)
             losses["loss"].item()
 
@@ -58,45 +44,44 @@ def loading(arguments: argparse.Namespace, folder: Path) -> list[float]:
     torch.backends.cudnn.benchmark = True
     contenders = [steps(lambda: next(batches)), steps(lambda: deepcopy(on_device))]
     times = median_seconds(dict(enumerate(contenders)), 3)
-    return [seconds / arguments.steps for seconds in times.values()]
+    return [seconds / count for seconds in times.values()]
 
 
 def predicting(arguments: argparse.Namespace, folder: Path) -> list[float]:
-    """Seconds for CamVid's validation photos, now and before, with a dense network."""
-    camvid, before = arguments.data.resolve() / "CamVid", folder / BEFORE_BATCHES
-    dau_seg.train("camvid/unet_dilated", data_root=camvid, work_dir=folder / "run", iters=2)
-    subprocess.run(["git", "clone", "--quiet", ROOT, before], check=True)
-    subprocess.run(["git", "-C", before, "checkout", "--quiet", BEFORE_BATCHES], check=True)
+    """Seconds for CamVid's validation photos with a dense network, in batches and one by one."""
+    camvid, run, device = arguments.data / "CamVid", folder / "run", arguments.device
+    dau_seg.train("camvid/unet_dilated", data_root=camvid, work_dir=run, iters=2, device=device)
 
-    def seconds(checkout: Path) -> float:
-        paths = checkout, folder / "run/iter_2.pth", camvid / "val", folder / f"{checkout.name}.out"
-        command = [sys.executable, "-c", PREDICT, *map(str, paths)]
-        return float(subprocess.check_output(command, cwd=checkout).split()[-1])
+    def predict(*flags: str) -> None:
+        out = tempfile.mkdtemp(dir=folder)
+        words = "predict", str(run), str(camvid / "val"), f"--out={out}", f"--device={device}"
+        if command_line([*words, *flags]):
+            raise SystemExit("predict failed")
 
-    return [seconds(ROOT), seconds(before)]
+    contenders: dict[str, Any] = dict(batched=predict, single=partial(predict, "--batch-size=1"))
+    return list(median_seconds(contenders, 1 if arguments.small else 3).values())
+
+
+def rows(arguments: argparse.Namespace) -> Iterator[list[str]]:
+    step = "A step of `voc2011_sbd/resnet18_dau`, with loading"
+    for measure, *cells in (
+        (loading, step, "A batch that is on the GPU", "1.15"),
+        (predicting, "`predict` on CamVid's validation photos", "`--batch-size 1`", "0.33"),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            own, other = measure(arguments, Path(folder))
+        yield [*cells, f"{own:.3f}", f"{own / other:.2f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--device", default="cuda")
-    parser.add_argument(
-        "--steps", type=int, default=60, help="in each turn, to outlast the prefetch"
-    )
-    add_options(parser)
+    parser.add_argument("--small", action="store_true", help="a few steps, to try the script")
     add_record_flag(parser)
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        times = loading(arguments, Path(folder)), predicting(arguments, Path(folder))
-    cases = [
-        ("A step of `voc2011_sbd/resnet18_dau`, with loading", "On a batch that is there", "1.15"),
-        ("`predict` on CamVid's validation photos", f"At {BEFORE_BATCHES}", "0.33"),
-    ]
-    rows = [
-        [*case, f"{own:.3f}", f"{own / other:.2f}"]
-        for case, (own, other) in zip(cases, times, strict=True)
-    ]
-    report_timing(["", "Against", "Target", "Seconds", "Ratio"], rows, arguments, text_columns=2)
+    header = "", "Against", "Target", "Seconds", "Ratio"
+    report_rows_as_they_come(header, rows(arguments), arguments, name="gpu_commands")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ search on, and the faster of its memory formats. Run nothing beside it.
 
 import argparse
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import partial
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 import torch
 from mmengine.model import revert_sync_batchnorm
-from tables import add_record_flag, report_timing
+from tables import add_record_flag, report_rows_as_they_come
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -49,7 +50,7 @@ def networks(dense: str, dau: str, **options: Any) -> tuple[nn.Module, nn.Module
     return revert_sync_batchnorm(build_model(models[0])), swapped
 
 
-def cases() -> Iterator[Case]:
+def layer_cases() -> Iterator[Case]:
     for channels, filters, target in (512, 512, 0.75), (2048, 512, 0.75), (256, 256, 1.05):
         build = partial(layers, channels, filters, 6, units=4, offset_groups=1, sigma=0)
         yield Case(f"Shared, 4 units, to {filters}", target, (8, channels, 64, 64), build)
@@ -58,6 +59,9 @@ def cases() -> Iterator[Case]:
             build = partial(layers, 384, 384, reach - 0.01, offset_grad=grad)
             name = f"The paper's layer, reach {reach}, {grad} gradient"
             yield Case(name, target, (20, 384, 63, 63), build)
+
+
+def network_cases() -> Iterator[Case]:
     build = partial(networks, FCN, FCN, dau_swap="auto")
     yield Case('FCN-R50 with `dau_swap="auto"`', 0.9, (8, 3, 512, 512), build)
     build = partial(networks, "voc2011_sbd/alexnet_dilated", "voc2011_sbd/alexnet_dau")
@@ -105,18 +109,16 @@ def peak_bytes(steps: Callable[[], None], model: nn.Module) -> int:
 
 
 def measure(case: Case, arguments: argparse.Namespace) -> list[str]:
-    shape = (2, case.shape[1], 33, 33) if arguments.small else case.shape
-    (dense, dau), input, cells = (
-        case.build(),
-        torch.randn(shape, device=arguments.device),
-        list[str](),
-    )
+    side = 33 if arguments.kind == "networks" else 9
+    shape = (2, case.shape[1], side, side) if arguments.small else case.shape
+    dense, dau = case.build()
+    input, cells = torch.randn(shape, device=arguments.device), list[str]()
     for bfloat16 in False, True:
         steps: dict[Any, Any] = {
             layout: training_steps(dense, input, layout, bfloat16) for layout in (FIRST, LAST)
         }
         steps["dau"] = training_steps(dau, input, LAST if bfloat16 else FIRST, bfloat16)
-        times = median_seconds(steps, 1 if arguments.small else 3, arguments.seconds)
+        times = median_seconds(steps, *((1, 0) if arguments.small else (3, arguments.seconds)))
         best = min((FIRST, LAST), key=times.__getitem__)
         cells += f"{1e3 * times[best] / QUEUED:.2f}", f"{times['dau'] / times[best]:.2f}"
         cells += [
@@ -124,12 +126,12 @@ def measure(case: Case, arguments: argparse.Namespace) -> list[str]:
             if input.is_cuda
             else ""
         ]
-    print(case.name, *cells, flush=True)
     return [case.name, "x".join(map(str, shape)), str(case.target), *cells]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", choices=["layers", "networks"])
     parser.add_argument("--device", default="cuda")
     parser.add_argument("--only", default="", metavar="REGEX", help="cases to run, by name")
     parser.add_argument("--seconds", type=float, default=1, help="the least for each figure")
@@ -137,11 +139,13 @@ def main() -> None:
     add_record_flag(parser)
     arguments = parser.parse_args()
     torch.backends.cudnn.benchmark = True
-    rows = [measure(case, arguments) for case in cases() if re.search(arguments.only, case.name)]
+    warnings.filterwarnings("error", ".* backend", RuntimeWarning)  # a fallback is not timed
     header = ["Step", "Input", "Target"]
     for mode in "Defaults", "bfloat16":
         header += f"{mode}: dense, ms", f"{mode}: DAU / dense", f"{mode}: memory / dense"
-    report_timing(header, rows, arguments, text_columns=2)
+    cases = layer_cases() if arguments.kind == "layers" else network_cases()
+    rows = (measure(case, arguments) for case in cases if re.search(arguments.only, case.name))
+    report_rows_as_they_come(header, rows, arguments, name=f"gpu_{arguments.kind}")
 
 
 if __name__ == "__main__":

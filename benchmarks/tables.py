@@ -6,7 +6,7 @@ import platform
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,19 @@ def timing_block(script: str) -> str:
     return f"```sh\n{timing['command']}\n```\n\n{table}\n\nMeasured on {timing['hardware']}."
 
 
+def _record_timing(name: str, table: dict[str, Any], device: str) -> None:
+    words = [Path(word).name.upper() if word[:1] == "/" else word for word in sys.argv[1:]]
+    command = shlex.join(["python", f"benchmarks/{Path(sys.argv[0]).name}", *words])
+    timing = dict(command=command, hardware=hardware(device)) | table
+    text = json.dumps(timing, indent=1, ensure_ascii=False)
+    (TIMINGS / f"{name}.json").write_text(f"{text}\n", encoding="utf-8")
+    page = DOCS / "performance.md"
+    if f"<!-- {name}.py -->" not in (before := page.read_text(encoding="utf-8")):
+        place = f"<!-- {name}.py -->\n<!-- end of {name}.py -->\n"
+        page.write_text(f"{before}\n{place}", encoding="utf-8")  # its last section is the GPU's
+    record(page.name, f"{name}.py", timing_block(name))
+
+
 def report_timing(
     header: Sequence[str],
     rows: Sequence[Sequence[str]],
@@ -73,16 +86,18 @@ def report_timing(
 ) -> None:
     print(markdown(header, rows, text_columns))
     if arguments.record:
-        script = Path(sys.argv[0])
-        words = [Path(word).name.upper() if word[:1] == "/" else word for word in sys.argv[1:]]
-        command = shlex.join(["python", f"benchmarks/{script.name}", *words])
-        device = getattr(arguments, "device", "cpu")
-        timing = dict(command=command, hardware=hardware(device), text_columns=text_columns)
-        text = json.dumps(timing | dict(header=header, rows=rows), indent=1, ensure_ascii=False)
-        (TIMINGS / f"{script.stem}.json").write_text(f"{text}\n", encoding="utf-8")
-        if f"<!-- {script.name} -->" not in (page := (DOCS / "performance.md").read_text()):
-            place = f"<!-- {script.name} -->\n<!-- end of {script.name} -->\n"
-            (DOCS / "performance.md").write_text(
-                f"{page}\n{place}"
-            )  # its last section is the GPU's
-        record("performance.md", script.name, timing_block(script.stem))
+        table = dict(text_columns=text_columns, header=header, rows=rows)
+        _record_timing(Path(sys.argv[0]).stem, table, getattr(arguments, "device", "cpu"))
+
+
+def report_rows_as_they_come(
+    header: Sequence[str], rows: Iterable[Sequence[str]], arguments: argparse.Namespace, name: str
+) -> None:
+    """A run that is cut short keeps the rows that it has."""
+    print(*header, sep=" | ")
+    done = []
+    for row in rows:
+        print(*row, sep=" | ", flush=True)
+        done.append(row)
+        if arguments.record:
+            _record_timing(name, dict(text_columns=2, header=header, rows=done), arguments.device)
