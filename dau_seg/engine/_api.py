@@ -41,7 +41,7 @@ from ._saving import Interrupted, signal_handlers_restored
 from ._state import RunState
 from ._teacher import add_times, taught_dataset, teacher_metrics
 
-_LEAST_FILTERS_FOR_A_GPU = 256  # see docs/cuda.md
+_LEAST_FILTERS_FOR_A_GPU = 512  # see docs/cuda.md
 
 
 def prepare_folder(folder: Path, datasets: Sequence[Any]) -> None:

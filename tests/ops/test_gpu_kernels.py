@@ -66,11 +66,12 @@ def test_the_frequency_form_on_random_shapes(case, layout, device):
     ("case", "layout"),
     [
         (Case(1, 18, 3, units=1, size=(17, 40), sigma=0.0, offset_groups=1), FIRST),
+        (Case(1, 2, 3, size=(5, 75), stride=(2, 2), sigma=0.0, offset_groups=1), LAST),
         (Case(1, 1, 2, groups=3, size=(9, 35), offset_grad="gaussian"), LAST),
         (Case(1, 1, 1, groups=2, size=(9, 11), stride=(2, 3)), FIRST),
         (Case(2, 2, 2, groups=2, units=1, stride=(2, 2), offset_grad="gaussian"), LAST),
     ],
-    ids=["several strips", "depthwise", "depthwise with a stride", "per filter"],
+    ids=["several strips", "strided strips", "depthwise", "depthwise with a stride", "per filter"],
 )
 def test_other_layers(case, layout, device):
     check(case, device, "triton", laid_out(case, layout))

@@ -67,6 +67,7 @@ def correlate(
     channels: Value,
     group_channels: Value,
     readers: Value,
+    turns: Value,
     filters: Value,
     height: Value,
     width: Value,
@@ -79,7 +80,7 @@ def correlate(
 ) -> None:
     """For each unit, the two slopes of its samples' product with ``grad``, and that product.
 
-    A channel's programs take turns at its ``readers`` units, or at the listed ones.
+    A channel's ``turns`` programs share its ``readers`` units, or at the listed ones.
     """
     channel, turn, pixels = tl.program_id(0), tl.program_id(1), out_height * out_width
     count = readers if listed is None else tl.load(counts + channel)
@@ -110,4 +111,4 @@ def correlate(
         tl.store(slot, by_y / side_count)
         tl.store(slot + 1, by_x / side_count)
         tl.store(slot + 2, product / side_count)
-        turn += tl.num_programs(1)
+        turn += turns

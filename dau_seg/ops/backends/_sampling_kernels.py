@@ -1,5 +1,4 @@
 # mypy: disable-error-code="assignment, var-annotated"
-# ruff: noqa: RUF005  (Triton cannot unpack a tuple into another)
 """Triton kernels that read planes at the units' offsets. ``_units.py`` launches them.
 
 A unit's index is its place in ``offset``, which is ``[blocks, C/groups, K, 2]``. A program walks
@@ -16,6 +15,7 @@ import triton.language as tl
 from ._strip_kernels import (
     LANES,
     Value,
+    as_neighbours,
     as_words,
     find_strip,
     inside,
@@ -91,7 +91,9 @@ def sample(
             return
     image, first_plane, top, first_word, _ = find_strip(plane_blocks, down, across, PLANES, ROWS)
     thread = tl.arange(0, PLANES * LANES)
-    plane, x = first_plane + thread // LANES, 2 * (first_word + thread % LANES)
+    # With a stride, a thread takes a column in each half of the strip, so that loads coalesce.
+    plane, lane = first_plane + thread // LANES, thread % LANES
+    x = 2 * (first_word + lane) if STRIDE_X == 1 else 2 * first_word + lane
     count = tl.where(plane < planes, plane_units, 0)
     if listed is not None:
         count = tl.load(counts + plane, plane < planes, 0)
@@ -110,20 +112,18 @@ def sample(
             channel = unit // group_units * group_channels + channel % group_channels
 
         y, column = top * STRIDE_Y + dy, x * STRIDE_X + dx
-        word, is_odd = column >> 1, (column & 1) == 1
-        limits = readable_rows(word, words, tl.where(exists, height, 0), STRIDE_X + 2)
+        word, is_odd, rows = column >> 1, (column & 1) == 1, tl.where(exists, height, 0)
+        limits = readable_rows(column, words, rows, 3 if STRIDE_X == 1 else 2)
+        right_limits = readable_rows(column + LANES * STRIDE_X, words, rows, 2)
         first = as_words(source) + (((image * channels + channel) * height + y) * words + word)
         updated, lower = (), (fx, fx)
         for line in tl.static_range(ROWS + 1 if STRIDE_Y == 1 else 2 * ROWS):
-            row = read_pixels(first, is_odd, y, limits, dtype, STRIDE_X + 2)
-            left, right = row[0], row[STRIDE_X]
-            upper, lower = (
-                lower,
-                (
-                    left + fx * (row[1] - left),
-                    right + fx * (row[STRIDE_X + 1] - right),
-                ),
-            )
+            a, b, d = read_pixels(first, is_odd, y, limits, dtype)
+            c = b
+            if STRIDE_X > 1:
+                right = read_pixels(first + LANES * STRIDE_X // 2, is_odd, y, right_limits, dtype)
+                c, d = right[0], right[1]
+            upper, lower = lower, (a + fx * (b - a), c + fx * (d - c))
             if line > 0 if STRIDE_Y == 1 else line % 2:
                 for side in tl.static_range(2):
                     value = upper[side] + fy * (lower[side] - upper[side])
@@ -134,6 +134,11 @@ def sample(
                 first, y = first + (STRIDE_Y - 1) * words, y + (STRIDE_Y - 1)
         totals, index = updated, index + 1
 
+    if STRIDE_X > 1:
+        paired = ()
+        for row in tl.static_range(ROWS):
+            paired += as_neighbours(totals[2 * row], totals[2 * row + 1], PLANES)
+        totals = paired
     corner, sizes = (image, first_plane, top, first_word), (planes, out_height, out_width)
     steps = image_step, plane_step, out_words
     write_strip(target, totals, corner, sizes, steps, LAST, PLANES, ROWS)
@@ -159,11 +164,11 @@ def _gradient_lines(
     """Three values from each of ``ROWS + 1`` rows of a gradient, spread out to the input's size."""
     values = ()
     if STRIDE_Y == 1 and STRIDE_X == 1:
-        limits = readable_rows(left >> 1, words, rows, 3)
+        limits = readable_rows(left, words, rows, 3)
         first = as_words(plane) + (top.to(tl.int64) * words + (left >> 1))
         for line in tl.static_range(ROWS + 1):
-            row = read_pixels(first, (left & 1) == 1, top + line, limits, plane.dtype.element_ty, 3)
-            values, first = values + (row[0], row[1], row[2]), first + words
+            row = read_pixels(first, (left & 1) == 1, top + line, limits, plane.dtype.element_ty)
+            values, first = values + row, first + words
     else:
         for line in tl.static_range(ROWS + 1):
             y = _output_at(top + line, STRIDE_Y)

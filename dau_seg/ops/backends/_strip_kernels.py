@@ -60,36 +60,42 @@ def _unpacked(word: Value, dtype: tl.constexpr) -> tuple:
 
 
 @triton.jit
-def readable_rows(word: Value, words: Value, rows: Value, COUNT: tl.constexpr) -> tuple:
-    """For each word that ``read_pixels`` loads: ``rows``, or 0 if it lies beside the plane."""
-    limits = ()
-    for index in tl.static_range(COUNT // 2 + 1):
-        limits += (tl.where(inside(word + index, words), rows, 0),)
-    return limits
+def _shifted(low: Value, high: Value, is_odd: Value) -> Value:
+    """``low``, or the word that lies across the two: one funnel shift."""
+    both = high.to(tl.uint64) << 32 | low.to(tl.uint64)
+    return (both >> (is_odd.to(tl.uint32) * 16)).to(tl.uint32)
+
+
+@triton.jit
+def readable_rows(column: Value, words: Value, rows: Value, COUNT: tl.constexpr) -> tuple:
+    """For both words that ``read_pixels`` loads: ``rows``, or 0 if it is absent or not needed."""
+    first, last = column >> 1, (column + COUNT - 1) >> 1
+    has_second = inside(first + 1, words) if COUNT == 3 else inside(last, words) & (last > first)
+    return tl.where(inside(first, words), rows, 0), tl.where(has_second, rows, 0)
 
 
 @triton.jit
 def read_pixels(
-    first: Value,
-    is_odd: Value,
-    y: Value,
-    limits: tl.tuple,
-    dtype: tl.constexpr,
-    COUNT: tl.constexpr,
+    first: Value, is_odd: Value, y: Value, limits: tl.tuple, dtype: tl.constexpr
 ) -> tuple:
-    """``COUNT`` pixels of row ``y``, from the word ``first``, or from its second half on."""
-    words, pixels = (), ()
-    for index in tl.static_range(COUNT // 2 + 1):
-        words += (tl.load(first + index, inside(y, limits[index]), 0),)
-    for index in tl.static_range((COUNT + 1) // 2):
-        following = words[index + 1 if index < COUNT // 2 else index]
-        if dtype != tl.float32:  # a funnel shift
-            both = following.to(tl.uint64) << 32 | words[index].to(tl.uint64)
-            pixels += _unpacked((both >> (is_odd.to(tl.uint32) * 16)).to(tl.uint32), dtype)
-        else:
-            a, b = _unpacked(words[index], dtype)
-            pixels += (tl.where(is_odd, b, a), tl.where(is_odd, _unpacked(following, dtype)[0], b))
-    return pixels
+    """Three pixels of row ``y``, from the word ``first``, or from its second half on."""
+    low = tl.load(first, inside(y, limits[0]), 0)
+    high = tl.load(first + 1, inside(y, limits[1]), 0)
+    if dtype != tl.float32:
+        a, b = _unpacked(_shifted(low, high, is_odd), dtype)
+        c = _unpacked(_shifted(high, high, is_odd), dtype)[0]
+    else:
+        a, b = _unpacked(low, dtype)
+        c, d = _unpacked(high, dtype)
+        a, b, c = tl.where(is_odd, b, a), tl.where(is_odd, c, b), tl.where(is_odd, d, c)
+    return a, b, c
+
+
+@triton.jit
+def as_neighbours(left: Value, right: Value, PLANES: tl.constexpr) -> tuple:
+    """From a value in each half of a strip's row, to each thread's two neighbouring columns."""
+    halves = tl.permute(tl.reshape(tl.join(left, right), PLANES, LANES, 2), 0, 2, 1)
+    return tl.split(tl.reshape(halves, PLANES * LANES, 2))
 
 
 @triton.jit

@@ -89,12 +89,14 @@ def _spreading(
 @lru_cache(maxsize=256)
 def _correlating(layer: _Layer, is_listed: bool) -> Launch:
     g, readers = layer.geometry, layer.unit_count // layer.geometry.channels
+    turns = min(readers, _LISTED_TURNS if is_listed else _TURNS)
     return Launch(
         kernels("per_filter").correlate,
-        (g.channels, min(readers, _LISTED_TURNS if is_listed else _TURNS)),
+        (g.channels, turns),
         **layer.numbers(),
         batch=g.batch,
         readers=readers,
+        turns=turns,
         filters=g.filters,
         width=even(g.width),
         out_width=even(g.out_width),
