@@ -18,6 +18,7 @@ from tables import add_record_flag, report_rows_as_they_come
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from dau_seg._device import has_bfloat16
 from dau_seg._timing import median_seconds
 from dau_seg.config import resolve_without_data
 from dau_seg.models import build_model
@@ -114,6 +115,9 @@ def measure(case: Case, arguments: argparse.Namespace) -> list[str]:
     dense, dau = case.build()
     input, cells = torch.randn(shape, device=arguments.device), list[str]()
     for bfloat16 in False, True:
+        if bfloat16 and not has_bfloat16(input.device):
+            cells += "", "", ""
+            continue
         steps: dict[Any, Any] = {
             layout: training_steps(dense, input, layout, bfloat16) for layout in (FIRST, LAST)
         }
