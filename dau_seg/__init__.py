@@ -1,6 +1,6 @@
 """Displaced aggregation units for PyTorch, MMCV and mmsegmentation.
 
-Each name is imported when it is first used. ``DAUConv2d``, ``swap``, ``to_dau`` and
+Each name is imported when it is first used. The layers, ``swap``, ``to_dau``, ``load_swapped`` and
 ``parameter_groups`` work on any torch module, and import no mmseg.
 """
 
@@ -8,16 +8,20 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from ._global_hooks import apply_when_imported
+
 if TYPE_CHECKING:
-    from .convert import to_dau
+    from .convert import load_swapped, swap, to_dau
     from .engine import evaluate, train
     from .export import export_onnx
     from .inference import Segmenter
-    from .ops import AutoDAU, DAUConv2d, parameter_groups, swap
+    from .ops import AutoDAU, DAUConv2d
+    from .optim import parameter_groups
 
 _HOMES = {
-    **dict.fromkeys(["AutoDAU", "DAUConv2d", "parameter_groups", "swap"], ".ops"),
-    "to_dau": ".convert",
+    **dict.fromkeys(["AutoDAU", "DAUConv2d"], ".ops"),
+    **dict.fromkeys(["load_swapped", "swap", "to_dau"], ".convert"),
+    "parameter_groups": ".optim",
     "Segmenter": ".inference",
     "export_onnx": ".export",
     "train": ".engine",
@@ -29,12 +33,14 @@ __all__ = [
     "Segmenter",
     "evaluate",
     "export_onnx",
+    "load_swapped",
     "parameter_groups",
     "swap",
     "to_dau",
     "train",
 ]
 __version__ = version("dau-seg")
+apply_when_imported()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
-"""What the terminal shows. Everything is printed as plain text, never as markup."""
+"""What the terminal shows. Everything is plain text, and goes through the logger ``dau_seg``."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,17 +30,42 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
-def say(text: str = "", *, error: bool = False) -> None:
-    if error or _is_first_rank():
-        stream = sys.stderr if error else sys.stdout
-        plain = (_ERASE_LINE if stream.isatty() else "") + _printable(text)
+class _Terminal(logging.Handler):
+    """Writes to whichever streams are current: reports to stdout, and problems to stderr."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stream = sys.stdout if record.levelno < logging.WARNING else sys.stderr
+        label = "warning: " if record.levelno == logging.WARNING else ""
+        plain = (_ERASE_LINE if stream.isatty() else "") + label + record.getMessage()
         encoding = stream.encoding or "utf-8"
         print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
+_logger = logging.getLogger("dau_seg")
+_logger.setLevel(_logger.level or logging.INFO)
+if not _logger.handlers:
+    _logger.addHandler(_Terminal())
+    _logger.propagate = False
+
+
+def say(text: str = "", *, error: bool = False) -> None:
+    if error or _is_first_rank():
+        _logger.log(logging.ERROR if error else logging.INFO, _printable(text))
+
+
 def warn(text: str) -> None:
     if _is_first_rank():
-        say(f"warning: {text}", error=True)
+        _logger.warning(_printable(text))
+
+
+@contextmanager
+def only_warnings() -> Iterator[None]:
+    level = _logger.level
+    _logger.setLevel(max(level, logging.WARNING))
+    try:
+        yield
+    finally:
+        _logger.setLevel(level)
 
 
 def table(header: Sequence[str], *sections: Sequence[Sequence[str]]) -> str:
@@ -63,14 +89,14 @@ class Progress(tqdm):
 
     monitor_interval = 0  # no thread, since loaders fork
 
-    def __init__(self, label: str, total: int, done: int = 0, *, silent: bool = False) -> None:
+    def __init__(self, label: str, total: int, done: int = 0) -> None:
         is_terminal = sys.stdout.isatty()
         seconds = 0.2 if is_terminal else 15
         super().__init__(
             desc=_printable(label),
             total=total,
             initial=done,
-            disable=silent or not _is_first_rank(),
+            disable=not (_is_first_rank() and _logger.isEnabledFor(logging.INFO)),
             file=sys.stdout,
             leave=not is_terminal,
             bar_format=None if is_terminal else _LINE_FORMAT,

@@ -7,7 +7,17 @@ from importlib.util import resolve_name
 from .helpers import REPOSITORY
 
 # A package may import those before it.
-ORDER = ["ops", "convert", "io", "models", "datasets", "checkpoints", "config", "inference"]
+ORDER = [
+    "ops",
+    "optim",
+    "convert",
+    "io",
+    "models",
+    "datasets",
+    "checkpoints",
+    "config",
+    "inference",
+]
 ORDER += ["engine", "export", "analysis", "cli"]
 
 

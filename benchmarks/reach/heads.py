@@ -8,8 +8,8 @@ from mmcv.cnn import ConvModule
 from mmseg.models import ASPPHead, FCNHead, UPerHead
 from torch import Tensor, nn
 
+from dau_seg.convert import replace_module, swappable_convs
 from dau_seg.models._unet import Residual
-from dau_seg.ops import replace_module, swappable_convs
 
 from .features import Task
 

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 
+from ..convert import Choice, dense_conv, replace_module, swap, swappable_convs
 from ..models import choose_for, chosen_entries, run_on_image
-from ..ops import Choice, conv_arguments, dau_layers, is_stem, replace_module, swap, swappable_convs
+from ..ops import dau_layers, is_stem
 
 WHOLE = ""  # the name of the whole network, as it predicts
 _LEAST_ROUNDS = 3
@@ -170,7 +171,7 @@ def _has_spatial_convs(module: nn.Module) -> bool:
 def _dense_twin(model: nn.Module) -> nn.Module:
     twin = deepcopy(model)
     for layer in dau_layers(twin).values():
-        replace_module(twin, layer, nn.Conv2d(*conv_arguments(layer), layer.padding_mode))  # type: ignore[call-arg]
+        replace_module(twin, layer, dense_conv(layer))
     return twin
 
 

@@ -7,7 +7,7 @@ from ._checkpoint import (
     NeedsConfig,
     added_meta,
     config_text,
-    match_starting_units,
+    layer_weights,
     plain,
     storable,
 )

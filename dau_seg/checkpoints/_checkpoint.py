@@ -18,10 +18,11 @@ from torch import Tensor, nn
 
 from .._console import say
 from .._entries import share_preprocessor, use_registered_names
+from ..convert import settle_units
 from ..errors import InputError, brief
 from ..io import atomic_file, digest
 from ..models import HubBackbone
-from ..ops import SETTINGS_KEY, DAUConv2d, dau_layers, match_units
+from ..ops import SETTINGS_KEY, DAUConv2d, dau_layers
 from ._download import forget_download, local_path
 from ._exported import read_exported
 
@@ -265,7 +266,7 @@ class Checkpoint:
 
     def load_into(self, model: nn.Module) -> None:
         """Fill all that the model needs to predict, or refuse."""
-        match_units(model, self.state)
+        settle_units(model, self.state)
         wanted, state = model.state_dict(), _in_transformers_names(model, self.state)
         for name, layer in model.named_modules():
             if getattr(layer, "is_exact", False) and f"{name}.weight" in state:
@@ -288,14 +289,20 @@ class Checkpoint:
         model.load_state_dict(state, strict=False)
 
 
-def match_starting_units(model: nn.Module, state: Mapping[str, Tensor]) -> None:
-    """``match_units``, where a ``HubBackbone``'s weights may have the names of its hub's file."""
-    match_units(model, state, to_train=True)
+def layer_weights(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """By DAU layer, the weight that it will get. A ``HubBackbone``'s may have its hub's names."""
+    state = dict(state)
     for name, module in model.named_modules():
         if isinstance(module, HubBackbone) and dau_layers(module):
             given = {k.removeprefix(f"{name}."): v for k, v in state.items() if k.startswith(name)}
             if given and not any(key.startswith("model.") for key in given):
-                match_units(module.model, module.in_current_names(given), to_train=True)
+                state |= {f"{name}.model.{k}": v for k, v in module.in_current_names(given).items()}
+    return {
+        name: weight
+        for name, layer in dau_layers(model).items()
+        if (weight := state.get(f"{name}.weight")) is not None
+        if weight.shape[:2] == layer.weight.shape[:2]
+    }
 
 
 def _in_transformers_names(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -42,13 +42,13 @@ class LoadTracker:
 
     def _note(self, name: str, module: nn.Module, state: Any, prefix: str, *rest: Any) -> None:
         self._spare[id(rest[3])] = rest[3]
-        if isinstance(module, DAU):
+        if isinstance(module, DAU) and module.is_exact:
             module.adapt_dense(state, prefix)
         # A run may start with other strides and limits than its weights had, but no other blur.
         if isinstance(module, DAUConv2d) and prefix + SETTINGS_KEY in state:
             differing = differing_settings(module, state.pop(prefix + SETTINGS_KEY), prefix)
             if "sigma" in differing:
-                self._other_sigmas[name] = round(differing["sigma"][0], 4)
+                self._other_sigmas[name] = round(differing["sigma"], 4)
         if isinstance(module, DAUConv2d) and module.reach == "fixed":
             gain = (
                 None if hasattr(module, "offset_gain") else state.pop(prefix + "offset_gain", None)

@@ -12,12 +12,12 @@ _NOTICEABLY_SLOWER = 1.05
 
 
 def _count(text: str) -> int | str:
-    return text if text in ("auto", "exact") else positive(text)
+    return text if text in ("auto", "exact", "paper") else positive(text)
 
 
-def _units(text: str) -> int | str | dict[str, int | str] | None:
+def _units(text: str) -> int | str | dict[str, int | str]:
     if "=" not in text:
-        return None if text == "paper" else _count(text)
+        return _count(text)
     return {size: _count(n) for size, _, n in (item.partition("=") for item in text.split(","))}
 
 
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_checkpoint(parser)
     add_device(parser)
     parser.add_argument("--images", type=Path, metavar="DIR", help="to calibrate on")
-    parser.add_argument("--count", type=positive, help="how many (default: 48 to 200, by the fit)")
+    parser.add_argument("--count", type=positive, help="how many (default: 48 to 576, by the fit)")
     parser.add_argument(
         "--out", type=Path, required=True, metavar="FILE.pth", help="its config goes to FILE.py"
     )

@@ -1,4 +1,4 @@
-"""Completes a config's model: a hub backbone's architecture, and ``dau_swap="auto"``."""
+"""Completes a config's model: a hub backbone's architecture, ``dau_swap="auto"``, and units."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -11,10 +11,18 @@ from mmengine.config import Config
 from .._console import say
 from .._entries import nested, type_name
 from .._random import generators_kept
-from ..checkpoints import Checkpoint, is_run_folder, named_weights, without_named_weights
+from ..checkpoints import (
+    Checkpoint,
+    StartingWeights,
+    is_run_folder,
+    layer_weights,
+    named_weights,
+    without_named_weights,
+)
+from ..convert import AUTO, describe_choices, is_named, needs_every_tap
 from ..io import is_hub_name
 from ..models import build_model, choose_for, chosen_entries, read_architecture, swap_entries
-from ..ops import AUTO, describe_choices
+from ..ops import is_stem
 from ._data import fill_num_classes
 from ._reading import ConfigSource, as_config_error, load_config
 
@@ -76,6 +84,57 @@ def fill_auto_swap(cfg: Config, checkpoint: Checkpoint | None = None) -> dict[st
     chosen = _choose(cfg, named) if chosen is None else chosen
     cfg.model.dau_swap = named + deepcopy(chosen)
     return dict(auto_swap=chosen)
+
+
+def _open_entries(model: Any) -> dict[str, Any]:
+    """The ``AutoDAU`` entries that state no units, by their dotted path."""
+    entries = ((".".join(path), entry) for path, entry in nested(model))
+    return {path: e for path, e in entries if type_name(e) == "AutoDAU" and e.get("units") is None}
+
+
+def _stated_units(layers: Mapping[str, Any], weights: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The keys that state the units of an entry's layers. Two kinds of layer make two entries."""
+    exact = [name for name, layer in layers.items() if needs_every_tap(layer, weights.get(name))]
+    few = {name: layer for name, layer in layers.items() if name not in exact}
+    sizes = {"{}x{}".format(*layer.kernel_size): layer.units for layer in few.values()}
+    counts = {layer.units for layer in few.values()}
+    has_stem = any(is_stem(layer.in_channels, layer.groups) for layer in few.values())
+    units = counts.pop() if len(counts) == 1 else None if has_stem else sizes
+    if exact and few:
+        return [dict(layers=exact, units="exact"), dict(layers=list(few), units=units)]
+    return [dict(units="exact" if exact else units or None)]
+
+
+def _count_units(cfg: Config, start: StartingWeights) -> dict[str, list[dict[str, Any]]]:
+    with as_config_error(f"{cfg.filename}: model"), generators_kept():
+        model = build_model(without_named_weights(cfg.model), cfg.get("default_scope"))
+    weights, entries, found = layer_weights(model, start.state), _open_entries(cfg.model), {}
+    left = {n: m for n, m in model.named_modules() if getattr(m, "open_settings", None) is not None}
+    # An entry of dau_swap names its layers. A conv_cfg has the others in its part of the model.
+    for path in sorted(entries, key=lambda path: not path.startswith("dau_swap")):
+        if (part := path.partition(".")[0]) == "dau_swap":
+            names = [name for name in left if is_named(name, entries[path].get("layers") or "*")]
+            found[path] = _stated_units({name: left.pop(name) for name in names}, weights)
+        else:
+            layers = {name: layer for name, layer in left.items() if is_named(name, part)}
+            found[path] = [dict(units=_stated_units(layers, weights)[0]["units"])]
+    return found
+
+
+def fill_units(cfg: Config, start: StartingWeights | Checkpoint) -> dict[str, Any]:
+    """State each ``AutoDAU``'s units, which depend on its weights. Returns what a run notes."""
+    if not (entries := _open_entries(cfg.model)):
+        return {}
+    if isinstance(start, Checkpoint):
+        found = start.inferred.get("units", {})
+    else:
+        found = _count_units(cfg, start)
+    for path in filter(found.__contains__, entries):
+        first, *others = deepcopy(found[path])
+        entries[path].update(first)
+        if others:
+            cfg.model.dau_swap = [*swap_entries(cfg.model.dau_swap), {**entries[path], **others[0]}]
+    return dict(units=found)
 
 
 class BareModel(NamedTuple):

@@ -49,7 +49,7 @@ from ._flags import (
     with_amp,
     with_offset_defaults,
 )
-from ._model import fill_architectures, fill_auto_swap, keep_default_lrn
+from ._model import fill_architectures, fill_auto_swap, fill_units, keep_default_lrn
 from ._reading import LOADERS, ROOT_IS_GIVEN, ConfigSource, config_name, load_config, with_options
 from ._recipe import check_same_run, check_same_teacher, recipe_digest
 from ._start import checkpoint_to_resume, open_starting_weights
@@ -177,7 +177,7 @@ def resolve_training(cfg: Config) -> Resolved:
     plan = plan_from_data(cfg, data.ours)
     if data.classes:
         set_num_classes(cfg, len(data.classes), strict=bool(data.ours))
-    swaps = fill_auto_swap(cfg, resumed)
+    swaps = fill_auto_swap(cfg, resumed) | fill_units(cfg, start)
     set_swap_type(cfg.model)
     teaching = plan_teaching(cfg, data, resumed)
     _guard_own_keys(cfg)

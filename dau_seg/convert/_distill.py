@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from itertools import cycle, islice
 from typing import Any
 
 import torch
@@ -12,7 +11,9 @@ from torch.func import functional_call
 from torch.nn import functional as F
 
 from .._console import Progress
-from ..ops import DAUConv2d, MuonAdamW, Sample, run_sample, spread, watching, work_of
+from ..ops import DAUConv2d
+from ..optim import MuonAdamW
+from ._probes import Sample, count_multiply_adds, run_sample, spread, watching
 
 _MAX_STEPS, _STEPS_FOR_EACH_IMAGE = 1000, 25
 _WORK = 1e13  # multiply-adds: a minute or two of two cores
@@ -22,16 +23,16 @@ _RATE, _OFFSET_RATE = 1.2e-3, 8e-3
 _FEATURE_WEIGHT = 200  # the outputs' gradient is noisy, so it steers only the last layers
 
 
-class Views:
+class _Views:
     """Random batches of crops, zooms and mirror images: a few dozen images are soon learned."""
 
-    def __init__(self, samples: list[Sample], model: nn.Module, largest_side: int) -> None:
+    def __init__(self, samples: list[Sample], model: nn.Module) -> None:
         self.samples, self.generator = samples, torch.Generator().manual_seed(0)
         images = [s for s in samples if isinstance(s, Tensor) and s.dim() == 4]
         self.size: list[int] | None = None
         if len(images) == len(samples) and all(image.is_floating_point() for image in images):
             common = [min(image.shape[axis] for image in images) for axis in (2, 3)]
-            self.size = [min(side, largest_side) for side in common]
+            self.size = [min(side, _LARGEST_SIDE) for side in common]
             try:
                 run_sample(model, self.draw())
             except (RuntimeError, AssertionError, ValueError):  # the model has a fixed size
@@ -58,11 +59,6 @@ class Views:
             return chosen[0]
         return torch.cat([self._view(image, self.size) for image in chosen])
 
-    def batch(self, count: int) -> Tensor:
-        """Views of each image in turn. The samples must be images."""
-        assert self.size
-        return torch.cat([self._view(s, self.size) for s in islice(cycle(self.samples), count)])
-
 
 def _features(
     model: nn.Module, call: Callable[..., Any], names: list[str], sample: Sample
@@ -70,7 +66,7 @@ def _features(
     features: list[Tensor] = []
 
     with watching(model, names, lambda name, input, output: features.append(input.clone())):
-        return features, run_sample(call, sample)
+        return features, run_sample(model, sample, call)
 
 
 def _centred(scores: Tensor) -> Tensor:
@@ -149,12 +145,11 @@ def distill(
     names: list[str],
     samples: list[Sample],
     steps: int | None,
-    verbose: bool,
 ) -> None:
     """``names`` are the layers whose inputs are compared. The result is kept if it is closer."""
-    views = Views(samples, dense, _LARGEST_SIDE)
+    views = _Views(samples, dense)
     if steps is None:
-        work = work_of(dense, views.draw()) + 3 * work_of(converted, views.draw())
+        work = 5.0 * count_multiply_adds(dense, partial(run_sample, dense, views.draw()))
         layers: list[Any] = [converted.get_submodule(name) for name in names]
         work += _UNIT_WORK * sum(layer.offset.numel() / 2 for layer in layers)
         steps = min(_MAX_STEPS, _STEPS_FOR_EACH_IMAGE * len(samples), max(60, int(_WORK / work)))
@@ -182,7 +177,7 @@ def distill(
         for name, move in moves.moves.items()
     ]
     optimizer = MuonAdamW(groups, betas=(0.9, 0.99), eps=1e-20, weight_decay=0)
-    progress = Progress("distil", steps, silent=not verbose)
+    progress = Progress("distil", steps)
     for step in range(steps):
         for group in optimizer.param_groups:
             group["lr"] = _RATE * min((step + 1) / 20, 1 - step / steps)

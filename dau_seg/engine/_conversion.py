@@ -12,30 +12,28 @@ from .._device import Device, choose_device
 from .._entries import evenly
 from ..checkpoints import Checkpoint, LoadTracker, added_meta, load_into_parts, plain
 from ..config import find_config
-from ..convert import to_dau
+from ..convert import describe_choices, settle_units, swap, to_dau
 from ..errors import InputError
 from ..inference import Network
 from ..io import find_images, write_text
 from ..models import choose_for, chosen_entries, input_bands, set_swap_type, swap_entries
-from ..ops import dau_layers, describe_choices, swap
+from ..ops import dau_layers
 from ._first_weights import (
-    CALIBRATION_IMAGES,
     central_crop,
     convert_loaded,
     dense_twin,
     images_needed,
 )
 
-_TIMED_SIZE = 256, 256
+_TIMED_SIZE, _IMAGES = (256, 256), 64
 _CONVERTED_MARK = "# Written by `dau-seg convert`."  # such a file may be replaced
 
 
-def _calibration(network: Network, folder: Path | None, count: int | None) -> list[Tensor]:
+def _calibration(network: Network, folder: Path | None, count: int) -> list[Tensor]:
     if folder is None:
         raise InputError(
             "--images is needed to fit units. Give a folder of them, or --units exact."
         )
-    count = count or CALIBRATION_IMAGES
     reader, paths = network.reader, evenly(find_images(folder), count)
     pages = evenly([(p, page) for p in paths for page in range(reader.page_count(p))], count)
     return [network.normalise(central_crop(network.prepare(reader.read(*p))))[0] for p in pages]
@@ -60,6 +58,7 @@ def _load(source: Checkpoint, network: Network) -> tuple[LoadTracker, bool]:
     """Load the file, and return whether it has every part of the model, not just a backbone."""
     parts = {key.split(".")[0] for key in network.model.state_dict()} - {"auxiliary_head"}
     is_whole = parts <= {key.split(".")[0] for key in source.state}
+    settle_units(network.model, source.state)
     loading = LoadTracker(network.model)
     load_into_parts(network.model, source, source.classes, None if is_whole else ["backbone"])
     loading.close()
@@ -153,12 +152,14 @@ def convert_checkpoint(
     model = _saved_part(network.model.to(chosen), is_whole)
     if loading.dense:
         samples = _calibration(network, images, count or images_needed(loading))
-        state = convert_loaded(network.model, loading, samples, distill_steps=distill_steps)
+        state = convert_loaded(network.model, loading, samples, distill_steps)
         network.model.load_state_dict(state, strict=False)
     elif settings and (not has_exact or "layers" in settings):
         settings = dict(units="auto", distill_steps=distill_steps) | settings
         is_exact, had = settings["units"] == "exact", dau_layers(model)
-        model = to_dau(model, [] if is_exact else _calibration(network, images, count), **settings)
+        model = to_dau(
+            model, [] if is_exact else _calibration(network, images, count or _IMAGES), **settings
+        )
         swaps = [
             _entry(name, layer) for name, layer in dau_layers(model).items() if name not in had
         ]

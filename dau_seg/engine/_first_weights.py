@@ -12,18 +12,23 @@ from mmengine.model import revert_sync_batchnorm
 from mmengine.runner import Runner
 from torch import Tensor, nn
 
-from .._console import say, warn
+from .._console import say
 from .._distributed import on_first_rank
 from .._entries import evenly
 from .._random import generators_kept, seed_generators
 from ..checkpoints import Checkpoint, LoadTracker, StartingWeights, added_meta
-from ..convert import Fitted, LayerSpec, convert_layers
-from ..errors import brief
-from ..ops import call_order, conv_arguments, eval_copy, replace_module
+from ..convert import (
+    MAX_IMAGES,
+    Resumable,
+    convert_convs,
+    dense_conv,
+    in_eval_mode,
+    is_shared,
+    replace_module,
+)
 from ._state import RunState
 
-CALIBRATION_IMAGES, _IMAGES_FOR_QUICK_FIT = 48, 200
-_LARGEST_SIDE = 384
+_PER_FILTER_IMAGES, _LARGEST_SIDE = 48, 384
 
 
 def central_crop(image: Tensor) -> Tensor:
@@ -34,9 +39,12 @@ def central_crop(image: Tensor) -> Tensor:
 class PretrainedPart(nn.Module):
     """Runs the backbone, and the heads only if they were loaded: random ones mislead a fit."""
 
+    model: Any
+
     def __init__(self, model: Any, with_heads: bool) -> None:
         super().__init__()
-        self.model, self.with_heads = model, with_heads
+        self._modules, self.with_heads = model._modules, with_heads  # under the model's names
+        vars(self)["model"] = model
 
     def forward(self, image: Tensor) -> Any:
         if not self.with_heads:
@@ -57,7 +65,7 @@ def dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
     twin = revert_sync_batchnorm(deepcopy(model))
     for name, weight in weights.items():
         layer: Any = twin.get_submodule(name)
-        conv = nn.Conv2d(*conv_arguments(layer)).to(layer.weight.device)
+        conv = dense_conv(layer)
         conv.load_state_dict(
             dict(weight=weight) | ({} if layer.bias is None else dict(bias=layer.bias))
         )
@@ -65,45 +73,43 @@ def dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
     return twin
 
 
-def _spec_for(layer: Any) -> LayerSpec:
-    return LayerSpec(layer.units, layer.sigma, layer.offset_groups, layer.reach)
+def _are_shared(loading: LoadTracker) -> bool:
+    return all(is_shared(loading.model.get_submodule(name)) for name in loading.dense)
 
 
 def images_needed(loading: LoadTracker) -> int:
-    layers = map(loading.model.get_submodule, loading.dense)
-    is_quick = all(_spec_for(layer).has_quick_fit(layer) for layer in layers)
-    return _IMAGES_FOR_QUICK_FIT if is_quick else CALIBRATION_IMAGES
+    return MAX_IMAGES if _are_shared(loading) else _PER_FILTER_IMAGES
 
 
-@torch.no_grad()
 def convert_loaded(
-    model: nn.Module, loading: LoadTracker, images: list[Any], **settings: Any
+    model: nn.Module,
+    loading: LoadTracker,
+    images: list[Any],
+    distill_steps: int | None,
+    resumable: Resumable | None = None,
 ) -> dict[str, Tensor]:
     """The loaded weights, with the dense ones that ``loading`` held back fitted to their layers."""
     weights, loaded = loading.dense, loading.loaded
     has_heads = any(name.endswith(("conv_seg.weight", "head.weight")) for name in loaded)
     has_heads |= not all(name.startswith("backbone.") for name in weights)
-    twin = PretrainedPart(dense_twin(model, weights), has_heads).eval()
-    for name, parameter in twin.model.named_parameters():
+    twin = dense_twin(model, weights)
+    for name, parameter in twin.named_parameters():
         parameter.requires_grad_(parameter.requires_grad and name in loaded)
-    layers: dict[str, Any] = {f"model.{name}": model.get_submodule(name) for name in weights}
-    running = call_order(twin, layers, images[0])
-    if idle := [name.removeprefix("model.") for name in layers if name not in running]:
-        warn(f"{brief(idle)} run only in training, so they cannot be fitted, and start anew.")
-    specs = {name: _spec_for(layer) for name, layer in layers.items() if name in running}
-    converted = convert_layers(
-        twin, specs, images, hidden_prefix="model.", gives_features=not has_heads, **settings
-    )
-    state = converted.get_submodule("model").state_dict()
-    built = model.state_dict()
-    return {k: v.cpu() for k, v in state.items() if k in loaded and v.shape == built[k].shape}
+    layers = {name: deepcopy(model.get_submodule(name)) for name in weights}
+    part = PretrainedPart(twin, has_heads)
+    with in_eval_mode(twin):
+        convert_convs(
+            part, layers, images, distill_steps, resumable=resumable, has_logits=has_heads
+        )
+    state = twin.state_dict().items()
+    return {k: v.cpu() for k, v in state if k in loaded or k.rpartition(".")[0] in layers}
 
 
 def _cropped(model: nn.Module, images: Iterator[Tensor]) -> list[Tensor]:
     first = next(images)
     try:
-        with torch.no_grad():
-            eval_copy(model.get_submodule("backbone"))(central_crop(first))
+        with torch.no_grad(), in_eval_mode(model):
+            model.get_submodule("backbone")(central_crop(first))
     except (RuntimeError, AssertionError):  # the model needs its own size
         return [first, *images]
     return list(map(central_crop, chain([first], images)))
@@ -122,17 +128,18 @@ def convert_at_start(
         say(f"The converted weights are taken from {kept_in}.")
         model.load_state_dict(earlier.state, strict=False)
         return
-    layers = (
+    begun_layers = (
         earlier.content["layers"] if earlier and earlier.meta.get("begun_for") == recipe else {}
     )
+    layers = {name: state for name, state in begun_layers.items() if name in loading.dense}
     say(f"Converting dense weights for {len(loading.dense)} DAU layers, on training images.")
     if layers:
         say(f"{len(layers)} of them are done, and taken from {kept_in}.")
     begun = dict(state_dict={}, layers=layers, meta=added_meta(model, begun_for=recipe))
     images = _cropped(model, draw_images(images_needed(loading)))
-    state = convert_loaded(
-        model, loading, images, fitted=Fitted(layers, Checkpoint(kept_in, begun).save)
-    )
+    resumable = Resumable(layers, Checkpoint(kept_in, begun).save)
+    distill_steps = 0 if _are_shared(loading) else None  # training does the rest
+    state = convert_loaded(model, loading, images, distill_steps, resumable)
     model.load_state_dict(state, strict=False)
     Checkpoint(kept_in, dict(state_dict=state, meta=added_meta(model, converted_for=recipe))).save()
 

@@ -11,7 +11,8 @@ from torch import nn
 
 from .._console import warn
 from ..errors import InputError, brief
-from ..ops import dau_layers, is_sgd, offset_parameters, round_offsets, scaled_offset
+from ..ops import dau_layers, round_offsets, scaled_offset
+from ..optim import is_sgd, offset_parameters
 from ._optimizer import local_optimizer, optim_wrappers, working_settings
 from ._state import RunState
 

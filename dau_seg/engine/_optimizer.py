@@ -20,7 +20,8 @@ from .._device import has_bfloat16
 from .._entries import type_name
 from ..config import AMP_WRAPPER, DEFAULT_CONSTRUCTOR, OFFSET_CONSTRUCTOR, STORED_AMP_WRAPPER
 from ..errors import InputError, brief
-from ..ops import OffsetParameter, dau_layers, live_offsets, offset_parameters, offset_settings
+from ..ops import dau_layers
+from ..optim import OffsetParameter, live_offsets, offset_parameters, offset_settings
 
 
 def optim_wrappers(wrapper: Any) -> list[Any]:

@@ -21,7 +21,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._entries import type_name
-from ..checkpoints import Checkpoint, LoadTracker, StartingWeights, match_starting_units
+from ..checkpoints import Checkpoint, LoadTracker, StartingWeights, layer_weights
 from ..config import (
     COMMAND_HOOK,
     DEFAULT_CONSTRUCTOR,
@@ -32,6 +32,7 @@ from ..config import (
     with_amp,
     with_type_names,
 )
+from ..convert import settle_units
 from ..datasets import ClassFolderDataset, PairDataset
 from ..errors import InputError
 from ..models import build_model
@@ -135,8 +136,11 @@ class Runner(mmengine.runner.Runner):
     def adopt(self, state: RunState) -> None:
         """The rest of ``__init__``, which ``from_cfg`` cannot pass a state to."""
         self.run_state = state
-        if state.start:  # before a wrapper, a hook or the optimiser takes the layers' shapes
-            match_starting_units(state.network, state.start.state)
+        if isinstance(state.start, Checkpoint):  # before a wrapper or a hook takes the layers
+            settle_units(state.network, state.start.state)
+        elif state.start:  # before the optimiser takes their learning rates
+            for name in layer_weights(state.network, state.start.state):
+                state.network.get_submodule(name).is_pretrained = True
         self.model: Any = self.wrap_model(self.cfg.get("model_wrapper_cfg"), self.model)
         self.register_hook(ScoreHook(state))
         if "train_dataloader" in state.data.datasets:

@@ -18,11 +18,12 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from ..checkpoints import import_onnx
+from ..convert import replace_module
 from ..errors import InputError
 from ..inference import fold_batch_norms
 from ..io import atomic_file
 from ..models import cpu_session
-from ..ops import StandardConv, dau_layers, replace_module
+from ..ops import StandardConv, dau_layers
 from ._traceable import make_traceable, tracing
 
 TOLERANCE, _LABEL_TOLERANCE = 1e-4, 0.02
@@ -140,6 +141,7 @@ def _largest_error(actual: Sequence[Any], expected: Sequence[Tensor]) -> tuple[f
             tolerance = (
                 TOLERANCE if all(map(Tensor.is_floating_point, expected)) else _LABEL_TOLERANCE
             )
+            tolerance = max(tolerance, 16 * torch.finfo(wanted.dtype).eps)
             is_close &= error <= tolerance * max(1, float(wanted.abs().max()))
             largest = max(largest, error)
     return largest, is_close

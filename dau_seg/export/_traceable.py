@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-from ..ops import replace_module
+from ..convert import replace_module
 
 
 def _averaging(length: Any, cells: int) -> Tensor:

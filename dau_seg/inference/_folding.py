@@ -9,7 +9,8 @@ from mmcv.cnn import Conv2d, ConvModule
 from mmseg.models.backbones.resnet import BasicBlock, Bottleneck, ResNet
 from torch import nn
 
-from ..ops import DAUConv2d, fold_batch_norm, replace_module
+from ..convert import replace_module
+from ..ops import DAUConv2d, fold_batch_norm
 
 _NORMS = nn.BatchNorm2d, nn.SyncBatchNorm  # a reverted SyncBN has the forward of the first
 

@@ -1,7 +1,8 @@
 """The networks. Importing registers them, and our conv types, with MMCV and mmseg."""
 
 from .. import _import_mmseg
-from ..ops import DAU, AutoDAU, MuonAdamW
+from ..ops import DAU, AutoDAU
+from ..optim import MuonAdamW
 from . import _frozen_features, _plugin, _resnet
 from ._alexnet import AlexNet
 from ._classifier import ImageClassifier, ShallowNet

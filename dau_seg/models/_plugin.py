@@ -1,4 +1,4 @@
-"""The MMCV plugin: registers our conv types, and builds a model with convs swapped by name."""
+"""Builds an mmseg model, with the convs that ``dau_swap`` names swapped."""
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
@@ -7,34 +7,25 @@ from inspect import signature
 from typing import Any
 
 import torch
-from mmengine.analysis.complexity_analysis import _DEFAULT_SUPPORTED_FLOP_OPS
 from mmengine.config import ConfigDict
-from mmengine.registry import MODELS as CONV_LAYERS
 from mmengine.registry import DefaultScope
 from mmseg.models import EncoderDecoder
 from mmseg.registry import MODELS, OPTIMIZERS
 from torch import Tensor, nn
 
 from .._entries import nested, type_name
-from ..errors import InputError, brief
-from ..ops import (
+from ..convert import (
     AUTO,
-    CONV_TYPES,
-    DAU,
-    OPERATOR_NAME,
-    AutoDAU,
     Choice,
-    DAUConv2d,
-    MuonAdamW,
     choose_swaps,
-    dau_layers,
     describe_slower,
-    extend_mmcv_for,
     in_eval_mode,
-    multiply_adds,
     swap,
     swappable_convs,
 )
+from ..errors import InputError, brief
+from ..ops import CONV_TYPES, dau_layers
+from ..optim import MuonAdamW
 from ._alexnet import AlexNet
 from ._heads import DAUContextHead
 from ._preprocessor import NON_BLOCKING
@@ -45,18 +36,7 @@ _PROBE_SIZE = 128, 128
 _OTHER_SIZES = (224, 224), (32, 32), (512, 512)  # for networks that need one of their own
 
 
-CONV_LAYERS.register_module(module=DAU)
-CONV_LAYERS.register_module(module=AutoDAU)
 OPTIMIZERS.register_module(module=MuonAdamW)
-extend_mmcv_for(DAUConv2d)
-
-
-def _multiply_adds(inputs: list[Any], outputs: list[Any]) -> int:
-    return multiply_adds(*(value.type().sizes() for value in (outputs[0], *inputs[1:3])))
-
-
-# mmengine's counter takes no registrations. This adds our operator and alters no other.
-_DEFAULT_SUPPORTED_FLOP_OPS.setdefault(OPERATOR_NAME, _multiply_adds)
 
 
 def run_on_image(model: Any, image: Tensor) -> Tensor:

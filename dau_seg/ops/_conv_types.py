@@ -3,33 +3,31 @@
 import math
 import warnings
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ..errors import InputError, brief
-from ._from_dense import start_from_weights, tap_offsets
+from ..errors import InputError
+from ._from_dense import initialise_from_dense, tap_offsets
 from ._functional import pair
 from ._module import DAUConv2d, blur_gain
 from ._placement import MAX_LEARNED_OFFSET, Placement
-from ._tracking import holder_of
 
 Units = int | str | Mapping[int | str, int | str]
 Size = int | tuple[int, int]
 _MAX_STEM_CHANNELS = 4
-ON_TAPS_COST = (
-    "That changes no output, but is slower than the dense conv. For a faster network, give "
-    "units=4, or let 'auto' choose the layers."
-)
-_LEAST_SHARING = 32  # filters to a set of offsets, below which sampling outweighs the multiply
+_PAPERS_UNITS = {9: 2, 25: 4, math.inf: 6}  # for up to so many taps
 
 
 def units_for(units: Units, kernel_size: Size) -> int | str:
     """Look a kernel up in ``{"3x3": 2, "5x5": 4, "default": 6}``; 3 may stand for "3x3"."""
+    height, width = pair("kernel_size", kernel_size)
+    if units == "paper":
+        return next(count for taps, count in _PAPERS_UNITS.items() if height * width <= taps)
     if not isinstance(units, Mapping):
         return units
-    height, width = pair("kernel_size", kernel_size)
     square: tuple[int | str, ...] = (str(height), height) if height == width else ()
     for key in (f"{height}x{width}", *square, "default"):
         if key in units:
@@ -50,7 +48,8 @@ class DAU(DAUConv2d):
     Given ``in_channels`` alone, as ResNet's ``plugins=`` does, it keeps the width and the size.
 
     Args:
-        units: One number, or one for each kernel size: ``{"3x3": 2, "5x5": 4, "default": 6}``.
+        units: One number, by default 2, or one for each kernel size: ``{"3x3": 2, "default": 6}``.
+            ``"paper"`` is 2 up to 3x3, 4 up to 5x5 and 6 above.
             ``"exact"`` is one unit on each tap and no blur, which loads dense weights as they are.
         dense_stem: Keep the convs that read the image (up to 4 channels) dense.
         spread: Scales the area over which the offsets start, which is the replaced kernel's.
@@ -59,6 +58,9 @@ class DAU(DAUConv2d):
 
     _abbr_ = "dau"
     spread = 1.0
+    open_settings: dict[str, Any] | None = (
+        None  # an AutoDAU's keys, if weights may decide its units
+    )
 
     def __new__(
         cls,
@@ -93,7 +95,7 @@ class DAU(DAUConv2d):
         groups: int = 1,
         bias: bool = True,
         *,
-        units: Units = 2,
+        units: Units | None = None,
         dense_stem: bool = False,
         spread: float = 1.0,
         **kwargs: Any,
@@ -101,7 +103,7 @@ class DAU(DAUConv2d):
         if padding is None:
             padding = "same" if out_channels is None else 0
         geometry = kernel_size, stride, padding, dilation, groups
-        count = units_for(units, kernel_size)
+        count = units_for(2 if units is None else units, kernel_size)
         is_exact = count == "exact"
         if is_exact:
             if kwargs.setdefault("sigma", 0.0) or spread != 1:
@@ -109,8 +111,8 @@ class DAU(DAUConv2d):
             count = math.prod(pair("kernel_size", kernel_size))
         if isinstance(count, str):
             raise InputError(
-                f"units is {count!r}. Give a number or 'exact'; `dau-seg convert` can choose "
-                "the numbers, and writes a config with them."
+                f"units is {count!r}. Give a number, 'paper' or 'exact'. For 'auto', use "
+                "to_dau or `dau-seg convert`, with images."
             )
         self.is_exact, self.spread = is_exact, spread
         super().__init__(
@@ -145,49 +147,31 @@ class DAU(DAUConv2d):
         """
 
     def adapt_dense(self, state_dict: dict[str, Any], prefix: str) -> bool:
-        """Rewrite a dense conv's weights, if the layer is exact. Returns whether any are left."""
-        weight = state_dict.get(f"{prefix}weight")
-        is_dense = getattr(weight, "shape", None) == (*self.weight.shape[:2], *self.kernel_size)
-        if is_dense and self.is_exact:
-            state_dict[f"{prefix}weight"] = state_dict[f"{prefix}weight"].flatten(2)
-            if self.reach == "learned":
-                state_dict[f"{prefix}offset_gain"] = torch.zeros_like(self.offset_gain)
-            state_dict[f"{prefix}offset"] = (
-                tap_offsets(self)
-                .to(state_dict[f"{prefix}weight"].device, self.offset.dtype)
-                .expand_as(self.offset)
-                .contiguous()
-            )
-        return is_dense and not self.is_exact
+        """Rewrite a dense conv's weights for this layer. Returns whether there were any."""
+        weight: Any = state_dict.get(f"{prefix}weight")
+        if getattr(weight, "shape", None) != (*self.weight.shape[:2], *self.kernel_size):
+            return False
+        layer = deepcopy(self).to_empty(device=weight.device)
+        initialise_from_dense(layer, weight)
+        state_dict |= {prefix + n: p.detach() for n, p in layer.named_parameters() if n != "bias"}
+        self.is_pretrained = True
+        return True
 
     def _before_loading(self, state_dict: dict[str, Any], prefix: str, *unused: Any) -> None:
-        # mmengine would only log this, and go on with random weights.
-        if self.adapt_dense(state_dict, prefix):
+        if (
+            self.open_settings is not None
+            and state_dict.get(f"{prefix}weight", self.weight).dim() == 4
+        ):
             raise InputError(
-                f"{prefix}weight: is dense, and the layer has {self.units} units. Set "
-                "units='exact', train with `dau-seg train`, or run `dau-seg convert` first."
+                f"{prefix}weight: is dense, and the layer has {self.units} units. Give it "
+                f"units='exact' to copy the weights, or units={self.units} to fit them."
             )
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # As the last hook, so that it sees the weights as any others leave them.
-        with self._register_load_state_dict_pre_hook(self._before_loading):
-            super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def _is_slower(layer: Any) -> bool:
-    is_depthwise = layer.groups == layer.in_channels > 1
-    few_share = layer.out_channels < _LEAST_SHARING * len(layer.offset) and not is_depthwise
-    return few_share or layer.units >= math.prod(layer.kernel_size)
-
-
-def describe_slower(layers: Mapping[str, nn.Module]) -> str:
-    """A sentence on the DAU layers whose kind costs more than a dense conv, if there are any."""
-    if not (names := [name for name, layer in layers.items() if _is_slower(layer)]):
-        return ""
-    return (
-        f"Expect {brief(names, 3)} to be slower than the dense conv, for a unit on every tap or "
-        "for offsets that few filters share. model.dau_swap='auto' swaps only where that pays."
-    )
+        if self.adapt_dense(state_dict, prefix) and not self.is_exact:
+            text = (
+                "Dense weights were fitted to a DAU layer's few units, without images. Fine-tune."
+            )
+            warnings.warn(text, stacklevel=1)
+        super()._before_loading(state_dict, prefix)
 
 
 def default_units(in_channels: int, groups: int, kernel_size: Size) -> int:
@@ -203,11 +187,9 @@ class AutoDAU(DAU):
     The dilation and the padding set only the output's size. In a depthwise conv each channel has
     its own offsets. It takes ``DAU``'s keys, and needs none.
 
-    Unless ``units`` is given, loading a dense conv's weights puts a unit on each of its taps.
-    Otherwise they are fitted to those units.
+    Without ``units`` it has 4 for a 3x3 and 6 above. Where ``swap`` or ``dau-seg train`` has dense
+    weights to carry over, it gets one on each tap instead.
     """
-
-    is_pretrained = False  # its offsets then get a lower rate
 
     def __init__(
         self,
@@ -225,14 +207,12 @@ class AutoDAU(DAU):
     ) -> None:
         sizes = zip(pair("kernel_size", kernel_size), pair("dilation", dilation), strict=True)
         taps_reach = max((side - 1) * step / 2 for side, step in sizes)
-        self._limit_on_taps = kwargs.get("max_offset") or max(MAX_LEARNED_OFFSET, taps_reach + 1)
-        self._may_move_to_taps = (
-            units is None and not kwargs.get("sigma") and taps_reach <= self._limit_on_taps
-        )
+        limit = kwargs.get("max_offset") or max(MAX_LEARNED_OFFSET, taps_reach + 1)
         if units is None:
             units = default_units(in_channels, groups, kernel_size)
+            self.open_settings = None if kwargs.get("sigma") or taps_reach > limit else dict(kwargs)
         elif units_for(units, kernel_size) == "exact":
-            kwargs["max_offset"] = self._limit_on_taps
+            kwargs["max_offset"] = limit
         sets = None if groups == in_channels > 1 else 1
         settings: Any = dict(offset_groups=sets, reach="learned", sigma=0.0) | kwargs
         geometry = kernel_size, stride, padding, dilation, groups
@@ -244,50 +224,5 @@ class AutoDAU(DAU):
         # As large as the dense conv's: before a batch norm, larger weights only learn more slowly.
         self.weight.normal_(0, (2 / (self.out_channels * math.prod(self.kernel_size))) ** 0.5)
 
-    def needs_more_units(self, weight: Tensor | None) -> bool:
-        """Whether ``weight`` has one for each tap, and the layer may follow it."""
-        taps, channels = math.prod(self.kernel_size), self.weight.shape[:2]
-        is_dense = getattr(weight, "shape", None) == (*channels, *self.kernel_size)
-        has_more = getattr(weight, "shape", None) == (*channels, taps) and taps != self.units
-        return self._may_move_to_taps and not self.is_exact and (is_dense or has_more)
 
-    def move_to_taps(self) -> None:
-        taps = math.prod(self.kernel_size)
-        self.units, self.is_exact, self.max_offset = taps, True, self._limit_on_taps
-        for name, parameter in self.named_parameters(recurse=False):
-            if name != "bias":  # in place, since an optimiser may hold them already
-                shape = *parameter.shape[:2], taps, *parameter.shape[3:]
-                parameter.data, parameter.grad = parameter.new_empty(shape), None
-        self.reset_parameters()
-
-    def _before_loading(self, state_dict: dict[str, Any], prefix: str, *unused: Any) -> None:
-        weight: Any = state_dict.get(f"{prefix}weight")
-        if self.needs_more_units(weight):
-            if holder := holder_of(self):
-                raise InputError(
-                    f"{prefix}weight: needs a unit on each tap, but {holder} already relies on the "
-                    f"layer's {self.units} units. Load it first, or build with units='exact'."
-                )
-            self.move_to_taps()
-            if weight.dim() == 4:
-                warnings.warn(f"AutoDAU starts from the dense taps. {ON_TAPS_COST}", stacklevel=1)
-        if self.adapt_dense(state_dict, prefix):
-            text = "Dense weights were fitted to AutoDAU's few units, without images. Fine-tune."
-            warnings.warn(text, stacklevel=1)
-            start_from_weights(self, weight)
-            names = [name for name, _ in self.named_parameters(recurse=False) if name != "bias"]
-            state_dict |= {prefix + name: self.get_parameter(name).detach() for name in names}
-
-
-def match_units(model: nn.Module, state: Mapping[str, Tensor], *, to_train: bool = False) -> None:
-    """Give the AutoDAU layers the shapes in which they will load ``state``.
-
-    Args:
-        to_train: Also mark those that it has weights for as pretrained.
-    """
-    for name, layer in model.named_modules():
-        if isinstance(layer, AutoDAU):
-            if layer.needs_more_units(weight := state.get(f"{name}.weight")):
-                layer.move_to_taps()
-            if to_train and getattr(weight, "shape", ())[:2] == layer.weight.shape[:2]:
-                layer.is_pretrained = True
+CONV_TYPES = {"DAU": DAU, "AutoDAU": AutoDAU, "DAUConv2d": DAU}

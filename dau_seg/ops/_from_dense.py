@@ -1,14 +1,14 @@
-"""Carries a dense kernel over to a few units, without any images."""
+"""Initialises a layer from a dense kernel, without any images."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._module import DAUConv2d
-from ._placement import Placement, start_within_a_pixel
+from ._placement import Placement
 
-_RADIUS = 0.95  # of the ring of units, over the kernel's reach
+_RADIUS = 0.95  # of the units' places, over the taps': off whole pixels, where slopes are one-sided
 _CORRELATION_LENGTH = 3.0  # of a feature map, in taps
 
 
@@ -20,35 +20,33 @@ def tap_offsets(conv: Any) -> Tensor:
     )
 
 
-def _spread_units(layer: DAUConv2d) -> None:
-    ring = torch.empty(layer.offset.shape)
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        start_within_a_pixel(ring)
-    layer.offset.copy_(ring * _RADIUS * tap_offsets(layer).amax(0))
-    if layer.max_offset:
-        layer.offset.clamp_(-layer.max_offset, layer.max_offset)
-    if layer.reach == "learned":
-        layer.offset_gain.zero_()
+def _places(layer: Any, kernels: Tensor, taps: Tensor) -> Tensor:
+    """A filter's own units go to its strongest taps, and shared ones around the centre."""
+    if len(layer.offset) == len(kernels) and layer.units <= len(taps):
+        return taps[kernels.abs().topk(layer.units).indices]
+    has_centre, index = layer.units not in (2, 3, 4), torch.arange(layer.units).to(taps)
+    angle = 2 * math.pi * (index / max(1, layer.units - has_centre) + 1 / 8)
+    radius = (index >= has_centre)[:, None] * taps.amax(0)
+    return radius * torch.stack([angle.sin(), angle.cos()], 1)  # four blend all of a 3x3's taps
 
 
 @torch.no_grad()
-def start_from_weights(
-    layer: DAUConv2d, weight: Tensor, bias: Tensor | None = None, *, moves_units: bool = True
-) -> None:
-    """The best layer for inputs whose correlation falls off with distance alone.
+def initialise_from_dense(layer: Any, weight: Tensor) -> None:
+    """Copy the weights if there is a unit for each tap and no blur.
 
-    Args:
-        moves_units: Spread them over the dilated kernel. Otherwise it is read as undilated.
+    Otherwise fit them, for inputs whose correlation falls off with distance alone.
     """
-    if moves_units:
-        _spread_units(layer)
-    dilation = layer.offset.new_tensor(layer.dilation)
-    units = layer.offset / (dilation if moves_units else 1) / _CORRELATION_LENGTH
-    taps = tap_offsets(layer).to(units) / dilation / _CORRELATION_LENGTH
+    taps, limit = tap_offsets(layer).to(layer.offset), layer.max_offset or math.inf
+    if layer.reach == "learned":
+        layer.offset_gain.zero_()
+    if layer.units == len(taps) and not layer.sigma and taps.max() <= limit:
+        layer.offset.copy_(taps)
+        layer.weight.copy_(weight.flatten(2))
+        return
+    kernels, scale = weight.flatten(2).to(taps), taps.new_tensor(layer.dilation)
+    layer.offset.copy_(_RADIUS * _places(layer, kernels, taps)).clamp_(-limit, limit)
+    units, taps = (places / scale / _CORRELATION_LENGTH for places in (layer.offset, taps))
     among_units = (-torch.cdist(units, units)).exp() + 1e-3 * torch.eye(layer.units).to(units)
     shares = torch.linalg.solve(among_units, (-torch.cdist(units, taps[None, None])).exp())
-    kernels = weight.flatten(2).unflatten(0, (len(units), -1)).to(shares)
+    kernels = kernels.unflatten(0, (len(units), -1))
     layer.weight.copy_(torch.einsum("gckt,gfct->gfck", shares, kernels).flatten(0, 1))
-    if layer.bias is not None and bias is not None:
-        layer.bias.copy_(bias)

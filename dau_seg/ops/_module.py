@@ -2,38 +2,31 @@
 
 import math
 from collections.abc import Callable, Sequence
-from copy import deepcopy
 from itertools import pairwise
 from typing import Any, NoReturn
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, fx, nn
 
 from ..errors import InputError
-from ._autograd import clamp_offset
 from ._functional import HALF_DTYPES, check_settings, pair, run
 from ._library import Settings, call_for
-from ._mmcv_tools import extend_mmcv_for
 from ._placement import (
     MAX_LEARNED_OFFSET,
     PADDING_MODES,
     REACHES,
     Placement,
     extend,
-    scale_offset,
+    scaled_offset,
+    shifted_offset,
     start_within_a_pixel,
 )
-from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings
-from ._tracking import live_layers, note_copy
+from ._standard_ops import for_onnx
+from ._stored_settings import SETTINGS_KEY, check_stored_settings, pack_settings, unpack_settings
 from .backends import blur_taps, choose
 
-
-def _meet_other_tools() -> None:
-    if not torch.compiler.is_compiling():
-        from ._rates import watch_optimizers  # which builds on this module
-
-        watch_optimizers()
-        extend_mmcv_for(DAUConv2d)
+live_layers: WeakSet[Any] = WeakSet()  # so that an optimiser can tell offsets from other parameters
 
 
 def _is_in_onnx_export() -> bool:
@@ -86,6 +79,7 @@ class DAUConv2d(nn.Module):
     transposed = False
     output_padding = (0, 0)
     is_exact = False  # the units start on the taps of the kernel
+    is_pretrained = False  # a learned reach then gets a lower learning rate
 
     def __init__(
         self,
@@ -160,11 +154,6 @@ class DAUConv2d(nn.Module):
         self.register_buffer(SETTINGS_KEY, pack_settings(self))
         self.reset_parameters()
         live_layers.add(self)
-        _meet_other_tools()
-
-    def train(self, mode: bool = True) -> Any:
-        _meet_other_tools()
-        return super().train(mode)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -205,8 +194,6 @@ class DAUConv2d(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         if _is_in_onnx_export():
-            from ._standard_ops import for_onnx  # which builds on this module
-
             return for_onnx(self)(input)
         return self._conv_forward(input, self.weight, self.bias)
 
@@ -236,7 +223,7 @@ class DAUConv2d(nn.Module):
         """
         input, placement = torch.empty(input_shape, dtype=dtype, device="meta"), Placement.of(self)
         input, placement = _padded(input, placement, self.padding_mode, self.max_offset, self.sigma)
-        offset = _shifted(scaled_offset(self), self.max_offset, placement).detach()
+        offset = shifted_offset(scaled_offset(self), self.max_offset, placement).detach()
         settings = placement.size_change, self.stride, self.groups, self.sigma, False, self.backend
         call = call_for(input, self.weight, offset, Settings(*settings))
         call = call._replace(device=torch.device(device))
@@ -246,8 +233,19 @@ class DAUConv2d(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + SETTINGS_KEY] = pack_settings(self)  # they may have been changed
 
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str, *unused: Any) -> None:
+        """It raises, since mmengine would only log another shape, and keep the random weights."""
+        weight = state_dict.get(prefix + "weight", self.weight)
+        if weight.dim() == 3 and weight.shape[2] != self.units:
+            raise InputError(
+                f"{prefix}weight: has {weight.shape[2]} units, and the layer {self.units}. Build "
+                "it with that many, or use dau_seg.load_swapped(model, state_dict)."
+            )
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        # As the last hook, so that it sees the weights as any others leave them.
+        with self._register_load_state_dict_pre_hook(self._before_loading):
+            super()._load_from_state_dict(state_dict, prefix, *args)
         (missing_keys, unexpected_keys), key = args[2:4], prefix + SETTINGS_KEY
         if key in missing_keys:  # older state dicts lack it
             missing_keys.remove(key)
@@ -262,20 +260,15 @@ class DAUConv2d(nn.Module):
                 f"{prefix}offset_gain: these weights have a learned reach, and mean something else "
                 "without it. Build the layer with reach='learned', or as AutoDAU."
             )
-        self.register_buffer(SETTINGS_KEY, pack_settings(self))
         if key in state_dict:
             check_stored_settings(self, scaled_offset(self), state_dict[key], prefix)
+            stored = unpack_settings(state_dict[key], prefix)
+            self.is_pretrained = stored.get("is_pretrained", self.is_pretrained)
+        self.register_buffer(SETTINGS_KEY, pack_settings(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         live_layers.add(self)
-        _meet_other_tools()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "DAUConv2d":
-        copy = memo[id(self)] = object.__new__(type(self))
-        copy.__setstate__(deepcopy(self.__dict__, memo))
-        note_copy(self, copy)
-        return copy
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise NotImplementedError(
@@ -302,28 +295,6 @@ def offset_tensors(layer: DAUConv2d) -> dict[str, nn.Parameter]:
         if name.startswith(("offset", "parametrizations.offset"))
         if name.count(".") in (0, 2)  # not those of a parametrization's own module
     }
-
-
-def scaled_offset(layer: DAUConv2d) -> Tensor:
-    """The offsets from the kernel's centre, not yet clamped to ``max_offset``."""
-    if layer.reach == "learned":
-        return scale_offset(layer.offset, layer.offset_gain)
-    return layer.offset
-
-
-def _shifted(offset: Tensor, max_offset: float | None, placement: Placement) -> Tensor:
-    if max_offset is not None:
-        offset = clamp_offset(offset, max_offset)
-    dy, dx = placement.centre
-    if dy or dx:
-        offset = offset.to(torch.promote_types(offset.dtype, torch.float32))
-        offset = torch.stack([offset[..., 0] + dy, offset[..., 1] + dx], -1)
-    return offset
-
-
-def sampling_offset(layer: DAUConv2d) -> Tensor:
-    """A zero-padded layer's offsets as the operator takes them: from pixel stride * (y, x)."""
-    return _shifted(scaled_offset(layer), layer.max_offset, Placement.of(layer))
 
 
 def _padded(
@@ -361,7 +332,7 @@ def _convolve(
         )
     input, placement = _padded(input, placement, padding_mode, max_offset, sigma)
     reach = max_offset + max(map(abs, placement.centre)) if max_offset else 0
-    tensors = input, weight, _shifted(offset, max_offset, placement), bias
+    tensors = input, weight, shifted_offset(offset, max_offset, placement), bias
     settings: Any = sigma, offset_grad, backend, reach if reach < math.inf else 0, two_sided
     output = run(*tensors, placement.size_change, stride, groups, *settings)
     return output.squeeze(0) if is_single else output
@@ -376,12 +347,10 @@ def dau_layers(model: nn.Module) -> dict[str, DAUConv2d]:
 
 
 @torch.no_grad()
-def round_offsets(layer: DAUConv2d) -> None:
-    """Move each unit to its nearest pixel, in place."""
-    whole = sampling_offset(layer).round()
-    centre = torch.tensor(Placement.of(layer).centre, device=whole.device)
-    if layer.max_offset is not None:  # stay within the limit
-        whole -= ((whole - centre).abs() > layer.max_offset) * (whole - centre).sign()
-    layer.offset.copy_(whole - centre)
-    if layer.reach == "learned":
-        layer.offset_gain.zero_()
+def fold_batch_norm(conv: Any, norm: Any) -> Any:
+    """Into a dense conv or a DAU layer, in place."""
+    factor = (norm.running_var + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
+    bias = ((0 if conv.bias is None else conv.bias) - norm.running_mean) * factor
+    conv.weight.mul_(factor.view(-1, *[1] * (conv.weight.dim() - 1)))
+    conv.bias = nn.Parameter(bias + (norm.bias if norm.affine else 0))
+    return conv

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ._autograd import clamp_offset
+
 PADDING_MODES = ("zeros", "reflect", "replicate", "circular")
 REACHES = ("fixed", "learned")
 MAX_LEARNED_OFFSET = 32.0  # pixels, unless the layer is given a max_offset
@@ -77,3 +79,37 @@ def start_within_a_pixel(offset: Tensor) -> None:
     radius = torch.where((index == 0) & (units > 1), _CENTRE_RADIUS, 1.0)
     angle = 2 * math.pi * turns
     offset.copy_(torch.stack([angle.sin() * radius, angle.cos() * radius], -1))
+
+
+def scaled_offset(layer: Any) -> Tensor:
+    """The offsets from the kernel's centre, not yet clamped to ``max_offset``."""
+    if layer.reach == "learned":
+        return scale_offset(layer.offset, layer.offset_gain)
+    return layer.offset
+
+
+def shifted_offset(offset: Tensor, max_offset: float | None, placement: Placement) -> Tensor:
+    if max_offset is not None:
+        offset = clamp_offset(offset, max_offset)
+    dy, dx = placement.centre
+    if dy or dx:
+        offset = offset.to(torch.promote_types(offset.dtype, torch.float32))
+        offset = torch.stack([offset[..., 0] + dy, offset[..., 1] + dx], -1)
+    return offset
+
+
+def sampling_offset(layer: Any) -> Tensor:
+    """A zero-padded layer's offsets as the operator takes them: from pixel stride * (y, x)."""
+    return shifted_offset(scaled_offset(layer), layer.max_offset, Placement.of(layer))
+
+
+@torch.no_grad()
+def round_offsets(layer: Any) -> None:
+    """Move each unit to its nearest pixel, in place."""
+    whole = sampling_offset(layer).round()
+    centre = torch.tensor(Placement.of(layer).centre, device=whole.device)
+    if layer.max_offset is not None:  # stay within the limit
+        whole -= ((whole - centre).abs() > layer.max_offset) * (whole - centre).sign()
+    layer.offset.copy_(whole - centre)
+    if layer.reach == "learned":
+        layer.offset_gain.zero_()

@@ -16,10 +16,10 @@ from torch.nn.utils.parametrize import is_parametrized
 from torch.utils._python_dispatch import _disable_current_modes
 
 from ..errors import InputError
-from ._module import DAUConv2d, sampling_offset
-from ._placement import Placement
+from ._placement import Placement, sampling_offset
 from .backends import Box, Taps, blur_taps
 
+Layer = Any  # a DAUConv2d, which builds on this module
 _set_trace = torch._C._set_tracing_state  # type: ignore[attr-defined]
 _LONGEST_LINES = 52  # of a unit's two kernels together; beyond it, gathers are faster
 _LARGEST_SQUARE = 9  # up to this many taps, one conv is faster than one for each axis
@@ -35,7 +35,7 @@ class Gathers(nn.Module):
     the speed of a copy. The fractions, if there are any, are a depthwise 2x2 conv.
     """
 
-    def __init__(self, layer: DAUConv2d, channels: Tensor, offset: Tensor) -> None:
+    def __init__(self, layer: Layer, channels: Tensor, offset: Tensor) -> None:
         super().__init__()
         taps = Taps.of(offset)
         self.channels, self.in_channels = channels, layer.in_channels
@@ -90,7 +90,7 @@ def depthwise_conv(kernel: Tensor, stride: tuple[int, int], padding: tuple[int, 
     return conv
 
 
-def sampling_convs(layer: DAUConv2d, offset: Tensor) -> nn.Module | None:
+def sampling_convs(layer: Layer, offset: Tensor) -> nn.Module | None:
     """Reads input channel ``c`` at ``offset[c]``. None if gathers would be faster."""
     down, across = map(_line_kernel, offset.T, Placement.of(layer).size_change)
     if down is None or across is None:
@@ -107,7 +107,7 @@ def sampling_convs(layer: DAUConv2d, offset: Tensor) -> nn.Module | None:
     )
 
 
-def _cheapest_box(layer: DAUConv2d, taps: Taps) -> tuple[Box, Tensor]:
+def _cheapest_box(layer: Layer, taps: Taps) -> tuple[Box, Tensor]:
     """The drawn kernel that costs least with the units outside it, and which those are."""
     pairs, far_cost = math.prod(layer.weight.shape[:2]), _SAMPLE_COST + layer.out_channels
     centre = [round(middle) for middle in Placement.of(layer).centre]
@@ -124,7 +124,7 @@ def _cheapest_box(layer: DAUConv2d, taps: Taps) -> tuple[Box, Tensor]:
     return box, alive & ((reach_y > y) | (reach_x > x))
 
 
-def _blur(layer: DAUConv2d) -> nn.Module:
+def _blur(layer: Layer) -> nn.Module:
     if not layer.sigma:
         return nn.Identity()
     taps = torch.tensor(blur_taps(layer.sigma)).expand(layer.in_channels, -1)
@@ -150,7 +150,7 @@ class _Mixed(nn.Module):
 class _Drawn(nn.Module):
     """Units drawn into a dense kernel."""
 
-    def __init__(self, layer: DAUConv2d, box: Box, kernel: Tensor) -> None:
+    def __init__(self, layer: Layer, box: Box, kernel: Tensor) -> None:
         super().__init__()
         self.kernel, self.stride, self.groups = nn.Parameter(kernel), layer.stride, layer.groups
         rows, columns = Placement.of(layer).size_change
@@ -162,14 +162,14 @@ class _Drawn(nn.Module):
         return F.conv2d(padded, self.kernel, bias, self.stride, groups=self.groups)
 
 
-def _sources(layer: DAUConv2d) -> Tensor:
+def _sources(layer: Layer) -> Tensor:
     """The input channel that each weight reads."""
     filters, channels, units = layer.weight.shape
     first_channels = torch.arange(filters) // (filters // layer.groups) * channels
     return first_channels[:, None, None] + torch.arange(channels)[:, None].expand(-1, units)
 
 
-def _shared_terms(layer: DAUConv2d, weight: Tensor, offset: Tensor) -> list[nn.Module]:
+def _shared_terms(layer: Layer, weight: Tensor, offset: Tensor) -> list[nn.Module]:
     """A term for each channel's nearest unit, one for its next, and so on. One gathers the rest."""
     blocks = math.lcm(len(offset), layer.groups)
     offset = offset.repeat_interleave(blocks // len(offset), 0)
@@ -190,7 +190,7 @@ def _shared_terms(layer: DAUConv2d, weight: Tensor, offset: Tensor) -> list[nn.M
     return terms
 
 
-def _per_filter_terms(layer: DAUConv2d, weight: Tensor, offset: Tensor) -> list[nn.Module]:
+def _per_filter_terms(layer: Layer, weight: Tensor, offset: Tensor) -> list[nn.Module]:
     """The bulk of the units as a small dense kernel, and the far ones gathered."""
     offset = offset.repeat_interleave(len(weight) // len(offset), 0)
     box, far = _cheapest_box(layer, Taps.of(offset))
@@ -208,12 +208,15 @@ class StandardConv(nn.Module):
     """What a ``DAUConv2d`` computes, as a sum of convs over its blurred input."""
 
     @torch.no_grad()
-    def __init__(self, layer: DAUConv2d) -> None:
+    def __init__(self, layer: Layer) -> None:
         super().__init__()
-        weight, offset = layer.weight.detach(), sampling_offset(layer).detach()
+        offset = sampling_offset(layer).detach()
+        weight = layer.weight.detach().to(offset.dtype)
         self.is_shared = len(offset) < len(weight) and weight.shape[1] > 1
         terms = (_shared_terms if self.is_shared else _per_filter_terms)(layer, weight, offset)
-        self.blur, self.terms, self.bias = _blur(layer), nn.ModuleList(terms), layer.bias
+        self.blur, self.terms = _blur(layer), nn.ModuleList(terms)
+        self.bias = None if layer.bias is None else nn.Parameter(layer.bias.detach())
+        self.to(layer.weight.dtype)
 
     def forward(self, input: Tensor) -> Tensor:
         blurred, (first, *others) = self.blur(input), self.terms
@@ -233,7 +236,7 @@ def _real(tensor: Any) -> Tensor:
     )
 
 
-def for_onnx(layer: DAUConv2d) -> StandardConv:
+def for_onnx(layer: Layer) -> StandardConv:
     """During ``torch.onnx.export``. It is built outside the trace, from the real offsets."""
     if layer.padding_mode != "zeros" or is_parametrized(layer):
         raise InputError("ONNX takes DAU layers with zero padding, and without parametrizations.")
@@ -243,11 +246,11 @@ def for_onnx(layer: DAUConv2d) -> StandardConv:
         with _disable_current_modes(), torch._C.DisableTorchFunction():
             twin = object.__new__(type(layer))
             values = {
-                name: _real(p).detach().clone()
+                name: _real(p).detach().to("cpu", copy=True)
                 for name, p in layer._parameters.items()
                 if p is not None
             }
             vars(twin).update(vars(layer), **values)
-            return StandardConv(twin).requires_grad_(False)
+            return StandardConv(twin).to(layer.weight.device).requires_grad_(False)
     finally:
         _set_trace(trace)

@@ -113,7 +113,7 @@ def test_distilling_helps_and_a_poor_result_is_called_out(capsys):
     assert errors[1] < 0.95 * errors[0]
     capsys.readouterr()
     to_dau(model, [torch.randn(8, 8, 20, 20)], units=1, distill_steps=0, verbose=False)
-    assert "LOST MUCH" in capsys.readouterr().err
+    assert "Fine-tune, or give more" in capsys.readouterr().err
 
 
 def test_an_exported_layers_size_ignores_its_farthest_unit():
@@ -204,13 +204,12 @@ def test_onnx_gives_the_same_logits_at_any_size(option, data, tmp_path):
         np.testing.assert_allclose(session.run(None, {"image": x.numpy()})[0], expected, atol=1e-4)
 
 
-def test_convs_that_stay_dense_are_named(capsys):
+def test_convs_that_stay_dense_are_named():
     model = nn.Sequential(
         nn.Conv2d(8, 8, 3), nn.Conv2d(8, 8, 3, padding_mode="circular"), nn.ConvTranspose2d(8, 8, 2)
     )
-    to_dau(model, units="exact", verbose=False)
-    said = " ".join("".join(capsys.readouterr()).split())
-    assert "1 (padding_mode='circular'), 2 (a ConvTranspose2d)" in said
+    with pytest.warns(UserWarning, match=r"1 \(padding_mode='circular'\), 2 \(a ConvTranspose2d"):
+        to_dau(model, units="exact", verbose=False)
 
 
 @pytest.mark.parametrize("pack", [lambda *both: both, lambda a, b: dict(aux_loss=a[None], out=b)])

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from mmengine import Config
 from PIL import Image
 
 from dau_seg.inference import load_model
@@ -31,6 +32,10 @@ def resumes_exactly(data, whole, folder, *more):
 
 def test_it_trains_and_resumes(auto_run, data, tmp_path):
     assert metrics(auto_run)["aAcc"] > 60
+    assert Config.fromfile(auto_run / "config.py").model.backbone.conv_cfg.units == {
+        "5x5": 6,
+        "3x3": 4,
+    }
     resumes_exactly(data, auto_run, tmp_path / "resumed")
 
 
@@ -71,6 +76,7 @@ def test_dense_weights_start_on_their_taps(dense_run, data, tmp_path, capsys):
         rtol=0,
     )
     assert train(data, tmp_path / "whole", *start, config=AUTO) == 0
+    assert Config.fromfile(tmp_path / "whole/config.py").model.backbone.conv_cfg.units == "exact"
     resumes_exactly(data, tmp_path / "whole", tmp_path / "resumed", *start)
     assert score(data, tmp_path / "whole/iter_40.pth", tmp_path / "test", config=AUTO) == 0
     assert metrics(tmp_path / "test")["mIoU"] == metrics(tmp_path / "whole")["mIoU"]
@@ -88,7 +94,7 @@ def test_pretrained_units_get_a_lower_rate_and_a_resume_keeps_its_own(
     assert train(data, tmp_path / "whole", *start, config=AUTO) == 0
     assert offset_rates(auto_run / "iter_40.pth") == {0.1, 0.05}
     assert offset_rates(tmp_path / "whole/iter_40.pth") == {0.03}
-    monkeypatch.setattr("dau_seg.ops._rates._PRETRAINED_RATE", 0.007)  # as in another release
+    monkeypatch.setattr("dau_seg.optim._rates._PRETRAINED_RATE", 0.007)  # as in another release
     resumes_exactly(data, tmp_path / "whole", tmp_path / "resumed", *start)
 
 

@@ -74,7 +74,10 @@ def test_the_manuals_consumer_gives_predicts_labels(run, variant, tmp_path, monk
 class Pyramid(nn.Module):
     def __init__(self, part):
         super().__init__()
-        self.conv, self.part = swap(nn.Conv2d(6, 8, 3, padding=1), type="AutoDAU"), part
+        self.conv, self.part = (
+            swap(nn.Conv2d(6, 8, 3, padding=1), type="AutoDAU", keep_weights=False),
+            part,
+        )
 
     def forward(self, image):
         return dict(out=self.part(self.conv(image)))

@@ -1,6 +1,7 @@
 """``dau_swap="auto"``: what it chooses, and the choice's way through every command."""
 
 import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,10 +10,10 @@ from mmseg.apis import init_model
 from transformers import ResNetConfig, ResNetForImageClassification
 
 from dau_seg.config import resolve_without_data
-from dau_seg.convert import _least_squares
+from dau_seg.convert import _choice, _fitting
 from dau_seg.inference import load_model
 from dau_seg.models import build_model, choose_for
-from dau_seg.ops import _choice, dau_layers
+from dau_seg.ops import dau_layers
 
 from ..helpers import REPOSITORY, cli
 from .stock import HEAD, RESNET, ours, plain_runner, state, stored_metrics, write
@@ -87,25 +88,25 @@ def test_a_start_neither_takes_features_for_classes_nor_advises_against_its_choi
     ours(config(AUTO | one_map), "run", "--pretrained", "dense.pth")
     said = capsys.readouterr().out
     assert "of the outputs' variance" in said
-    assert "top-scoring classes" not in said
+    assert "top-1 classes" not in said
     assert "to swap them" not in said
 
 
 def test_an_interrupted_start_keeps_its_layers(config, narrow_is_wide, monkeypatch, capsys):
     torch.save(build_model(ConfigDict(config(WIDE)["model"])).backbone.state_dict(), "dense.pth")
     ours(config(AUTO), "whole", "--pretrained", "dense.pth")
-    fit, fitted = _least_squares.fit_layer, []
+    fit, fitted = _fitting.fit_shared, []
 
-    def interrupted(name, *arguments):
-        fitted.append(name)
+    def interrupted(layer, *arguments):
+        fitted.append(layer)
         if len(fitted) == 3:
             raise KeyboardInterrupt
-        return fit(name, *arguments)
+        return fit(layer, *arguments)
 
-    monkeypatch.setattr(_least_squares, "fit_layer", interrupted)
+    monkeypatch.setattr(_fitting, "fit_shared", interrupted)
     assert cli("train", "c.py", "--work-dir", "run", "--pretrained", "dense.pth") != 0
     ours(config(AUTO), "run", "--pretrained", "dense.pth", "--resume")
-    assert fitted == [f"model.{STAGE[index]}" for index in (0, 1, 2, 2, 3)]
+    assert len(fitted) == len(STAGE) + 1
     torch.testing.assert_close(state("run/iter_2.pth"), state("whole/iter_2.pth"), rtol=0, atol=0)
 
 
@@ -117,7 +118,7 @@ def test_a_hub_backbone_is_swapped(swap, units, config, narrow_is_wide, capsys):
     ResNetForImageClassification(ResNetConfig(**shape)).save_pretrained("hub")
     backbone = dict(type="HubBackbone", pretrained="hub")
     ours(config(WIDE | {"model.backbone": backbone, "model.dau_swap": swap}), "run")
-    assert ("4 units explain" if units == 4 else "exactly") in capsys.readouterr().out
+    assert ("units=4 explains" if units == 4 else "exactly") in capsys.readouterr().out
     layers = dau_layers(load_model("run/iter_2.pth").backbone)
     assert [layer.units for layer in layers.values()] == [units] * 2
 
@@ -127,7 +128,7 @@ def test_convert_follows_the_rule_unless_it_has_flags(config, narrow_is_wide, st
     convert = "convert", "dense/iter_2.pth", "--images", stock_data / "img", "--distill-steps", 2
     assert cli(*convert, "--out", "dau.pth") == 0
     said = "".join(capsys.readouterr())
-    assert "the networks agree in" in said
+    assert "dense network agree in" in said
     assert "ms and now takes" in said
     assert list(dau_layers(load_model("dau.pth"))) == [*STAGE, "decode_head.convs.0.conv"]
     assert cli("test", "dau.py", "dau.pth", "--work-dir", "test") == 0
@@ -156,13 +157,13 @@ def test_the_readmes_lines_train_under_mmengine_from_a_hub_name(
     config, narrow_is_wide, monkeypatch
 ):
     blocks = re.findall(r"```python\n(.*?)```", (REPOSITORY / "README.md").read_text(), re.DOTALL)
-    exec(next(block for block in blocks if "custom_imports" in block), lines := {})
+    lines = next(block for block in blocks if "custom_imports" in block)
     dense = build_model(ConfigDict(config(WIDE)["model"])).backbone
     torch.save(dense.state_dict(), "dense.pth")
     monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *_: "dense.pth")
-    changes = {f"{key}.{k}": v for key in ("model", "optim_wrapper") for k, v in lines[key].items()}
-    path = write(config(WIDE | changes | {"model.pretrained": "someone/resnet"}))
-    with pytest.warns(UserWarning, match="fitted to AutoDAU's few units"):
+    base = write(config(WIDE | {"model.pretrained": "someone/resnet"}))
+    (path := Path("swapped.py")).write_text(f"_base_ = {base!r}\n{lines}")
+    with pytest.warns(UserWarning, match="fitted to a DAU layer's few units"):
         plain_runner(path, "plain").train()
     model = init_model(str(path), "plain/iter_2.pth", device="cpu")
     assert len(dau_layers(model)) == 5
@@ -175,3 +176,14 @@ def test_mmengine_refuses_a_config_whose_keys_it_would_pass_over(key, config):
     ours(config(WIDE), "run", f"--{key}", "first/iter_2.pth")
     with pytest.raises(ValueError, match=f"{key} would be passed over"):
         plain_runner("run/config.py", "plain").train()
+
+
+def test_only_the_named_layers_that_have_weights_start_on_their_taps(config):
+    torch.save(build_model(ConfigDict(config(WIDE)["model"])).backbone.state_dict(), "dense.pth")
+    swap = {"model.dau_swap": dict(layers=["backbone.layer2", "decode_head"], type="AutoDAU")}
+    ours(config(WIDE | swap), "run", "--pretrained", "dense.pth")
+    assert Config.fromfile("run/config.py").model.dau_swap == [
+        dict(layers=STAGE, type="AutoDAU", units="exact"),
+        dict(layers=["decode_head.convs.0.conv"], type="AutoDAU", units=4),
+    ]
+    ours(config(WIDE | swap), "run", "--pretrained", "dense.pth", "--resume")

@@ -213,13 +213,16 @@ def test_folded_batch_norms_and_the_inferencer(config, stock_data):
     assert (found == predict("run/iter_2.pth", image)).all()
 
 
-def test_under_mmsegs_tools_dense_weights_load_exactly_or_raise(dense):
+def test_under_mmsegs_tools_dense_weights_are_copied_fitted_or_refused(dense):
     model = MODELS.build(RESNET | dict(conv_cfg=EXACT, init_cfg=init("bare.pth")))
     model.init_weights()
     model.eval()
     torch.testing.assert_close(features(model), features(dense))
-    with pytest.raises(InputError, match="units='exact'"):
+    with pytest.warns(UserWarning, match="were fitted"):
         MODELS.build(RESNET | dict(conv_cfg=DAU, init_cfg=init("bare.pth"))).init_weights()
+    unstated = dict(conv_cfg=dict(type="AutoDAU"), init_cfg=init("bare.pth"))
+    with pytest.raises(InputError, match="units='exact'"):
+        MODELS.build(RESNET | unstated).init_weights()
 
 
 @pytest.fixture

@@ -8,9 +8,10 @@ from torch import nn
 
 import dau_seg.models  # noqa: F401  (first, to keep mmseg's import quiet)
 from dau_seg.config import load_config
+from dau_seg.convert import swappable_convs
 from dau_seg.errors import InputError
 from dau_seg.models import build_model, describe_swap
-from dau_seg.ops import DAUConv2d, dau_layers, swappable_convs
+from dau_seg.ops import DAUConv2d, dau_layers
 
 from mmcv.cnn import ConvModule, build_conv_layer  # isort: skip
 from mmengine.analysis import get_model_complexity_info  # isort: skip

@@ -10,16 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
+from dau_seg.convert import _loading, _swap
 from dau_seg.ops import (
     DAUConv2d,
     _functional,
     _library,
     _module,
-    _rates,
     available_backends,
     dau_conv2d,
 )
 from dau_seg.ops.backends import _native_cpu, _sampling, _selection
+from dau_seg.optim import _rates
 
 from .reference import Case, assert_all_close, cases, reference
 
@@ -367,7 +368,7 @@ def test_the_operator_imports_nothing_but_torch():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("module", [_functional, _module, _rates])
+@pytest.mark.parametrize("module", [_functional, _module, _rates, _swap, _loading])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted > 0

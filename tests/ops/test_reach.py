@@ -12,7 +12,7 @@ from dau_seg.ops import dau_conv2d, parameter_groups
 
 
 def auto(*args, **kwargs):
-    return swap(nn.Conv2d(*args, **kwargs), type="AutoDAU")
+    return swap(nn.Conv2d(*args, **kwargs), type="AutoDAU", keep_weights=False)
 
 
 def test_a_unit_lies_at_its_offset_times_its_factor_within_the_bound():
@@ -80,17 +80,8 @@ def test_a_long_run_takes_smaller_steps():
 
 @pytest.mark.parametrize("settings", [{}, dict(groups=8), dict(dilation=36, padding=36)])
 def test_dense_weights_put_a_unit_on_each_tap(settings):
-    conv, layer, x = (
-        nn.Conv2d(8, 8, 3, **settings),
-        auto(8, 8, 3, **settings),
-        torch.randn(1, 8, 40, 40),
-    )
-    fresh = auto(8, 8, 3, **settings)
-    with pytest.warns(UserWarning, match="slower than the dense conv"):
-        layer.load_state_dict(conv.state_dict())
-    fresh.load_state_dict(layer.state_dict())
-    for own in layer, fresh:
-        torch.testing.assert_close(own(x), conv(x))
+    conv, x = nn.Conv2d(8, 8, 3, **settings), torch.randn(1, 8, 40, 40)
+    torch.testing.assert_close(swap(conv, type="AutoDAU")(x), conv(x))
 
 
 def test_a_learned_reach_is_not_dropped_by_a_load():

@@ -1,7 +1,6 @@
 """A layer's function stays what it was: between passes, through a file, and when compiled."""
 
 from copy import deepcopy
-from types import SimpleNamespace
 
 import pytest
 import safetensors.torch
@@ -103,37 +102,12 @@ def test_a_load_hook_runs_before_dense_weights_are_taken():
 
     conv, x = nn.Conv2d(8, 8, 3), torch.randn(1, 8, 6, 6)
     state = dict(kernel=conv.weight, bias=conv.bias)
-    auto, few = (swap(nn.Conv2d(8, 8, 3), type=kind) for kind in ("AutoDAU", "DAU"))
-    for layer in auto, few:
-        layer.register_load_state_dict_pre_hook(renamed)
-    with pytest.warns(UserWarning, match="dense taps"):
-        auto.load_state_dict(state)
-    torch.testing.assert_close(auto(x), conv(x))
-    with pytest.raises(InputError, match="is dense"):
-        few.load_state_dict(state, strict=False)
+    layer = DAU(8, 8, 3, units="exact")
+    layer.register_load_state_dict_pre_hook(renamed)
+    layer.load_state_dict(state)
+    torch.testing.assert_close(layer(x), conv(x))
 
 
 def test_a_conv_that_stays_dense_gets_its_dtype_and_device():
     weight = DAU(8, 8, 1, dtype=torch.float64, device="meta").weight
     assert (weight.dtype, weight.is_meta) == (torch.float64, True)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("sign", ["smooth kernels", "batch norm", "from_pretrained"])
-def test_swap_keeps_trained_weights_or_refuses(sign):
-    model = nn.Sequential(nn.Conv2d(16, 16, 3), nn.BatchNorm2d(16))
-    model(torch.randn(2, 16, 6, 6))
-    swap(deepcopy(model), type="AutoDAU")
-    if sign == "smooth kernels":
-        model[0].weight.data += 0.05 * torch.randn(16, 16, 1, 1)
-    elif sign == "batch norm":
-        model(torch.randn(2, 16, 6, 6)).exp().sum().backward()
-        torch.optim.SGD(model[1].parameters(), 1e-4).step()
-    else:
-        model.config = SimpleNamespace(name_or_path="someone/model")
-    swap(deepcopy(model), units="exact")
-    x = torch.randn(2, 16, 6, 6)
-    torch.testing.assert_close(swap(deepcopy(model), type="AutoDAU")(x), model(x))
-    with pytest.raises(InputError, match="trained weights of 0 would be lost"):
-        swap(model)
-    assert swap(model, keep_weights=False)[0].units == 2

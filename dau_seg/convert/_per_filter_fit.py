@@ -1,4 +1,4 @@
-"""Fits one DAU layer to a dense layer's outputs.
+"""Fits a layer whose filters have their own offsets, from the covariance of its input's patches.
 
 The units are placed one input channel at a time, and each channel's error is passed on to those
 that are still free, as in optimal brain surgery. Then weights and offsets are polished together.

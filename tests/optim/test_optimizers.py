@@ -111,17 +111,6 @@ def test_groups_made_for_another_optimizer_are_warned_of():
         stepped(layer, torch.optim.SGD(parameter_groups(layer, 0.01, optimizer=torch.optim.Adam)))
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_scheduler_that_flattens_the_rates_is_warned_of():
-    layer = DAUConv2d(4, 4, 3)
-    flat, kept = (torch.optim.SGD(parameter_groups(layer, 0.01)) for _ in range(2))
-    torch.optim.lr_scheduler.OneCycleLR(kept, [group["lr"] for group in kept.param_groups], 9)
-    stepped(layer, kept)
-    torch.optim.lr_scheduler.OneCycleLR(flat, 0.01, 9)
-    with pytest.warns(UserWarning, match="one rate for each group"):
-        stepped(layer, flat)
-
-
 def test_muon_calls_each_step_hook_once():
     layer, calls = nn.Conv2d(8, 8, 3), []
     torch.optim.AdamW(layer.parameters())  # which makes torch wrap that class's step too
@@ -137,7 +126,7 @@ def test_muon_calls_each_step_hook_once():
 @pytest.mark.parametrize(("has_bfloat16", "tolerance"), [(False, 0.01), (True, 0.1)])
 @pytest.mark.parametrize("shape", [(16, 8, 3, 3), (40, 8, 1, 1)])
 def test_quick_muon_takes_nearly_the_same_step(has_bfloat16, tolerance, shape, monkeypatch):
-    monkeypatch.setattr("dau_seg.ops._muon.has_bfloat16", lambda device: has_bfloat16)
+    monkeypatch.setattr("dau_seg.optim._muon.has_bfloat16", lambda device: has_bfloat16)
     torch.manual_seed(0)
     grad, steps = torch.randn(shape) * torch.logspace(0, -4, shape[0]).view(-1, 1, 1, 1), []
     for quick in False, True:

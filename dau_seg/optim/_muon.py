@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._device import has_bfloat16
-from ._functional import OFFSET_MARK
+from ..ops import OFFSET_MARK
 from ._rates import live_offsets
 
 _LEAST_SIDE = 8

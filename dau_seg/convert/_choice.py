@@ -2,21 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import nn
-from torch.utils.flop_counter import FlopCounterMode
 
 from ..errors import brief
-from ._conv_types import default_units
-from ._convs import spatial_convs, swappable_convs
-from ._library import multiply_adds
-from ._probes import watching
+from ..ops import DAUConv2d, default_units, multiply_adds
+from ._convs import spatial_convs, why_not_swappable
+from ._probes import count_multiply_adds, watching
 
+AUTO = "auto"
 # Below these, sampling costs as much as the smaller multiply saves, at least in onnxruntime.
 _LEAST_FILTERS, _LEAST_CHANNELS = 128, 32
 _LEAST_STAGE_FILTERS = 256
@@ -45,7 +43,7 @@ class Choice:
         )
 
 
-def is_wide(conv: Any) -> bool:
+def _is_wide(conv: Any) -> bool:
     """Whether a few shared units are clearly cheaper than this conv."""
     is_plain = conv.groups == 1 and min(conv.kernel_size) >= 3 and max(conv.stride) <= 2
     return is_plain and conv.out_channels >= _LEAST_FILTERS and conv.in_channels >= _LEAST_CHANNELS
@@ -74,7 +72,9 @@ def _trunk_candidates(
         stage, what = deep[-_MOST_STAGE_CONVS:], "its deepest stages"
     if convs[widest].out_channels < _LEAST_STAGE_FILTERS:
         stage = []
-    stage, later = ([n for n in part if n in free and is_wide(convs[n])] for part in (stage, later))
+    stage, later = (
+        [n for n in part if n in free and _is_wide(convs[n])] for part in (stage, later)
+    )
     if later and not all(convs[name].weight.requires_grad for name in stage):
         stage = []  # a frozen encoder
     found = [text for text, part in ((what, stage), ("its wide later convs", later)) if part]
@@ -83,43 +83,37 @@ def _trunk_candidates(
 
 
 def _head_candidates(convs: dict[str, Any], free: set[str]) -> tuple[list[str], str]:
-    wide = [name for name in convs if name in free and is_wide(convs[name])]
+    wide = [name for name in convs if name in free and _is_wide(convs[name])]
     none = f"it has no dense 3x3 or larger conv of {_LEAST_FILTERS} filters or more"
     return wide, "its wide convs" if wide else none
 
 
 def _acts_on_features(module: nn.Module) -> bool:
-    """A conv that none of these follows gives the network's scores."""
+    """True for activations and layers with weights. Used to find the final classifier."""
     is_activation = type(module).__module__ == nn.ReLU.__module__
     has_weights = next(module.parameters(recurse=False), None) is not None
     return has_weights or (is_activation and not isinstance(module, _OF_SCORES))
 
 
-@torch.no_grad()
+def kept_dense(model: nn.Module) -> list[str]:
+    """The convs that a module of ours asks to keep, such as AlexNet's fc6."""
+    kept = ((owner, getattr(module, "kept_dense", ())) for owner, module in model.named_modules())
+    return [f"{owner}.{name}".lstrip(".") for owner, names in kept for name in names]
+
+
 def choose_swaps(model: nn.Module, predict: Callable[[], Any]) -> list[Choice]:
     """A verdict on the convs that run while ``predict`` does: by child, if one is a backbone."""
     outputs: dict[str, list[torch.Size]] = defaultdict(list)  # in the order of their first calls
-    spatial = spatial_convs(model, with_dau=True)
-    for owner, module in model.named_modules():
-        for name in getattr(module, "kept_dense", ()):
-            spatial.pop(f"{owner}.{name}".lstrip("."), None)
-    frozen = {name for name, conv in spatial.items() if not conv.weight.requires_grad}
-    free = set(swappable_convs(model))
-    order: list[str] = []
+    spatial, order = spatial_convs(model, DAUConv2d), list[str]()
+    for name in kept_dense(model):
+        spatial.pop(name, None)
+    active = [name for name, module in model.named_modules() if _acts_on_features(module)]
     with (
-        ExitStack() as hooks,
         watching(model, spatial, lambda name, _, output: outputs[name].append(output.shape)),
-        FlopCounterMode(display=False) as counter,
-        _without_gradients(model),
+        watching(model, active, lambda name, *_: order.append(name)),
     ):
-        for name, module in model.named_modules():
-            if _acts_on_features(module):
-                hooks.enter_context(
-                    module.register_forward_hook(lambda *_, n=name: order.append(n))
-                )
-        predict()
-    free -= set(order[-1:])
-    total = max(1, counter.get_total_flops() // 2)
+        total = count_multiply_adds(model, predict)
+    free = {name for name, conv in spatial.items() if isinstance(conv, nn.Conv2d)} - set(order[-1:])
 
     def saving(name: str, units: int) -> float:
         weight = spatial[name].weight
@@ -136,28 +130,20 @@ def choose_swaps(model: nn.Module, predict: Callable[[], Any]) -> list[Choice]:
         names, reason = (
             _trunk_candidates(convs, areas, free) if is_trunk else _head_candidates(convs, free)
         )
+        refused = {name: why for name in names if (why := why_not_swappable(model, name))}
+        names = [name for name in names if name not in refused]
         units = {n: default_units(convs[n].in_channels, 1, convs[n].kernel_size) for n in names}
         saved = sum(saving(name, count) for name, count in units.items())
-        if frozen & set(names):
-            choices.append(Choice(part, {}, "it is frozen, so it could not make up for a swap"))
+        if refused:
+            left = brief((f"{name} ({why})" for name, why in refused.items()), 3)
+            reason = f"{reason}, except {left}" if names else f"it cannot swap {left}"
+        if not all(convs[name].weight.requires_grad for name in names):
+            units, reason = {}, "it is frozen, so it could not make up for a swap"
         elif names and saved < _LEAST_SAVING:
-            small = f"a swap of {reason} would save only {100 * saved:.1f} % of the multiply-adds"
-            choices.append(Choice(part, {}, small))
-        else:
-            choices.append(Choice(part, units, reason, saved))
+            units = {}
+            reason = f"a swap of {reason} would save only {100 * saved:.1f} % of the multiply-adds"
+        choices.append(Choice(part, units, reason, saved * bool(units)))
     return choices
-
-
-@contextmanager
-def _without_gradients(model: nn.Module) -> Iterator[None]:
-    """The counter would hook the gradients of parameters that it sees as inputs."""
-    learning = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    model.requires_grad_(False)
-    try:
-        yield
-    finally:
-        for parameter in learning:
-            parameter.requires_grad_()
 
 
 def describe_choices(choices: Sequence[Choice]) -> str:

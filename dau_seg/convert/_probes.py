@@ -1,37 +1,35 @@
 """Running any model on calibration data, and looking inside it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from copy import deepcopy
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import is_dataclass
+from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.flop_counter import FlopCounterMode
 
-from ._library import multiply_adds
-from ._module import DAUConv2d
-
-Sample = Tensor | Mapping[str, Any]  # one image as a batch, or the keyword arguments of a call
-
-
-def as_samples(calibration: Iterable[Any] | None, device: torch.device) -> list[Sample]:
-    samples: list[Sample] = []
-    for batch in [calibration] if isinstance(calibration, Tensor) else calibration or ():
-        if isinstance(batch, Mapping):
-            samples.append(dict(batch))
-        else:  # a loader's (images, labels) gives its images
-            images = batch if isinstance(batch, Tensor) else batch[0]
-            samples += images.split(1) if images.dim() == 4 else [images]
-    return tree_map_only(Tensor, lambda tensor: tensor.to(device), samples)
+Sample = Any  # a batch of images, or the arguments of a call as a tuple or a dict
+_BATCH_VALUES = 8 * 3 * 224 * 224
 
 
-def eval_copy(model: nn.Module) -> nn.Module:
-    copy = deepcopy(model)
-    copy.eval()  # which returns nothing for mmseg's backbones
-    return copy
+def values_in(sample: Sample) -> int:
+    leaves = tree_leaves(dict(sample) if isinstance(sample, Mapping) else sample)
+    return sum(leaf.numel() for leaf in leaves if isinstance(leaf, Tensor))
+
+
+def batched(samples: list[Sample]) -> list[Sample]:
+    """Neighbouring images of one size, joined into small batches."""
+    batches = []
+    for shape, group in groupby(samples, lambda sample: getattr(sample, "shape", ())):
+        alike = list(group)
+        step = max(1, min(8, _BATCH_VALUES // alike[0].numel())) if len(shape) == 4 else 1
+        parts = [alike[start : start + step] for start in range(0, len(alike), step)]
+        batches += [torch.cat(part) if len(part) > 1 else part[0] for part in parts]
+    return batches
 
 
 @contextmanager
@@ -61,8 +59,11 @@ def _leaves(value: Any) -> Iterator[Tensor]:
             yield from _leaves(item)
 
 
-def run_sample(model: Callable[..., Any], sample: Sample) -> list[Tensor]:
+def run_sample(model: nn.Module, sample: Sample, call: Any = None) -> list[Tensor]:
     """The model's outputs, however it nests them. Losses are left out, by name or as scalars."""
+    device, model = next(model.parameters()).device, call or model
+    sample = dict(sample) if isinstance(sample, Mapping) else sample
+    sample = tree_map_only(Tensor, lambda tensor: tensor.to(device), sample)
     arguments = sample if isinstance(sample, tuple) else (sample,)
     outputs = _leaves(model(**sample) if isinstance(sample, Mapping) else model(*arguments))
     return [output for output in outputs if output.dim()]
@@ -70,61 +71,39 @@ def run_sample(model: Callable[..., Any], sample: Sample) -> list[Tensor]:
 
 @contextmanager
 def watching(
-    model: nn.Module, names: Iterable[str], look: Callable[[str, Tensor, Tensor], Any]
+    model: nn.Module, names: Iterable[str], look: Callable[[str, Any, Any], Any]
 ) -> Iterator[None]:
-    """Call ``look(name, input, output)`` whenever one of the modules has run."""
+    """Call ``look(name, input, output)`` whenever one of the modules has run, before its hooks."""
     with ExitStack() as stack:
         for name in names:
-            stack.enter_context(
-                model.get_submodule(name).register_forward_hook(
-                    lambda _, inputs, output, name=name: look(name, inputs[0], output)
-                )
-            )
+
+            def hook(module: Any, inputs: Any, output: Any, name: str = name) -> Any:
+                return look(name, inputs[0] if inputs else None, output)
+
+            stack.enter_context(model.get_submodule(name).register_forward_hook(hook, prepend=True))
         yield
 
 
-class StopForward(Exception):
-    """Ends a forward pass once the layers of interest have run."""
-
-
-def record(model: nn.Module, calls: Sequence[str], sample: Sample, side: int) -> list[Tensor]:
-    """The inputs (side 0) or outputs (side 1) of these calls."""
-    seen: list[Tensor] = []
-
-    def keep(name: str, *tensors: Tensor) -> None:
-        seen.append(tensors[side].clone())
-        if len(seen) == len(calls):
-            raise StopForward
-
-    with watching(model, set(calls), keep), suppress(StopForward):
-        run_sample(model, sample)
-    return seen
-
-
+@torch.no_grad()
 def call_order(model: nn.Module, names: Iterable[str], sample: Sample) -> list[str]:
+    """In which the modules finish, with an entry for each call."""
     order: list[str] = []
-    with watching(model, names, lambda name, *_: order.append(name)):
+    with in_eval_mode(model), watching(model, names, lambda name, *_: order.append(name)):
         run_sample(model, sample)
     return order
 
 
-def work_of(model: nn.Module, sample: Sample) -> float:
-    """The cost of one pass in multiply-adds. Time is budgeted in these, so that results repeat."""
-    layers, total = dict(model.named_modules()), 1e6
-
-    def count(name: str, input: Tensor, output: Tensor) -> None:
-        nonlocal total
-        layer = layers[name]
-        if isinstance(layer, DAUConv2d) and output.dim() == 4:
-            total += multiply_adds(output.shape, layer.weight.shape, layer.offset.shape)
-        else:
-            total += output.numel() * layer.weight[0].numel()
-        total += 50 * output.numel()  # memory traffic, here and in the steps between layers
-
-    kinds = nn.Conv2d | nn.Linear | DAUConv2d
-    with watching(model, [n for n, m in layers.items() if isinstance(m, kinds)], count):
-        run_sample(model, sample)
-    return total
+@torch.no_grad()
+def count_multiply_adds(model: nn.Module, run: Callable[[], Any]) -> int:
+    learning = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    model.requires_grad_(False)  # the counter would hook the gradients of those that are inputs
+    try:
+        with FlopCounterMode(display=False) as counter:
+            run()
+    finally:
+        for parameter in learning:
+            parameter.requires_grad_()
+    return max(1, counter.get_total_flops() // 2)
 
 
 def spread(values: Tensor) -> Tensor:
