@@ -74,7 +74,7 @@ def fit_layers(
         weights = sensitivity.get(name, layer.offset.new_ones(layer.out_channels))
         if is_shared(layer) and name not in searched:
             wide = deepcopy(layer).float().requires_grad_()
-            share = fit_shared(wide, pairs, weights + 0.01 * weights.mean() + 1e-20)
+            share = fit_shared(wide, conv.weight, pairs, weights + 0.01 * weights.mean() + 1e-20)
             layer.load_state_dict(wide.state_dict())
             yield name, share
             continue

@@ -1,8 +1,7 @@
 """Fits a layer whose filters all share their offsets, by moving its units.
 
-Given the offsets, the weights are a ridge regression on the samples. Solving it anew after each
-step of the offsets would take minutes. So between a first and a last solution, the weights follow
-by gradient steps, preconditioned with the first covariance.
+Given the offsets, the weights are a ridge regression on the samples. The fit alternates that, on a
+part of the images, with a step of the offsets down the gradient of the error that is left.
 """
 
 from collections.abc import Iterable
@@ -11,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import DAUConv2d
+from ..ops import DAUConv2d, weights_for_offsets
 from ._building import conv_arguments
 
 _RIDGE = 0.05  # holds the weights near those that need no images
-_MAX_FEATURES = 2048  # in one block of the covariance, which has the square of it
+_MAX_FEATURES, _ROWS_AT_ONCE = 2048, 256  # of one block of the covariance
 _PIXELS_A_FEATURE, _MIN_PIXELS, _MAX_PIXELS, _MIN_IMAGES = 12, 1 << 13, 1 << 15, 32
-_STEPS, _PIXELS_A_STEP, _ROWS_AT_ONCE = 36, 2048, 256
-_OFFSET_RATE, _WEIGHT_RATE = 0.05, 0.3  # the first in taps
+_STEPS, _OFFSET_RATE = 14, 0.12  # in taps
+_STEP_PIXELS_A_FEATURE = 2
 
 Pair = tuple[Tensor, Tensor]  # inputs, and the outputs that are wanted
 
@@ -27,85 +26,81 @@ def is_shared(layer: Any) -> bool:
     return layer.groups == 1 and len(layer.offset) == 1
 
 
-def _in_steps(pairs: Iterable[Pair], features: int) -> list[list[Pair]]:
-    """As many batches as the fit needs, grouped into steps."""
+def _in_parts(pairs: Iterable[Pair], features: int) -> list[list[Pair]]:
+    """As many batches as the fit needs, in parts that are each enough for a step."""
     needed = min(max(_PIXELS_A_FEATURE * features, _MIN_PIXELS), _MAX_PIXELS)
-    steps, pixels, images = list[list[Pair]](), 0, 0
+    part_pixels = needed * _STEP_PIXELS_A_FEATURE / _PIXELS_A_FEATURE
+    batches, pixels, images = list[Pair](), 0, 0
     for inputs, wanted in pairs:
-        if not steps or sum(y[:, 0].numel() for _, y in steps[-1]) >= _PIXELS_A_STEP:
-            steps.append([])
+        batches.append((inputs.float(), wanted.float()))
         pixels, images = pixels + wanted[:, 0].numel(), images + len(inputs)
-        if steps[-1] and steps[-1][-1][0].shape[1:] == inputs.shape[1:]:
-            inputs, wanted = map(torch.cat, zip(steps[-1].pop(), (inputs, wanted), strict=True))
-        steps[-1].append((inputs.float(), wanted.float()))
         if pixels >= needed and images >= _MIN_IMAGES:
             break
-    return steps
+    count = max(1, min(len(batches), round(pixels / part_pixels)))
+    return [batches[start::count] for start in range(count)]
 
 
 def _rows(maps: Tensor) -> Tensor:
     return maps.transpose(0, 1).flatten(1)
 
 
-class _Block:
-    """The regression for the weights of some input channels, and for the bias."""
-
-    def __init__(self, layer: Any, channels: slice) -> None:
-        self.layer, self.channels, self.weight = layer, channels, layer.weight[:, channels]
-        self.prior, count = self.weight.flatten(1).clone(), self.weight.shape[1]
-        geometry: Any = count, count * layer.units, *conv_arguments(layer)[2:6], count, False
-        self.sampler = DAUConv2d(*geometry, **dict[str, Any](units=1, sigma=layer.sigma))
-        self.sampler.to(self.prior.device).weight.fill_(1)
-
-    def solve(self, pairs: list[Pair]) -> None:
-        (filters, size), layer = self.prior.shape, self.layer
-        self.sampler.offset.copy_(layer.offset[0, self.channels].reshape(-1, 1, 1, 2))
-        xx, yx = self.prior.new_zeros(size + 1 + filters, size + 1).split([size + 1, filters])
-        count = sum(wanted[:, 0].numel() for _, wanted in pairs)
-        for inputs, wanted in pairs:
-            x = _rows(self.sampler(inputs[:, self.channels]))
-            x = torch.cat([x, torch.full_like(x[:1], layer.bias is not None)])
-            for start in range(0, size + 1, _ROWS_AT_ONCE):  # Cholesky reads the lower half alone
-                end = start + _ROWS_AT_ONCE
-                xx[start:end, :end].addmm_(x[start:end], x[:end].T, alpha=1 / count)
-            yx.addmm_(_rows(wanted - layer(inputs)), x.T, alpha=1 / count)
-        power = xx.diagonal()[:-1]
-        self.ridge = _RIDGE * (power + 0.1 * power.mean()) + 1e-20
-        xx.diagonal().add_(torch.cat([self.ridge, self.ridge.new_full([1], 1e-6)]))
-        self.factor = torch.linalg.cholesky(xx)
-        self.step(yx, 1.0)
-
-    def step(self, descent: Tensor, rate: float) -> None:
-        """``descent`` is the residual's mean product with the samples, and with 1 for the bias."""
-        descent[:, :-1] -= self.ridge * (self.weight.flatten(1) - self.prior)
-        change = rate * torch.cholesky_solve(descent.T, self.factor).T
-        self.weight += change[:, :-1].reshape(self.weight.shape)
-        if self.layer.bias is not None:
-            self.layer.bias += change[:, -1]
+def _regress(layer: Any, channels: slice, pairs: list[Pair], prior: Tensor) -> None:
+    """Solve for the weights of these input channels, and for the bias."""
+    weight, has_bias = layer.weight[:, channels].zero_(), layer.bias is not None
+    (filters, count, units), size = weight.shape, weight[0].numel()
+    geometry: Any = count, size, *conv_arguments(layer)[2:6], count, False, "zeros"
+    sampler = DAUConv2d(*geometry, units=1, sigma=layer.sigma, device="meta")
+    sampler.to_empty(device=weight.device).weight.fill_(1)
+    sampler.offset.copy_(layer.offset[0, channels].reshape(-1, 1, 1, 2))
+    if has_bias:
+        layer.bias.zero_()
+    xx, yx = weight.new_zeros(size + 1 + filters, size + 1).split([size + 1, filters])
+    for inputs, wanted in pairs:
+        x = _rows(sampler(inputs[:, channels]))
+        x = torch.cat([x, torch.full_like(x[:1], has_bias)])
+        for start in range(0, size + 1, _ROWS_AT_ONCE):  # Cholesky reads the lower half alone
+            end = start + _ROWS_AT_ONCE
+            xx[start:end, :end].addmm_(x[start:end], x[:end].T)
+        yx.addmm_(_rows(wanted if count == layer.in_channels else wanted - layer(inputs)), x.T)
+    power = xx.diagonal()[:-1]
+    ridge = _RIDGE * (power + 0.1 * power.mean()) + 1e-20
+    xx.diagonal().add_(torch.cat([ridge, ridge.new_full([1], 1e-6)]))
+    yx[:, :-1] += ridge * prior[:, channels].flatten(1)
+    solution = torch.cholesky_solve(yx.T, torch.linalg.cholesky(xx)).T
+    weight.copy_(solution[:, :-1].unflatten(1, (count, units)))
+    if has_bias:
+        layer.bias.copy_(solution[:, -1])
 
 
-def fit_shared(layer: DAUConv2d, pairs: Iterable[Pair], importance: Tensor) -> float:
-    """Fit a float32 layer in place, and return the share of the outputs' variance explained."""
-    steps, width = _in_steps(pairs, layer.weight[0].numel()), max(1, _MAX_FEATURES // layer.units)
-    blocks = [_Block(layer, slice(c, c + width)) for c in range(0, layer.in_channels, width)]
-    for block in blocks:
-        block.solve([pair for step in steps[::2] for pair in step])
-    optimizer = torch.optim.Adam([layer.offset], betas=(0.8, 0.95), eps=1e-20)
+def fit_shared(
+    layer: DAUConv2d, kernel: Tensor, pairs: Iterable[Pair], importance: Tensor
+) -> float:
+    """Fit a float32 layer in place, and return the share of the outputs' variance explained.
+
+    Args:
+        kernel: The dense conv's.
+        importance: The weight of each filter's squared error.
+    """
+    parts, width = _in_parts(pairs, layer.weight[0].numel()), max(1, _MAX_FEATURES // layer.units)
+
+    def solve(chosen: list[Pair]) -> None:
+        prior = weights_for_offsets(layer, kernel)
+        for start in range(0, layer.in_channels, width):
+            _regress(layer, slice(start, start + width), chosen, prior)
+
+    optimizer = torch.optim.Adam([layer.offset], betas=(0.6, 0.9), eps=1e-20)
     for step in range(_STEPS):
-        left = 1 - step / _STEPS
-        optimizer.param_groups[0]["lr"] = _OFFSET_RATE * max(layer.dilation) * left
+        solve(part := parts[step % len(parts)])
+        optimizer.param_groups[0]["lr"] = _OFFSET_RATE * max(layer.dilation) * (1 - step / _STEPS)
+        optimizer.zero_grad()
         with torch.enable_grad():
-            errors = torch.cat([_rows(layer(x) - y) for x, y in steps[step % len(steps)]], 1)
-            loss = errors.square().mean(1) @ importance / 2
-        by_weight, layer.offset.grad = torch.autograd.grad(loss, [layer.weight, layer.offset])
+            for inputs, wanted in part:
+                loss = (layer(inputs) - wanted).square().sum((0, 2, 3)) @ importance
+                loss.backward(inputs=[layer.offset])
         optimizer.step()
-        means = errors.mean(1, keepdim=True) * (layer.bias is not None)
-        for block in blocks:
-            slopes = by_weight[:, block.channels].flatten(1) / importance[:, None]
-            block.step(-torch.cat([slopes, means], 1), _WEIGHT_RATE * left / len(blocks))
-    for block in blocks:
-        block.solve([pair for step in steps for pair in step])
-    actual = torch.cat([_rows(layer(x)) for x, _ in steps[0]], 1)
-    wanted = torch.cat([_rows(y) for _, y in steps[0]], 1)
+        layer.offset.clamp_(-(layer.max_offset or torch.inf), layer.max_offset)
+    solve([pair for part in parts for pair in part])
+    actual = torch.cat([_rows(layer(x)) for x, _ in parts[0]], 1)
+    wanted = torch.cat([_rows(y) for _, y in parts[0]], 1)
     variance = wanted.var(1, correction=0).mean().clamp(min=1e-20)
     return 1 - float((actual - wanted).square().mean() / variance)

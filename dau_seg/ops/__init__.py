@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from ._conv_types import CONV_TYPES, DAU, AutoDAU, Units, default_units, is_stem, units_for
-from ._from_dense import initialise_from_dense
+from ._from_dense import initialise_from_dense, weights_for_offsets
 from ._functional import OFFSET_MARK, dau_conv2d
 from ._library import OPERATOR_NAME, multiply_adds
 from ._module import DAUConv2d, dau_layers, fold_batch_norm, live_layers, offset_tensors

@@ -30,23 +30,25 @@ def _places(layer: Any, kernels: Tensor, taps: Tensor) -> Tensor:
     return radius * torch.stack([angle.sin(), angle.cos()], 1)  # four blend all of a 3x3's taps
 
 
+def weights_for_offsets(layer: Any, weight: Tensor) -> Tensor:
+    """The closest to a dense kernel, for inputs whose correlation falls off with distance alone."""
+    taps, scale = tap_offsets(layer).to(layer.offset), layer.offset.new_tensor(layer.dilation)
+    units, taps = (places / scale / _CORRELATION_LENGTH for places in (layer.offset, taps))
+    among_units = (-torch.cdist(units, units)).exp() + 1e-2 * torch.eye(layer.units).to(units)
+    shares = torch.linalg.solve(among_units, (-torch.cdist(units, taps[None, None])).exp())
+    kernels = weight.flatten(2).to(taps).unflatten(0, (len(units), -1))
+    return torch.einsum("gckt,gfct->gfck", shares, kernels).flatten(0, 1)
+
+
 @torch.no_grad()
 def initialise_from_dense(layer: Any, weight: Tensor) -> None:
-    """Copy the weights if there is a unit for each tap and no blur.
-
-    Otherwise fit them, for inputs whose correlation falls off with distance alone.
-    """
+    """Copy the weights if there is a unit for each tap and no blur, and otherwise fit them."""
     taps, limit = tap_offsets(layer).to(layer.offset), layer.max_offset or math.inf
     if layer.reach == "learned":
         layer.offset_gain.zero_()
     if layer.units == len(taps) and not layer.sigma and taps.max() <= limit:
         layer.offset.copy_(taps)
         layer.weight.copy_(weight.flatten(2))
-        return
-    kernels, scale = weight.flatten(2).to(taps), taps.new_tensor(layer.dilation)
-    layer.offset.copy_(_RADIUS * _places(layer, kernels, taps)).clamp_(-limit, limit)
-    units, taps = (places / scale / _CORRELATION_LENGTH for places in (layer.offset, taps))
-    among_units = (-torch.cdist(units, units)).exp() + 1e-3 * torch.eye(layer.units).to(units)
-    shares = torch.linalg.solve(among_units, (-torch.cdist(units, taps[None, None])).exp())
-    kernels = kernels.unflatten(0, (len(units), -1))
-    layer.weight.copy_(torch.einsum("gckt,gfct->gfck", shares, kernels).flatten(0, 1))
+    else:
+        layer.offset.copy_(_RADIUS * _places(layer, weight.flatten(2), taps)).clamp_(-limit, limit)
+        layer.weight.copy_(weights_for_offsets(layer, weight))

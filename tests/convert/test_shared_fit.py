@@ -17,7 +17,7 @@ def fitted(conv, x, wanted):
     layer = swap(conv, type="AutoDAU", units=4)
     with torch.no_grad():
         pairs = zip(x.split(3), wanted.split(3), strict=True)
-        return layer, fit_shared(layer, pairs, torch.ones(conv.out_channels))
+        return layer, fit_shared(layer, conv.weight, pairs, torch.ones(conv.out_channels))
 
 
 @pytest.mark.parametrize("geometry", [dict(padding=2, dilation=2), dict(stride=2, bias=False)])
