@@ -40,7 +40,7 @@ from ._reading import all_dataset_configs, as_config_error
 VALUE_OPTIONS = (
     *("mask_format", "label_255", "mask_frame", "mask_threshold", "mask_levels", "mask_void"),
     *("mask_values", "classes", "bands", "value_range", "tiff_pages", "channel_files"),
-    *("several_masks", "crowds", "val_share", "revision"),
+    *("several_masks", "crowds", "val_share", "revision", "is_own_range"),
 )
 _OF_FOLDER = "layout", "images", "masks", "mask_suffix", "annotations", "class_file", "leaks"
 _OPENED = 64  # of each of mmseg's own datasets, which the data check does not read
@@ -297,13 +297,14 @@ def image_sizes(data: CheckedData) -> dict[str, Any] | None:
         areas = data.report.splits[first.split].areas
         typical = first.reader.read(first.pairs[np.argsort(areas)[len(areas) // 2]]).labels.shape
         most = max(area for split in data.report.splits.values() for area in split.areas)
-        places = filter(None, (read_place(pair.image) for pair in evenly(first.pairs, _OPENED)))
-        found = sorted(filter(None, (place.resolution for place in places)))
+        places = [read_place(pair.image) for pair in evenly(first.pairs, _OPENED)]
+        found = sorted(filter(None, (place and place.resolution for place in places)))
         return dict(
             typical=list(typical),
             most_pixels=most,
             most_trained_pixels=max(areas),
-            resolutions=found and [found[0], found[len(found) // 2], found[-1]],
+            are_maps=any(places),
+            ground_resolutions=found and [found[0], found[len(found) // 2], found[-1]],
         )
     sizes: dict[str, list[list[int]]] = {name: [] for name in data.datasets}
     for name, dataset in data.datasets.items():

@@ -32,6 +32,7 @@ _IGNORED_KEYS = {  # at any depth
     *("data_root", "cache_dir", "cache_megabytes"),
     "quick_features",  # changes only the rounding, as another CPU does
     *("revision", "channel_files", "more_values"),  # of a folder, which counts by its content
+    "is_own_range",  # changes only what is refused
     *("num_workers", "persistent_workers", "pin_memory", "prefetch_factor"),
 }
 _IGNORED_IN_LOOP = {  # the length of a run counts in its digest, and may grow when it is resumed

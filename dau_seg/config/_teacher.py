@@ -12,6 +12,7 @@ from mmengine.config import Config
 from .._console import say
 from ..checkpoints import Checkpoint
 from ..datasets import LabelledImage, inner_datasets, labelled_images
+from ..datasets.layouts import REVISION
 from ..errors import InputError, brief
 from ..io import VOID, ImageReader, digest
 from ._data import CheckedData
@@ -149,10 +150,10 @@ def plan_teaching(cfg: Config, data: CheckedData, resumed: Checkpoint | None) ->
     reader = getattr(training[0][0].dataset, "images", None) or ImageReader()
     sources = _paths(cfg.get("unlabelled"))
     earlier = resumed.inferred.get("teacher") if resumed else None
-    is_strict = not earlier or "bytes_per_image" in earlier
-    unlabelled = (
-        list_unlabelled(sources, reader, training, validation, is_strict) if sources else []
-    )
+    revision = REVISION
+    if earlier:  # a resumed run tells copies as it did
+        revision = earlier.get("revision", 3 if "bytes_per_image" in earlier else 0)
+    unlabelled = list_unlabelled(sources, reader, training, validation, revision) if sources else []
     share = _bytes_per_image(settings.cache_megabytes, len(unlabelled or training))
     if resumed and earlier:
         before = TeacherSettings.of(resumed.config.get("teacher_cfg") or {}).cache_megabytes
@@ -172,6 +173,7 @@ def plan_teaching(cfg: Config, data: CheckedData, resumed: Checkpoint | None) ->
         labelled_images=len(training),
         model_labelled_images=len(unlabelled),
         bytes_per_image=share,
+        revision=revision,
         fingerprint=digest((teacher.fingerprint(), [image.content for image in unlabelled])),
     )
     labelled = [(image, facts["content"]) for image, facts in training]

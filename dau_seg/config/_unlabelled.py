@@ -18,7 +18,7 @@ from ..datasets import (
     split_named,
 )
 from ..errors import InputError, brief
-from ..io import Facts, ImageReader, cached_facts, page_name, walk_images
+from ..io import SUFFIXES, VIDEO_SUFFIXES, Facts, ImageReader, cached_facts, page_name, walk_images
 
 
 class UnlabelledImage(NamedTuple):
@@ -66,7 +66,13 @@ def _files(sources: Sequence[Path], masks: set[Path], root: Path | None) -> list
     for source in sources:
         if not source.exists():
             raise InputError(f"{source}: no such folder of unlabelled images. Check the path.")
-        if not (paths := walk_images(source) if source.is_dir() else [source]):
+        paths = walk_images(source, (), SUFFIXES | VIDEO_SUFFIXES) if source.is_dir() else [source]
+        if videos := [path for path in paths if path.suffix.lower() in VIDEO_SUFFIXES]:
+            warn(
+                f"Videos are not used as unlabelled images: {brief(videos, 3)}. Save their frames, "
+                "as with `ffmpeg -i VIDEO -r 1 frame_%06d.jpg`."
+            )
+        if not (paths := [path for path in paths if path not in videos]):
             raise InputError(f"{source}: holds no images, nor do its subfolders. Give another.")
         found |= {path.resolve(): path for path in paths}
     tops = [Path(os.path.abspath(source)) for source in sources]
@@ -98,17 +104,17 @@ def list_unlabelled(
     reader: ImageReader,
     training: Sequence[tuple[LabelledImage, Facts]],
     validation: Sequence[tuple[LabelledImage, Facts]],
-    is_strict: bool,
+    revision: int,
 ) -> list[UnlabelledImage]:
     """In the order of their content, so that a run does not depend on their names.
 
     Args:
-        is_strict: False for a stored run that chose its images by thumbnails alone.
+        revision: As for ``find_copies``.
     """
     dataset, root = training[0][0].dataset, None
     masks = {image.files[1].resolve() for image, _ in (*training, *validation)}
     held_out = [_Known(image.name, facts, image.read) for image, facts in validation]
-    if is_strict:
+    if revision:
         root = getattr(dataset, "root", None) or getattr(dataset, "data_root", None)
         root, masks = root and Path(os.path.abspath(root)), masks | _mask_files(dataset)
         tests = _test_pairs(dataset)
@@ -131,11 +137,12 @@ def list_unlabelled(
             facts.append(page_facts)
 
     def copies_of(originals: Sequence[_Known]) -> list[Any]:
-        def read(original: int, number: int) -> Any:
-            return originals[original].read()[0], reader.read(*images[number][:2])
-
-        return list(
-            find_copies([known.facts for known in originals], facts, read if is_strict else None)
+        return find_copies(
+            [known.facts for known in originals],
+            facts,
+            lambda number: originals[number].read()[:1],
+            lambda number: [reader.read(*images[number][:2])],
+            revision=revision,
         )
 
     if leaks := copies_of(held_out):

@@ -14,10 +14,10 @@ from ..errors import InputError, brief
 from ..io import VOID, Facts, Fault, Raster, cached_facts, digest, option, read_image, read_place
 from ._check_across_files import Checked, Files, check_across_files
 from ._classification import CIFAR10Dataset, ClassFolderDataset
-from ._duplicates import augmented_copies, find_copies, image_facts
+from ._duplicates import find_copies, image_facts
 from ._pair_dataset import PairDataset
 from ._pairs import Pair, PairReader, read_bands
-from .layouts import split_named
+from .layouts import REVISION, split_named
 
 
 @dataclass
@@ -83,7 +83,7 @@ def _pair_facts(reader: PairReader, pair: Pair) -> Facts:
 
 
 def _read_all(dataset: PairDataset, split: str, pairs: list[Pair]) -> list[Facts]:
-    key = str(dataset.root.resolve()), dataset.reader
+    key = str(dataset.root.resolve()), dataset.reader, dataset.images.is_own_range
     return cached_facts(pairs, partial(_pair_facts, dataset.reader), key, f"checking {split}")
 
 
@@ -91,16 +91,23 @@ def _files(dataset: PairDataset, split: str, pairs: list[Pair]) -> Files:
     return list(zip(pairs, _read_all(dataset, split, pairs), strict=True))
 
 
+def _decoded(reader: PairReader, pairs: list[Pair], number: int) -> tuple[np.ndarray, np.ndarray]:
+    return reader.read(pairs[number])[:2]
+
+
 def _find_leaks(trained_on: Files, scored: Checked, is_training: bool, report: Report) -> None:
     """Copies of training images are left out of the score, or refused."""
     dataset, files = scored
     first, others = [pair for pair, _ in trained_on], [pair for pair, _ in files]
 
-    def read(original: int, number: int) -> Any:
-        return dataset.reader.read(first[original]).image, dataset.reader.read(others[number]).image
-
-    first_facts, other_facts = [facts for _, facts in trained_on], [facts for _, facts in files]
-    found = [*augmented_copies(first, others), *find_copies(first_facts, other_facts, read)]
+    readers = [partial(_decoded, dataset.reader, pairs) for pairs in (first, others)]
+    # Roboflow names each copy of a photo PHOTO.rf.HASH.
+    first_facts, other_facts = (
+        [facts | dict(photo=pair.image.name.rpartition(".rf.")[0]) for pair, facts in split]
+        for split in (trained_on, files)
+    )
+    revision = dataset.inferred.get("revision", REVISION)
+    found = find_copies(first_facts, other_facts, *readers, revision=revision)
     if not (copies := {copy.number: copy for copy in found}):
         return
     named = brief((f"{others[n].name} (as {first[c.original].name})" for n, c in copies.items()), 4)

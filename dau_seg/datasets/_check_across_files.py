@@ -113,6 +113,8 @@ def _palettes(files: Files, reader: MaskReader) -> Iterator[Fault]:
 
 
 def _misread(files: Files, reader: ImageReader) -> Iterator[Fault]:
+    if reader.is_own_range and files and all(facts.get("contrast") == 0 for _, facts in files):
+        yield Fault("no_value_range", files[0][0].image, reader.range_fault)
     for pair, facts in files:
         if facts.get("misplaced"):
             text = "lies elsewhere on the map than its image. Warp it onto the image's grid."

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -191,6 +191,8 @@ class FolderDataset(PairDataset):
         self.images = infer_image_reader(
             self.images, trained_on, known, self.root, self.is_range_given
         )
+        if self._given.get("value_range") not in (None, "auto"):
+            self.images = replace(self.images, is_own_range=True)
         self.inferred |= asdict(self.images)
         if self.images.bands is not None:
             self.notes.append(f"The images' bands {list(self.images.bands)} are read.")

@@ -54,6 +54,7 @@ class PairDataset(BaseSegDataset):
         mask_format, label_255, mask_frame, mask_threshold, mask_levels, mask_void: For masks that
             could be read in two ways; see docs/data.md.
         value_range, bands, tiff_pages, channel_files: For 16-bit and multi-band images; see there.
+        is_own_range: Whether the user gave ``value_range``. A run stores it.
         leaks: With "refuse", no copy of a training image is scored. With "warn", they are.
         cache_megabytes: For decoded files. A loader's workers share this budget.
         pipeline, indices, test_mode, lazy_init: As in mmseg's ``BaseSegDataset``.
@@ -74,6 +75,7 @@ class PairDataset(BaseSegDataset):
         bands: Sequence[int] | None = None,
         tiff_pages: str = "images",
         channel_files: int = 1,
+        is_own_range: bool = False,
         leaks: str = "refuse",
         cache_megabytes: int = 0,
         pipeline: Sequence[Any] = (),
@@ -103,6 +105,7 @@ class PairDataset(BaseSegDataset):
                 bands=bands,
                 tiff_pages=tiff_pages,
                 channel_files=channel_files,
+                is_own_range=is_own_range,
             )
         )
         classes = self.find_classes()

@@ -54,7 +54,11 @@ class Scaler:
     def __init__(self, network: Network, sizes: Mapping[str, Any] | None) -> None:
         self._as_tested = Scaling(network.image_steps, True)
         most = sizes.get("most_trained_pixels", sizes["most_pixels"]) if sizes else math.inf
-        self._large, self._resolutions = _MUCH_LARGER * most, (sizes or {}).get("resolutions")
+        self._large, known = _MUCH_LARGER * most, sizes or {}
+        # Before 0.2.0 a run recorded `resolutions`, in the metres of its maps.
+        self._resolutions = known.get("ground_resolutions") or known.get("resolutions")
+        self._is_in_map_metres = "resolutions" in known
+        self.was_trained_on_maps = bool(known.get("are_maps") or self._resolutions)
         self._steps = steps = network.image_steps
         self._resizing = build_steps([step for step in steps if type_name(step) in _RESIZING])
         self._others = [step for step in steps if type_name(step) not in _RESIZING]
@@ -87,7 +91,7 @@ class Scaler:
             return self.choose((1, 1), scale).steps
         above = self._large if scale == "auto" else _ABOUT_EQUAL * self._typical_pixels
         if scale == "auto":
-            scale = "keep" if self._resolutions else "shrink"
+            scale = "keep" if self.was_trained_on_maps else "shrink"
         if self.choose((math.ceil(2 * math.sqrt(self._large)),) * 2, scale).is_as_tested:
             return self._steps
         step["factor"] = self.trained_factor
@@ -116,9 +120,11 @@ class Scaler:
     def choose_by_source(self, size: tuple[int, ...], picture: Picture) -> Scaling:
         """What ``"auto"`` means: the file's kind tells the scale, or else the user must."""
         resolution = picture.place and picture.place.resolution
-        if resolution and self._resolutions and self.trained_factor:
+        if picture.place and resolution and self._resolutions and self.trained_factor:
             finest, typical, coarsest = self._resolutions
-            if not finest / _ABOUT_EQUAL < resolution < coarsest * _ABOUT_EQUAL:
+            on_map = picture.place.resolution_on_map if self._is_in_map_metres else None
+            readings = resolution, on_map or resolution
+            if not any(finest / _ABOUT_EQUAL < r < coarsest * _ABOUT_EQUAL for r in readings):
                 if (factor := self.trained_factor * resolution / typical) > _LARGEST_FACTOR:
                     text = f"its pixels are {resolution / typical:.0f} times as wide as the run's"
                     raise data_error("image_size", Path(picture.name), f"{text}. Give --scale.")

@@ -20,6 +20,7 @@ from ._hub import WEIGHT_FILES, is_hub_name, model_file
 from ._images import ImageReader, read_image, stacked_bands
 from ._listing import (
     SUFFIXES,
+    VIDEO_SUFFIXES,
     composed,
     find_images,
     is_litter,
@@ -37,6 +38,7 @@ from ._writing import (
     csv_text,
     locked,
     locked_folder,
+    remove_partial_files,
     write_json,
     write_text,
 )

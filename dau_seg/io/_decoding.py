@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO
@@ -124,7 +125,8 @@ def _from_pillow(image: Image.Image, file: BinaryIO, start: bytes) -> Raster:
         stored = cv2.imdecode(np.frombuffer(file.read(), np.uint8), cv2.IMREAD_UNCHANGED)
         assert stored is not None  # Pillow has read it
         pixels = stored[..., [2, 1, 0, 3][: stored.shape[2]]]
-        return Raster(pixels, orientation, has_alpha=pixels.shape[2] == 4, is_rgb=True)
+        raster = Raster(pixels, orientation, has_alpha=pixels.shape[2] == 4, is_rgb=True)
+        return replace(raster, is_photo=names_a_camera(image))
     if image.mode not in ("1", "L", "LA", "P", "RGB", "RGBA") and image.mode[0] not in "IF":
         image = image.convert("RGB")
     raster = Raster(np.atleast_3d(np.asarray(image)), orientation, lossy=lossy)

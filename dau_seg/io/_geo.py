@@ -25,7 +25,7 @@ from ._text import read_text
 if TYPE_CHECKING:
     from rasterio.transform import Affine
 
-_METRES_A_DEGREE = 111_320
+_GEOCENTRIC = "EPSG:4978"  # metres in space, whatever the projection
 _DRIVERS = ["GTiff", "PNG", "JPEG", "BMP", "WEBP", "GIF", "PNM"]  # others can name further files
 
 
@@ -39,7 +39,7 @@ def _may_be_a_map(path: Path) -> bool:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, prefix: str = "") -> Iterator[Any]:
     """None for a file that is on no map, or that GDAL does not read."""
     if not _may_be_a_map(path):
         yield None
@@ -56,10 +56,18 @@ def _opened(path: Path) -> Iterator[Any]:
                 (links / f"image{file.name.removeprefix(path.stem)}").symlink_to(file)
             name = str(links / f"image{path.suffix}")
         try:
-            dataset = stack.enter_context(rasterio.DatasetReader(name, driver=_DRIVERS))
+            dataset = stack.enter_context(rasterio.DatasetReader(prefix + name, driver=_DRIVERS))
         except RasterioIOError:
             dataset = None
         yield dataset
+
+
+def read_with_gdal(path: Path, page_offset: int) -> np.ndarray:
+    """The ``[H, W, bands]`` pixels of the TIFF page that starts at this byte."""
+    with _opened(path, f"GTIFF_DIR:off:{page_offset}:") as dataset:
+        if dataset is None:
+            raise ValueError("GDAL cannot open it")
+        return np.moveaxis(dataset.read(), 0, 2)
 
 
 def _is_placed(dataset: Any) -> bool:
@@ -71,17 +79,32 @@ class Place(NamedTuple):
 
     profile: dict[str, Any]  # rasterio's crs, with a transform, gcps or rpcs
     is_tiff: bool
+    size: tuple[int, int]  # height and width
 
     @property
     def resolution(self) -> float | None:
-        """A pixel's side on the ground: in metres, if the coordinate system is known."""
+        """A pixel's side on the ground in metres, at the centre, if the file determines it."""
+        from rasterio import warp
+
         transform, crs = self.profile.get("transform"), self.profile["crs"]
-        if transform is None or transform.is_degenerate:
+        if not (transform and crs and (crs.is_projected or crs.is_geographic)):
             return None
-        side = abs(transform.determinant) ** 0.5
-        if crs and crs.is_geographic:
-            return side * _METRES_A_DEGREE * abs(math.cos(math.radians(transform.f))) ** 0.5
-        return side * (crs.linear_units_factor[1] if crs and crs.is_projected else 1)
+        y, x = (side / 2 for side in self.size)
+        corners = np.reshape(transform, (3, 3))[:2] @ [[x, x + 1, x], [y, y, y + 1], [1, 1, 1]]
+        try:
+            centre, right, below = np.transpose(warp.transform(crs, _GEOCENTRIC, *corners, [0] * 3))
+        except Exception:  # GDAL's have no public class: another planet, or no place on this one
+            return None
+        area = np.linalg.norm(np.cross(right - centre, below - centre))
+        return math.sqrt(area) if 0 < area < math.inf else None
+
+    @property
+    def resolution_on_map(self) -> float | None:
+        """A pixel's side in the map's own metres, which a projection may stretch."""
+        transform, crs = self.profile.get("transform"), self.profile["crs"]
+        if not (transform and crs and crs.is_projected):
+            return self.resolution
+        return abs(transform.determinant) ** 0.5 * crs.linear_units_factor[1]
 
     def distance_to(self, other: "Place", size: Sequence[int]) -> float:
         """By how many pixels the corners lie apart."""
@@ -143,7 +166,8 @@ def _place_of(dataset: Any, path: Path) -> Place | None:
         profile["transform"] = dataset.transform * turn
     if dataset.rpcs and not turn.is_identity:
         raise data_error("other", path, "is stored turned, and has RPCs. Save it upright.")
-    return Place(profile | dict(rpcs=dataset.rpcs), dataset.driver == "GTiff")
+    size = dataset.shape if turn.a else dataset.shape[::-1]
+    return Place(profile | dict(rpcs=dataset.rpcs), dataset.driver == "GTiff", size)
 
 
 def _crs_beside(path: Path) -> Any:

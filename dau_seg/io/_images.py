@@ -70,6 +70,7 @@ class ImageReader:
     bands: Sequence[int] | None = None
     tiff_pages: str = "images"
     channel_files: int = field(default=1, repr=False)  # NAME_0000 and the next are one image
+    is_own_range: bool = field(default=False, repr=False)  # a user's may cut off the background
 
     def __post_init__(self) -> None:
         check_choice("tiff_pages", self.tiff_pages, ("images", "bands"))
@@ -184,7 +185,7 @@ class ImageReader:
 
     def is_out_of_range(self, raster: Raster, source: Path | str) -> bool:
         """Whether ``convert`` would leave little but black or white of a deep image."""
-        if raster.pixels.dtype == np.uint8 or raster.palette is not None:
+        if self.is_own_range or raster.pixels.dtype == np.uint8 or raster.palette is not None:
             return False
         pixels = self._chosen(raster, source)[::3, ::3]
         if not self.value_range:  # a 12-bit or 14-bit camera's file does not say that it is one

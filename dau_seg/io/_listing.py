@@ -10,6 +10,8 @@ _READ = {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".we
 _READ |= {".pbm", ".pgm", ".ppm"}
 # Those in unsupported formats too: they must be reported, not skipped.
 SUFFIXES = _READ | {".avif", ".dng", ".heic", ".heif", ".jp2"}
+VIDEO_SUFFIXES = {".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".ts", ".webm"}
+VIDEO_SUFFIXES |= {".wmv"}
 
 
 def is_litter(path: Path) -> bool:

@@ -12,6 +12,7 @@ import tifffile
 from PIL import Image
 
 from ._faults import data_error
+from ._geo import read_with_gdal
 from ._raster import MAX_PAGES, Header, Raster, check_limits
 
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
@@ -93,6 +94,8 @@ def _pixels(path: Path, page: Any) -> np.ndarray:
     ends = (start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
     if max(ends) > page.parent.filehandle.size:
         raise EOFError("its pixels end after the file does")
+    if page.compression == tifffile.COMPRESSION.LERC:  # tifffile drops its alpha and its NaNs
+        return read_with_gdal(path, page.offset)
     if page.compression not in tifffile.TIFF.DECOMPRESSORS or page.imagedepth > 1:
         raise data_error(
             "unsupported_format",
@@ -132,6 +135,7 @@ def read(path: Path, index: int, pages_are_bands: bool) -> Raster:
             is_rgb=page.photometric in _COLOURED,
             white_is_zero=page.photometric == _PHOTOMETRIC.MINISWHITE,
             lossy=_lossy(file, page),
+            is_photo="Make" in page.tags or "Model" in page.tags,
         )
         if page.photometric == _PHOTOMETRIC.PALETTE:
             colours = page.colormap.T

@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import glob
 import io
 import json
 import os
@@ -45,7 +46,7 @@ def locked_folder(folder: Path) -> Iterator[None]:
         except Timeout as error:
             raise InputError(
                 f"{folder}: another run is training in it. Wait for that run, stop it, or choose "
-                "another --work-dir."
+                f"another --work-dir. If that run is dead, delete {folder / '.lock'}."
             ) from error
         except OSError as error:
             raise InputError(
@@ -88,6 +89,12 @@ def atomic_path(path: Path, writer: int | None = None) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def remove_partial_files(path: Path) -> None:
+    """Those that killed writers of this path have left. A live writer of it would then fail."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.[0-9]*.partial"):
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -74,6 +74,8 @@ def test_roboflows_copies_of_a_training_photo_are_not_scored(tmp_path):
     write(tmp_path, *names, splits=("train", "train", "val", "val"))
     for path in tmp_path.glob("*/val/*.3.png"):
         path.rename(path.with_name("dog_jpg.rf.3.png"))
+    assert checked(tmp_path)[1].left_out == {}
+    save(tmp_path / "images/val/cat_jpg.rf.2.png", scene(1)[0][:, ::-1])
     assert checked(tmp_path)[1].left_out == dict(val=["cat_jpg.rf.2"])
     for earlier in dict(leaks="warn"), dict(revision=2):
         report = checked(tmp_path, **earlier)[1]

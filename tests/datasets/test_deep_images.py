@@ -7,6 +7,7 @@ import pytest
 import torch
 from PIL import Image
 
+from dau_seg.errors import InputError
 from dau_seg.inference import predict
 from dau_seg.io import ImageReader
 
@@ -134,3 +135,18 @@ def test_a_released_checkpoint_reads_deep_images_as_before(run, own_data, tmp_pa
         path.unlink()
     assert score(own_data, tmp_path / "old.pth", tmp_path / "test") == 0
     assert metrics(tmp_path / "test")["data"] == metrics(run)["data"]
+
+
+def test_ones_own_value_range_may_cut_off_the_background(tmp_path):
+    def cells(image):
+        values = 100 + image[..., 0].astype(np.uint16) // 8
+        values[:8, :8] = 500 + 9 * image[:8, :8, 0].astype(np.uint16)
+        return values
+
+    root, run = write(tmp_path / "data", image=cells), tmp_path / "run"
+    own = "--cfg-options", "dataset_options.value_range=[200,3000]"
+    assert train(root, run, "--iters", 1, *own) == 0
+    assert cli("test", run / "config.py", run) == 0
+    assert cli("predict", run, root / "images/val", "--out", tmp_path / "out") == 0
+    with pytest.raises(InputError, match="outside the run's 3000 to 4000"):
+        checked(root, value_range=[3000, 4000])

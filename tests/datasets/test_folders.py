@@ -8,7 +8,7 @@ from dau_seg.datasets import FolderDataset
 from dau_seg.errors import InputError
 
 from ..helpers import COLOURS, NAMES, scene
-from .writing import X, Y, assert_read, checked, save, write
+from .writing import X, Y, assert_read, checked, labels_of, save, write
 
 
 @pytest.mark.parametrize(
@@ -108,6 +108,7 @@ def test_leaks_are_found_by_content(tmp_path):
         (tmp_path / kind / "val/x3.png").rename(tmp_path / kind / "val/x0.png")
     assert not checked(tmp_path)[1].warnings
     save(tmp_path / "images/val/x0.png", scene(1)[0] ^ (Y + X == 9)[..., None].astype(np.uint8))
+    save(tmp_path / "masks/val/x0.png", labels_of(1))
     assert "x0 (as x1)" in checked(tmp_path, leaks="warn")[1].warnings[0]
     save(tmp_path / "images/val/x0.png", scene(1)[0])
     with pytest.raises(InputError, match=r"x0 \(as x1\)"):

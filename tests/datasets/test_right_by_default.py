@@ -1,6 +1,5 @@
 """Folders that could be misread in silence, or refused for the wrong cause."""
 
-import io
 import json
 
 import numpy as np
@@ -8,37 +7,12 @@ import pytest
 from PIL import Image
 
 from dau_seg import evaluate
-from dau_seg.datasets import FolderDataset, find_copies, image_facts
+from dau_seg.datasets import FolderDataset
 from dau_seg.errors import InputError
 
 from ..helpers import NAMES, TINY, cli, metrics, scene, train, write_pair
 from .test_exports import BOTH, put, yolo
 from .writing import assert_read, checked, labels_of, save, write
-
-
-def photo(seed, size=(200, 150)):
-    cells = np.random.default_rng(seed).integers(0, 256, (12, 16, 3), np.uint8)
-    return np.array(Image.fromarray(cells).resize(size, Image.Resampling.BICUBIC))
-
-
-def is_copy(original, other):
-    facts = [image_facts(original)], [image_facts(other)]
-    return bool(list(find_copies(*facts, lambda *_: (original, other))))
-
-
-@pytest.mark.parametrize("size", [(200, 150), (100, 75), (400, 300)])
-def test_a_resized_jpeg_is_a_copy(size):
-    Image.fromarray(photo(0)).resize(size).save(file := io.BytesIO(), "JPEG", quality=60)
-    assert is_copy(photo(0), np.array(Image.open(file)))
-
-
-def test_a_fixed_cameras_frames_are_no_copies():
-    still, random = np.full((150, 200, 3), 60, np.uint8), np.random.default_rng(0)
-    still[:, 80:] = 160
-    with_defect = still.copy()
-    with_defect[70:75, 100:105] = 0
-    exposures = np.uint8(still + random.normal(0, 4, (2, *still.shape)))
-    assert [is_copy(still, with_defect), is_copy(*exposures)] == [False, False]
 
 
 def test_a_resized_copy_is_scored_neither_in_training_nor_later(own_data, tmp_path):

@@ -229,3 +229,12 @@ def test_a_resume_with_coarser_scores_is_refused(run, data, unlabelled, tmp_path
     assert train(data, tmp_path / "a", *flags) == 0
     smaller = "--cfg-options", "teacher_cfg.cache_megabytes=0.1"
     refused(train(data, tmp_path / "a", *flags, *smaller), "cache_megabytes=8192")
+
+
+def test_a_video_among_the_unlabelled_images_is_named(run, data, tmp_path, capsys):
+    (photos := tmp_path / "photos").mkdir()
+    Image.fromarray(scene(40)[0]).save(photos / "a.png")
+    (photos / "clip.mp4").touch()
+    flags = "--iters", 1, "--teacher", run, "--unlabelled", photos
+    assert train(data, tmp_path / "run", *flags) == 0
+    assert "clip.mp4" in capsys.readouterr().err
