@@ -12,7 +12,7 @@ from ._checkpoint import (
     storable,
 )
 from ._download import is_run_folder, local_path
-from ._exported import ONNX_FORMAT, import_onnx
+from ._exported import NETWORK_ENDS, ONNX_FORMAT, import_onnx
 from ._loading import LoadTracker, load_into_parts
 from ._starting import StartingWeights, is_in_backbone, named_weights, without_named_weights
 from ._stored_config import (

@@ -16,7 +16,6 @@ from ..errors import InputError
 from ..io import (
     WEIGHT_FILES,
     atomic_path,
-    cache_folder,
     digest,
     is_hub_name,
     locked,
@@ -99,7 +98,7 @@ def local_path(name: str | Path) -> Path:
     if "://" not in url:  # an entry of the user's own open_mmlab.json
         return Path(zoo._get_mmengine_home(), url)
     if not _cache_path(url).is_file():
-        with locked(cache_folder() / f"{digest(url)}.lock"):  # others wait for the first copy
+        with locked(_cache_path(url).parent / f".{digest(url)}.lock"):  # others wait for one copy
             if not _cache_path(url).is_file():
                 _download(url, _cache_path(url))
     return _cache_path(url)

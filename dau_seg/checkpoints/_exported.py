@@ -11,6 +11,7 @@ import torch
 from ..errors import InputError
 
 ONNX_FORMAT = 1
+NETWORK_ENDS = "network_image", "network_logits"  # tensors inside an end-to-end graph
 _LABELLING = "Cast", "ArgMax", "Greater", "Sigmoid", "Gather"  # from the logits to the labels
 
 
@@ -20,7 +21,10 @@ def import_onnx() -> Any:
         import_module("onnxruntime")  # every caller goes on to run the graph
         return onnx
     except ImportError as error:
-        raise InputError(f"This needs {error.name}. Run `pip install onnx onnxruntime`.") from error
+        raise InputError(
+            f"This needs onnx and onnxruntime, and importing them failed ({error}). "
+            "Run `pip install --upgrade onnx onnxruntime`."
+        ) from error
 
 
 def _output_logits(graph: Any, onnx: Any) -> None:
@@ -29,6 +33,24 @@ def _output_logits(graph: Any, onnx: Any) -> None:
     while makers[name].op_type in _LABELLING:
         name = makers[name].input[0]
     graph.output[0].CopyFrom(onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, None))
+
+
+def _keep_network(graph: Any, onnx: Any) -> None:
+    """Cut away what an end-to-end graph does around its network, which our commands do better."""
+    source, result = NETWORK_ENDS
+    needed = {result}
+    for index in reversed(range(len(graph.node))):
+        if needed.isdisjoint(graph.node[index].output) or source in graph.node[index].output:
+            del graph.node[index]
+        else:
+            needed.update(_inputs_of(graph.node[index]))
+    for end, name in (graph.input[0], source), (graph.output[0], result):
+        end.CopyFrom(onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, None))
+
+
+def _inputs_of(node: Any) -> list[str]:
+    branches = (inner for attribute in node.attribute for inner in attribute.g.node)
+    return [*node.input, *(name for inner in branches for name in _inputs_of(inner))]
 
 
 def _model_config(metadata: Mapping[str, Any], run: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,7 +65,17 @@ def _model_config(metadata: Mapping[str, Any], run: Mapping[str, Any]) -> dict[s
         align_corners=bool(metadata.get("align_corners")),
         test_cfg=dict(window, mode="slide") if window and not is_whole else dict(mode="whole"),
         reader=reader if is_whole else None,
+        most_pixels=metadata.get("most_pixels"),
+        takes_whole_images=is_whole or bool(metadata["size"]),
     )
+
+
+def _with_tuples(entry: dict[str, Any]) -> dict[str, Any]:
+    """MMCV's ``Resize`` takes no list for a size."""
+    sizes = {
+        key: entry[key] for key in ("scale", "scale_factor") if isinstance(entry.get(key), list)
+    }
+    return entry | {key: tuple(size) for key, size in sizes.items()}
 
 
 def read_exported(path: Path) -> dict[str, Any]:
@@ -56,13 +88,21 @@ def read_exported(path: Path) -> dict[str, Any]:
     stored = {entry.key: entry.value for entry in model.metadata_props}
     if not {"dau_seg_format", "classes"} <= stored.keys():
         raise InputError(f"{path}: was not exported from a checkpoint by dau-seg. Give that.")
-    metadata = {key: json.loads(value) for key, value in stored.items() if "." not in key}
+    metadata = {
+        key: json.loads(value, object_hook=_with_tuples)
+        for key, value in stored.items()
+        if "." not in key
+    }
     if metadata["dau_seg_format"] > ONNX_FORMAT:
         raise InputError(f"{path}: was written by a newer dau-seg. Upgrade to read it.")
     # Files that an earlier release exported have only what their consumer must do.
     reading = {key: metadata.get(key) for key in ("bands", "value_range")}
     run = metadata.get("run") or dict(dataset=reading, threshold=metadata.get("threshold"))
-    if metadata["end_to_end"]:
+    if "network" in run:  # it says how the checkpoint prepared its images
+        if metadata["end_to_end"]:
+            _keep_network(model.graph, onnx)
+        metadata |= run["network"]
+    elif metadata["end_to_end"]:
         _output_logits(model.graph, onnx)
     steps = [dict(type="LoadImage"), *metadata["resize"], dict(type="LoadMask")]
     dataset = dict(type="FolderDataset", split="val") | run["dataset"]
@@ -70,8 +110,10 @@ def read_exported(path: Path) -> dict[str, Any]:
         model=_model_config(metadata, run),
         test_dataloader=dict(dataset=dict(dataset, pipeline=[*steps, dict(type="PackSegInputs")])),
         test_evaluator=dict(type="IoUMetric"),
+        tta_pipeline=metadata.get("tta_pipeline"),
     )
     meta: Any = dict(plain_config=config, config_name=path.name, is_exported=True)
+    meta["settled"] = dict(images=metadata.get("images"))
     meta["dataset_meta"] = {key: metadata[key] for key in ("classes", "palette")}
     graph = torch.frombuffer(bytearray(model.SerializeToString()), dtype=torch.uint8)
     config["model"]["graph_bytes"] = len(graph)

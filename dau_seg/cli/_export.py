@@ -29,9 +29,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def default_file(checkpoint: str) -> Path:
+    """Beside it, and named after it. A dot in a folder's name starts no suffix."""
+    path = Path(checkpoint).expanduser()
+    if path.is_dir():
+        return path.parent / f"{path.resolve().name if path.name in ('', '..') else path.name}.onnx"
+    name = path.stem if path.suffix in (".pth", ".pt", ".safetensors") else path.name
+    return (path.parent if path.exists() else Path()) / f"{name}.onnx"
+
+
 def run(arguments: argparse.Namespace) -> None:
     from ..export import export_onnx
 
     settings = keywords(arguments)
     checkpoint, out = settings.pop("checkpoint"), settings.pop("out")
-    export_onnx(checkpoint, out or Path(checkpoint).with_suffix(".onnx"), **settings)
+    export_onnx(checkpoint, out or default_file(str(checkpoint)), **settings)

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--probabilities", action="store_true", help="also write them, as .npy")
     parser.add_argument("--polygons", choices=["labelme", "coco"], help="also write outlines")
     parser.add_argument(
-        "--overwrite", action="store_true", help="replace other models' and images' results"
+        "--overwrite", action="store_true", help="replace the earlier results of these inputs"
     )
 
 

@@ -111,7 +111,8 @@ class Teacher:
             if (stored := cache.read(name)) is None:
                 guess = labels[self.segmenter.labels(picture)]
                 stored = np.stack(count_confusion(guess, truth, len(self._labels))).tobytes()
-                cache.write(name, stored)
+                with suppress(InputError):  # without a cache, scoring is only slower
+                    cache.write(name, stored)
             results.append((image.name, *np.frombuffer(stored, np.int64).reshape(2, -1)))
         return scores_from_counts(results, self.segmenter.classes)["mIoU"]
 

@@ -8,8 +8,9 @@ import io
 import os
 import uuid
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import cv2
 import numpy as np
@@ -17,6 +18,7 @@ import torch
 from filelock import Timeout
 from PIL import Image
 
+from .._console import warn
 from ..errors import InputError
 from ..inference import Piece
 from ..io import VOID, DiskCache, locked
@@ -85,7 +87,14 @@ class ScoreStore:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Meanwhile, no other run makes room in this folder."""
-        with locked(path := self.folder / f"{uuid.uuid4().hex}.lock"):
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locked(path := self.folder / f"{uuid.uuid4().hex}.lock"))
+            except OSError as error:
+                warn(f"{self.folder}: cannot be used ({error.strerror}), so no scores are kept.")
+                root = stack.enter_context(TemporaryDirectory())
+                self._cache.folder = self.folder = Path(root, self.folder.name)
+                path = self.folder / path.name
             self._own_lock = path
             yield
         path.unlink(missing_ok=True)

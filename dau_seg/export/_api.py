@@ -22,9 +22,8 @@ from ..checkpoints import ONNX_FORMAT, Checkpoint
 from ..config import VALUE_OPTIONS
 from ..engine import read_metrics
 from ..errors import InputError
-from ..inference import Network, Scaler, build_steps, check_scale
-from ..io import MAX_PIXELS, ImageReader, find_images
-from ..models import last_head
+from ..inference import Network, Scaler, build_steps, check_scale, most_pixels_of
+from ..io import MAX_PIXELS, ImageReader, find_images, remove_partial_files
 from ..ops import dau_layers, round_offsets
 from ._graphs import Logits, checkpoint_graph
 from ._int8 import write_int8
@@ -150,17 +149,16 @@ def _graph_input(network: Network, path: Path, graph: Graph, steps: Any) -> np.n
     return np.ascontiguousarray(pixels if end_to_end else np.moveaxis(pixels, 2, 0))[None]
 
 
-def _run_metadata(network: Network, checkpoint: Checkpoint) -> dict[str, Any]:
+def _run_metadata(network: Network, bare_network: dict[str, Any]) -> dict[str, Any]:
     """What ``predict`` and ``test`` need to read data as the run did. It names no path."""
     loader = network.config.get("test_dataloader") or network.config.get("val_dataloader") or {}
     dataset = next(dataset_configs(loader))
     options = {key: dataset[key] for key in VALUE_OPTIONS if key in dataset}
     if type_name(dataset) in ("CamVidDataset", "VOCSBDDataset"):
         options["type"] = type_name(dataset)
-    is_binary = getattr(network.model, "out_channels", 0) == 1
-    return dict(
-        dataset=options, threshold=last_head(network.model).threshold if is_binary else None
-    )
+    limit = most_pixels_of(network.model)
+    bare_network["most_pixels"] = limit if math.isfinite(limit) else None
+    return dict(dataset=options, threshold=bare_network["threshold"], network=bare_network)
 
 
 def _learned_classes(checkpoint: Checkpoint) -> set[str]:
@@ -260,12 +258,15 @@ def export_onnx(
             tried = [network.normalise(network.prepare(network.reader.read(p)))[:1] for p in paths]
             _round_and_compare(network.model, Logits(network.model), tried, f"{len(paths)} images")
         sizes = checkpoint.inferred.get("images")
-        steps = Scaler(network, sizes).steps_for_any_size(scale) if network.is_segmenter else None
+        scaler = Scaler(network, sizes)
+        steps = scaler.steps_for_any_size(scale) if network.is_segmenter else None
         graph, metadata = checkpoint_graph(network, end_to_end, size, steps)
-        metadata["run"] = _run_metadata(network, checkpoint)
-        if sizes and scale == "auto" and not sizes.get("resolutions"):
-            height, width = sizes["typical"]
-            say(f"Images much larger than {width}x{height} are shrunk. Mosaics need --scale keep.")
+        bare = dict(metadata.pop("network"), tta_pipeline=network.config.get("tta_pipeline"))
+        if sizes and scale == "auto":  # our commands then choose as they do for the checkpoint
+            bare.update(resize=network.image_steps, images=sizes)
+            if not scaler.was_trained_on_maps:
+                say("In other programs it shrinks much larger images. Mosaics need --scale keep.")
+        metadata["run"] = _run_metadata(network, bare)
         if int8:
             paths = _image_paths(images, "--int8", _MOST_SEARCHED)
             inputs = [partial(_graph_input, network, path, graph, steps) for path in paths]
@@ -273,6 +274,7 @@ def export_onnx(
         raise InputError(
             f"{type(source).__name__} cannot be exported. Give a checkpoint's path or a module."
         )
+    remove_partial_files(out)
     if int8:
         with tempfile.TemporaryDirectory() as folder:
             result = _write(graph, exact := Path(folder, out.name), metadata, size is not None)

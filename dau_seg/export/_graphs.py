@@ -109,14 +109,16 @@ class EndToEnd(nn.Module):
             return image
         return F.pad(image, (0, columns, 0, rows), value=scaling.pad_val)
 
-    def _infer(self, image: Tensor) -> Tensor:
+    def _infer(self, image: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The image's logits, and the network's own input and output."""
         if not (window := sliding_window(self.logits.model)):
-            return self.logits(image)
+            return (logits := self.logits(image)), image, logits
         down, across = map(_Windows, image.shape[2:], window["crop_size"], window["stride"])
-        logits = self.logits(down.cut(across.cut(image).transpose(2, 3)).transpose(2, 3))
-        return across.join(down.join(logits.transpose(2, 3)).transpose(2, 3))
+        windows = down.cut(across.cut(image).transpose(2, 3)).transpose(2, 3)
+        logits = self.logits(windows)
+        return across.join(down.join(logits.transpose(2, 3)).transpose(2, 3)), windows, logits
 
-    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         model, pixels = self.logits.model, image.permute(0, 3, 1, 2).float()
         if bands := self.reader.bands:
             pixels = pixels[:, list(bands) * (3 if len(bands) == 1 else 1)]
@@ -128,12 +130,12 @@ class EndToEnd(nn.Module):
             pixels = ((pixels.maximum(low).minimum(high) - low) * (255 / (high - low))).round()
         for step in self.steps:
             pixels = resized(pixels, step)
-        logits = self._infer(self._padded(self._normalised(pixels)))
+        logits, *network_ends = self._infer(self._padded(self._normalised(pixels)))
         logits = logits[..., : pixels.shape[2], : pixels.shape[3]]
         if self.steps:
             resize = dict(mode="bilinear", align_corners=model.align_corners)
             logits = F.interpolate(logits, image.shape[1:3], **resize)
-        return self.labels(logits), logits
+        return self.labels(logits), logits, *network_ends
 
     def labels(self, logits: Tensor) -> Tensor:
         model = self.logits.model
@@ -164,7 +166,7 @@ def checkpoint_graph(
     steps = image_steps(network.config) if steps is None else steps
     if end_to_end and not network.is_segmenter:
         raise InputError("end_to_end is for segmenters, and this is a classifier. Leave it out.")
-    steps = [s for s in steps if type_name(s) != "ShrinkTo" or s.get("pixels")]
+    own_steps = steps = [s for s in steps if type_name(s) != "ShrinkTo" or s.get("pixels")]
     if size:  # a step that would never act on it only costs time
         steps = [s for s in steps if s.get("factor") != 1 or math.prod(size) > s.get("above", 0)]
     inside = steps if end_to_end and all(map(can_resize_inside, steps)) else []
@@ -198,6 +200,9 @@ def checkpoint_graph(
         "align_corners": getattr(model, "align_corners", None),
     }
     metadata |= dict.fromkeys(outside) if end_to_end else outside
+    # What our own commands do around the bare network.
+    order = "RGB" if swaps_channels(model.data_preprocessor) else "BGR"
+    metadata["network"] = dict(outside, end_to_end=False, channel_order=order, resize=own_steps)
     axes = {0: "batch"} | ({} if size else {2 - end_to_end: "height", 3 - end_to_end: "width"})
     sizes = [(2, image_size) for image_size in ([size] if size else _OTHER_SIZES)]
     module = EndToEnd(model, reader, inside) if end_to_end else Logits(model)

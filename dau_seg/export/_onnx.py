@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from ..checkpoints import import_onnx
+from ..checkpoints import NETWORK_ENDS, import_onnx
 from ..convert import replace_module
 from ..errors import InputError
 from ..inference import fold_batch_norms
@@ -96,7 +96,7 @@ def _trace(module: nn.Module, graph: Graph) -> bytes:
             graph.examples,
             exported,  # type: ignore[arg-type]
             input_names=list(graph.inputs),
-            output_names=list(graph.outputs),
+            output_names=[*graph.outputs, *(("logits", *NETWORK_ENDS) if graph.labels_of else ())],
             dynamic_axes=graph.inputs | graph.outputs,
             opset_version=17,
             dynamo=False,  # torch.export cannot keep the size dynamic through mmseg's resizes
@@ -178,9 +178,9 @@ def write_onnx(graph: Graph, path: Path, metadata: Mapping[str, Any]) -> Exporte
     try:
         session = cpu_session(proto.SerializeToString())
         actual = run(examples)
-        wanted = list(expected)
+        wanted = expected
         if graph.labels_of:  # close logits may still turn many near ties
-            wanted[0] = graph.labels_of(torch.from_numpy(actual[1]))
+            actual, wanted = actual[:2], [graph.labels_of(torch.from_numpy(actual[1])), expected[1]]
         error_found, is_close = _largest_error(actual, wanted)
         seconds = min(timeit.repeat(lambda: run(graph.examples), number=1, repeat=3))
     except Exception as error:  # onnxruntime's errors have no base class of their own

@@ -9,6 +9,6 @@ from ._scores import BAND_VALUES, Piece, View, label_image, view_logits
 from ._segmenter import Segmenter
 from ._sources import Picture, read_picture
 from ._threads import in_background
-from ._tiles import choose_tilings
+from ._tiles import choose_tilings, most_pixels_of
 
 __all__ = ["Segmenter", "predict", "predict_files"]

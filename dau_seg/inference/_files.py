@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torch.distributed import is_torchelastic_launched
+
 from .._console import say
 from .._device import Device
 from ..errors import InputError, disk_faults_explained
@@ -42,8 +44,7 @@ def predict_files(
         checkpoint, config, scale, tta, precision, device, batch_size: As for :class:`Segmenter`.
         probabilities: Also write ``[classes, H, W]`` float16 arrays.
         polygons: ``"labelme"`` or ``"coco"``, to correct the result in an annotation tool.
-        overwrite: Replace what is in the way: files that it did not write or that were changed
-            since, those of other images with the same names, and all that another model wrote.
+        overwrite: Replace whatever is in the way of these images' results. No other is touched.
 
     Returns:
         The paths of this process's masks.
@@ -51,7 +52,9 @@ def predict_files(
     check_choice("polygons", polygons or "labelme", ("labelme", "coco"))
     out, sources = Path(out), [images] if isinstance(images, str | Path) else images
     found = find_sources(list(map(Path, sources)), out)
-    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    rank, ranks = 0, 1
+    if is_torchelastic_launched():  # a cluster may set RANK and WORLD_SIZE for a lone process too
+        rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     segmenter = Segmenter(
         checkpoint,
         config=config,
@@ -66,7 +69,8 @@ def predict_files(
         kinds.append("probabilities")
     if polygons:
         kinds.append(polygons)
-    settings, skipped = digest((segmenter.identity(), scale, tta)), set[Path]()
+    model, skipped = segmenter.identity(), set[Path]()
+    settings = digest((model, scale, tta))
 
     def skip(path: Path, error: InputError) -> None:
         say(f"error: {error}", error=True)
@@ -74,7 +78,9 @@ def predict_files(
 
     planner = Planner(out, kinds, segmenter.reader, settings, content_digests(list(found), out))
     jobs = planner.jobs(found, skip if rank == 0 else lambda *_: None)
-    folder, rank_jobs = OutputFolder(out, settings, rank), jobs[rank::ranks]
+    folder, rank_jobs = OutputFolder(out, digest(model), rank), jobs[rank::ranks]
+    if ranks > 1:
+        say(f"Process {rank} of {ranks} takes its share, {len(rank_jobs)} of {len(jobs)} images.")
     with folder.claimed(jobs, segmenter.classes, overwrite):
         (results := Results(segmenter, folder)).write_classes()
         if len(pending := [job for job in rank_jobs if not results.is_done(job)]) < len(rank_jobs):

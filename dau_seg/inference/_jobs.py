@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ..errors import InputError
 from ..io import (
     SUFFIXES,
+    VIDEO_SUFFIXES,
     Facts,
     ImageReader,
     cached_facts,
@@ -30,7 +31,6 @@ _SUBFOLDERS = dict(
     coco=f"{FOLDER}/coco",
 )
 _SUFFIXES = dict(mask=".png", overlay=".jpg", probabilities=".npy", labelme=".json", coco=".json")
-_VIDEOS = {".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".ts", ".webm", ".wmv"}
 
 
 class Job(NamedTuple):
@@ -47,7 +47,7 @@ class Job(NamedTuple):
 
     @property
     def is_video(self) -> bool:
-        return self.source.suffix.lower() in _VIDEOS
+        return self.source.suffix.lower() in VIDEO_SUFFIXES
 
     def frame(self, number: int) -> "Job":
         """Of a video's job, whose targets are folders, and one file for the overlay."""
@@ -85,7 +85,11 @@ def find_sources(sources: Sequence[Path], out: Path) -> dict[Path, Path]:
         if not source.is_dir():
             found[source] = tops[source]
             continue
-        if not (paths := walk_images(source, output_folders | {out.resolve()}, SUFFIXES | _VIDEOS)):
+        if not (
+            paths := walk_images(
+                source, output_folders | {out.resolve()}, SUFFIXES | VIDEO_SUFFIXES
+            )
+        ):
             raise data_error("no_images", source, "holds no images, nor do its subfolders.")
         top = tops[source] if sum(map(Path.is_dir, sources)) > 1 else Path()
         found |= {path: top / path.relative_to(source) for path in paths}
@@ -117,7 +121,7 @@ class Planner(NamedTuple):
 
     def _origin(self, files: Sequence[Path], *more: object) -> Origin:
         contents = [self.contents.get(path) or file_digest(path) for path in files]
-        return Origin(digest((self.settings, *more)), digest(contents))
+        return Origin(digest((self.settings, *more)), digest(contents), self.settings)
 
     def _video_job(self, path: Path, name: Path) -> Job:
         if "coco" in self.kinds:
@@ -138,7 +142,7 @@ class Planner(NamedTuple):
             yield Job(files[0], page, targets, origin, placing, files[1:])
 
     def _jobs_of(self, path: Path, name: Path) -> list[Job]:
-        if path.suffix.lower() in _VIDEOS:
+        if path.suffix.lower() in VIDEO_SUFFIXES:
             return [self._video_job(path, name)]
         if len(files := self.reader.files_of(path)) > 1:
             name = name.with_name(name.name.rpartition("_")[0])
@@ -147,14 +151,22 @@ class Planner(NamedTuple):
     def jobs(
         self, sources: dict[Path, Path], skip: Callable[[Path, InputError], None]
     ) -> list[Job]:
-        taken: dict[str, Job] = {}
-        for path, mirrored in sources.items():
+        jobs, owners, videos = [], dict[str, Path](), dict[Path, Path]()
+        for path in sorted(sources, key=lambda path: path.suffix.lower() not in VIDEO_SUFFIXES):
             try:
-                for job in self._jobs_of(path, mirrored.with_suffix("")):
-                    name = job.targets["overlay"].with_suffix("").as_posix().casefold()
-                    if (first := taken.setdefault(name, job)).source != job.source:
-                        text = f"has the same stem as {first.source}. Rename it."
+                for job in self._jobs_of(path, sources[path].with_suffix("")):
+                    mask = job.targets["mask"]
+                    names = [target.as_posix().casefold() for target in job.targets.values()]
+                    rivals = [owners[name] for name in names if name in owners]
+                    if mask.parent in videos and mask.name.startswith("frame_"):
+                        rivals.append(videos[mask.parent])
+                    if not rivals:
+                        owners |= dict.fromkeys(names, job.source)
+                        videos |= {mask: path} if job.is_video else {}
+                        jobs.append(job)
+                    elif not rivals[0].samefile(job.source):
+                        text = f"has the same stem as {rivals[0]}. Rename it."
                         raise data_error("same_stem", path, text)
             except InputError as error:
                 skip(path, error)
-        return list(taken.values())
+        return sorted(jobs, key=lambda job: job.is_video)

@@ -27,6 +27,7 @@ class Origin(NamedTuple):
 
     key: str  # a digest of the weights, the settings, and the image's path and time
     image: str | None = None  # a digest of the image's content; not in the first release's logs
+    settings: str | None = None  # a digest of the weights and the settings alone; since 0.2.0
 
     def fits(self, job: "Origin") -> bool:
         return self.key == job.key and self.image in (None, job.image)
@@ -42,16 +43,13 @@ class Journal:
         self._out, self._file, self._rank = out, out / FOLDER / f"{rank}.jsonl", rank
         self._latest: dict[tuple[str, str], tuple[float, Origin]] = {}  # by name and content
         self.uncertainties: dict[str, float] = {}  # by an origin's key
+        self.models: dict[float, str] = {}  # digests of the weights that wrote here, by time
         self.read()
 
-    @property
-    def model(self) -> str | None:
-        """The digest of the weights and settings that last wrote here, as the legend's origin."""
-        legends = [entry for (name, _), entry in self._latest.items() if name == LEGEND]
-        return max(reversed(legends), key=lambda entry: entry[0])[1].key if legends else None
-
     def _note(self, entry: dict[str, Any]) -> None:
-        origin, when = Origin(entry["origin"], entry.get("image")), entry.get("time", 0)
+        origin = Origin(entry["origin"], entry.get("image"), entry.get("settings"))
+        when = entry.get("time", 0)
+        self.models.update({when: entry["model"]} if "model" in entry else {})
         if when >= self._latest.get(file := (entry["file"], entry["content"]), (0,))[0]:
             self._latest[file] = when, origin
             if "uncertainty" in entry:
@@ -87,7 +85,7 @@ class Journal:
     def record(self, path: Path, origin: Origin, content: str, **more: Any) -> None:
         name = path.relative_to(self._out).as_posix()
         entry = dict(format_version=JOURNAL_FORMAT, file=name, content=content, time=time.time())
-        entry |= dict(more, origin=origin.key, image=origin.image)
+        entry |= dict(more, origin=origin.key, image=origin.image, settings=origin.settings)
         with self._file.open("a") as file:
             file.write(f"\n{json.dumps(entry)}")
         self._note(entry)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from filelock import Timeout
@@ -12,7 +12,7 @@ from ..io import locked, read_classes
 from ._jobs import Job
 from ._journal import FOLDER, LEGEND, Journal, Origin
 
-RANKING, COCO = "uncertainty.csv", "coco.json"
+RANKING, COCO, UNFINISHED = "uncertainty.csv", "coco.json", "unfinished"
 
 
 def has_class_list(out: Path, classes: Sequence[str]) -> bool:
@@ -26,18 +26,19 @@ def _targets(job: Job) -> Iterator[Path]:
         yield from path.glob("frame_*") if job.is_video and path.is_dir() else [path]
 
 
-def _is_same_image(found: Origin, path: Path, job: Job) -> bool:
-    if found.image:
-        return found.image == job.origin.image
+def _is_same_result(found: Origin, path: Path, job: Job) -> bool:
+    if found.settings:
+        return (found.image, found.settings) == (job.origin.image, job.origin.settings)
     number = path.stem.removeprefix("frame_")
-    return found.fits((job.frame(int(number)) if job.is_video and number.isdigit() else job).origin)
+    origin = (job.frame(int(number)) if job.is_video and number.isdigit() else job).origin
+    return found.fits(origin) or found == Origin(UNFINISHED, origin.image)
 
 
 class OutputFolder:
-    """``settings`` is a digest of the weights and the options."""
+    """``model`` is a digest of the weights."""
 
-    def __init__(self, path: Path, settings: str, rank: int) -> None:
-        self.path, self.origin, self._rank = path, Origin(settings), rank
+    def __init__(self, path: Path, model: str, rank: int) -> None:
+        self.path, self.origin, self._rank = path, Origin(model), rank
         self.journal = Journal(path, rank)
 
     @contextmanager
@@ -47,21 +48,11 @@ class OutputFolder:
             self.journal.read()
             yield
 
-    @contextmanager
-    def _reserving(self, rank: str) -> Iterator[None]:
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(locked(self.path / FOLDER / f"{rank}.lock", wait=False))
-            except Timeout as error:
-                text = "another predict is writing to it. Wait for that, or choose another --out."
-                raise InputError(f"{self.path}: {text}") from error
-            yield
-
     def _outdated(self, jobs: list[Job], classes: Sequence[str], overwrite: bool) -> list[Path]:
         """Our own files that the jobs displace. Without ``overwrite``, any loss is refused."""
-        intact = self.journal.intact_files()
-        shared = [RANKING, LEGEND, *[COCO] * any("coco" in job.targets for job in jobs)]
-        shared += [] if has_class_list(self.path, classes) else ["classes.txt"]
+        intact, has_classes = self.journal.intact_files(), has_class_list(self.path, classes)
+        shared = [RANKING, LEGEND] if has_classes else [RANKING, LEGEND, "classes.txt"]
+        shared += [COCO] if any("coco" in job.targets for job in jobs) else []
         targets = {path: job for job in jobs for path in _targets(job)}
         lists = [self.path / name for name in (RANKING, LEGEND, COCO, "classes.txt")]
         results = {path: origin for path, origin in intact.items() if path not in lists}
@@ -69,41 +60,49 @@ class OutputFolder:
         if foreign := [path for path in paths if path not in intact and os.path.lexists(path)]:
             self.journal.read()  # another process may just have written them
             foreign = [path for path in foreign if not self.journal.origin_of(path)]
-        is_mixed = results and self.journal.model != self.origin.key
+        models = self.journal.models
+        is_other_model = results and models and models[max(models)] != self.origin.key
         displaced = [
             path
             for path, job in targets.items()
-            if path in results and not _is_same_image(results[path], path, job)
+            if path in results and not _is_same_result(results[path], path, job)
         ]
+        # A renamed image shows only in the digest of its content, which the first logs lack.
+        displaced += [p for p in targets if overwrite and p in results and not results[p].image]
+        origins = {results[path] for path in displaced}
+        outdated = [path for path, origin in results.items() if origin in origins]
+        if self.path / "classes.txt" in intact and not has_classes and results.keys() - outdated:
+            raise InputError(f"{self.path}: holds masks of other classes. Choose another --out.")
         reasons = {
-            f"{self.path}: holds results of other weights, settings or releases": is_mixed,
+            f"{self.path}: holds results of other weights": is_other_model,
             f"{brief(foreign, 3)}: would be replaced, but predict did not write it, or it has been "
             "changed since": foreign,
-            f"{brief(displaced, 3)}: would be replaced, but is the result for another image of "
-            "that name": displaced,
+            f"{brief(displaced, 3)}: would be replaced, but is the result of other settings, or "
+            "for another image of that name": displaced,
         }
         for reason in (reason for reason, holds in reasons.items() if holds and not overwrite):
             raise InputError(
-                f"{reason}. Nothing was written. Choose another --out, or add --overwrite."
+                f"{reason}. Nothing was written. Choose another --out, or add --overwrite, which "
+                "replaces the results of these inputs alone."
             )
-        if is_mixed:
-            for lock in (self.path / FOLDER).glob("[0-9]*.lock"):
-                with nullcontext() if lock.stem == str(self._rank) else self._reserving(lock.stem):
-                    continue
-            return list(intact)
-        # A renamed image shows only in the digest of its content.
-        displaced += [p for p in targets if overwrite and p in results and not results[p].image]
-        origins = {results[path] for path in displaced}
-        return [path for path, origin in results.items() if origin in origins]
+        return outdated
 
     @contextmanager
     def claimed(self, jobs: list[Job], classes: Sequence[str], overwrite: bool) -> Iterator[None]:
         """Make room for these jobs' results, and keep other commands out meanwhile."""
         if not (self.path / FOLDER).exists():  # so that a refusal leaves not even a lock
             self._outdated(jobs, classes, overwrite)
-        with self._reserving(str(self._rank)):
+        with ExitStack() as stack:
+            try:
+                lock = self.path / FOLDER / f"{self._rank}.lock"
+                stack.enter_context(locked(lock, wait=False))
+            except Timeout as error:
+                raise InputError(
+                    f"{self.path}: another predict is writing to it. Wait for that, or choose "
+                    f"another --out. If it is dead, delete {lock}."
+                ) from error
             with self.exclusive():
                 for path in self._outdated(jobs, classes, overwrite):
                     path.unlink()
-                self.journal.record(self.path / LEGEND, self.origin, "")
+                self.journal.record(self.path / LEGEND, self.origin, "", model=self.origin.key)
             yield

@@ -28,7 +28,7 @@ from ..io import (
 )
 from ._jobs import Job
 from ._journal import FOLDER, LEGEND, Origin, file_digest
-from ._output_folder import COCO, RANKING, OutputFolder, has_class_list
+from ._output_folder import COCO, RANKING, UNFINISHED, OutputFolder, has_class_list
 from ._polygons import coco_content, coco_objects, embedded_image, labelme_content, without_specks
 from ._scores import Probabilities, Uncertainty
 from ._segmenter import Prediction, Segmenter
@@ -46,11 +46,8 @@ class Results:
             temporary.write_bytes(text.encode(errors="backslashreplace"))
 
     def write_classes(self) -> None:
-        classes, palette, origin = (
-            self.segmenter.classes,
-            self.segmenter.palette,
-            self.folder.origin,
-        )
+        classes, palette = self.segmenter.classes, self.segmenter.palette
+        origin = self.folder.origin
         if not has_class_list(self.out, classes):
             self.write_text(self.out / "classes.txt", class_list_text(classes, palette), origin)
         with self.journal.writing(self.out / LEGEND, origin) as temporary:
@@ -141,7 +138,7 @@ class Results:
         def read(frame: Frame) -> Picture:
             return read_frame(self.segmenter.reader, frame.pixels, job.source)
 
-        target, unfinished = job.targets["overlay"], job.origin._replace(key="unfinished")
+        target, unfinished = job.targets["overlay"], job.origin._replace(key=UNFINISHED)
         with (
             self.journal.writing(target, unfinished) as path,
             video_writer(path, video.rate) as write,
@@ -149,7 +146,7 @@ class Results:
             predictions, frame = self.segmenter.predictions(frames(), read), None
             for frame, prediction in track(predictions, job.source.name, video.length):
                 labels = self._frame_labels(job.frame(frame.number), prediction)
-                write(np.asarray(self._overlay(prediction.picture, labels)), frame.seconds)
+                write(np.asarray(self._overlay(prediction.picture, labels)), frame)
             if damage and frame is None:
                 raise damage
         if damage:

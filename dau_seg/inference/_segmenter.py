@@ -121,9 +121,11 @@ class Segmenter:
         self.network = network = Network.load(opened, str(config) if config else None)
         if not network.is_segmenter:
             raise InputError(f"{checkpoint}: is a classifier. Give a segmenter's checkpoint.")
-        if opened.is_exported and (scale != "auto" or precision != "float32"):
-            raise InputError(f"{checkpoint}: has its scale and precision built in. Leave them out.")
-        self._scale = "shrink" if opened.is_exported else scale  # without sizes, that is as tested
+        has_own_scale = opened.is_exported and not opened.inferred.get("images")
+        if (has_own_scale and scale != "auto") or (opened.is_exported and precision != "float32"):
+            setting = "scale" if precision == "float32" else "precision"
+            raise InputError(f"{checkpoint}: has its {setting} built in. Leave that out.")
+        self._scale = "shrink" if has_own_scale else scale  # without sizes, that is as tested
         fold_batch_norms(network.model)
         network.model.requires_grad_(False).to(self._device)
         self._has_linear_layers = any(isinstance(m, nn.Linear) for m in network.model.modules())

@@ -36,6 +36,10 @@ class Tiling(NamedTuple):
         return cls(core, stride * (math.ceil(crop / stride) - 1), max(0, crop - stride), crop)
 
 
+def most_pixels_of(model: Any) -> float:
+    return min(getattr(module, "most_pixels", math.inf) for module in model.modules())
+
+
 def choose_tilings(
     model: Any, size: Sequence[int], trained_side: int, is_as_tested: bool = True
 ) -> list[Tiling | None]:
@@ -45,8 +49,7 @@ def choose_tilings(
     most_core = math.isqrt(_MOST_LOGITS_OF_A_CORE // model.num_classes)
     like_training = Tiling.like(min(trained_side, most_core))
     tile = (like_training.before + like_training.core + like_training.after) ** 2
-    limits = [getattr(module, "most_pixels", math.inf) for module in model.modules()]
-    limit = max(tile, min(limits)) if is_as_tested else tile
+    limit = max(tile, most_pixels_of(model)) if is_as_tested else tile
     limit = max(min(limit, MOST_PIXELS_AT_ONCE), trained_side**2)
     if math.prod(size) <= min(limit, _MOST_LOGITS_AT_ONCE // model.num_classes):
         return [None, None]

@@ -1,5 +1,6 @@
 """An exported graph behind mmseg's interface."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from types import SimpleNamespace
@@ -29,7 +30,9 @@ class OnnxSegmentor(EncoderDecoder):
     """Runs the graph in its state dict with onnxruntime, on the CPU.
 
     Args:
-        reader: For an end-to-end graph: the ``bands`` and ``value_range`` that it applies itself.
+        reader: For a whole end-to-end graph: the ``bands`` and ``value_range`` that it applies.
+        most_pixels: The most that the network should see at once.
+        takes_whole_images: Whether the graph has one size or resizes, so that tiles would not do.
     """
 
     def __init__(
@@ -40,6 +43,8 @@ class OnnxSegmentor(EncoderDecoder):
         test_cfg: Mapping[str, Any],
         reader: Mapping[str, Any] | None,
         data_preprocessor: Any,
+        most_pixels: float | None = None,
+        takes_whole_images: bool = True,
     ) -> None:
         BaseSegmentor.__init__(self, data_preprocessor)
         self.decode_head, self.num_classes = (
@@ -49,7 +54,7 @@ class OnnxSegmentor(EncoderDecoder):
         self.out_channels = self.num_classes if decode_head["threshold"] is None else 1
         self.align_corners, self.test_cfg = align_corners, test_cfg
         self._reader = None if reader is None else ImageReader.of(reader)
-        self.takes_whole_images = reader is not None  # it may shrink them, so tiles would differ
+        self.most_pixels, self.takes_whole_images = most_pixels or math.inf, takes_whole_images
         self.register_buffer("graph", torch.zeros(graph_bytes, dtype=torch.uint8))
 
     @cached_property
@@ -73,7 +78,8 @@ class OnnxSegmentor(EncoderDecoder):
         if self._reader is not None:
             images = [self._as_in_its_file(image, self._reader) for image in images]
         try:
-            logits = np.concatenate([self._session.run(None, dict(image=i))[0] for i in images])
+            name = self._session.get_inputs()[0].name
+            logits = np.concatenate([self._session.run(None, {name: i})[0] for i in images])
         except Exception as error:  # onnxruntime's errors have no base class of their own
             raise InputError(
                 f"The file does not take {list(images[0].shape)}: {str(error).splitlines()[0]}. "

@@ -17,7 +17,7 @@ from dau_seg.checkpoints import Checkpoint
 from dau_seg.errors import InputError
 from dau_seg.io import cache_folder, cached_facts, locked_folder, write_text
 
-from ..helpers import TINY, train
+from ..helpers import TINY, cli, train
 
 HOLD = "import fcntl, sys; fcntl.flock(f := open(sys.argv[1], 'w'), fcntl.LOCK_EX); input('\\n')"
 
@@ -137,3 +137,15 @@ def test_a_full_disk_under_a_librarys_file_is_a_message(
     with pytest.raises(InputError, match="No space left"):
         dau_seg.train(TINY, data_root=data, work_dir=tmp_path, iters=1)
     assert "Traceback" not in capsys.readouterr().err
+
+
+def test_a_cache_that_cannot_be_had_only_costs_time(run, own_data, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file/cache"))
+    assert train(own_data, tmp_path / "student", "--iters", 1, "--teacher", run) == 0
+    assert cli("predict", run, own_data / "images/val", "--out", tmp_path / "out") == 0
+
+
+def test_a_lock_that_may_be_a_dead_runs_is_named(tmp_path):
+    with locked_folder(tmp_path), pytest.raises(InputError, match=r"delete .*\.lock"):
+        locked_folder(tmp_path).__enter__()

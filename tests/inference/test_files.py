@@ -67,9 +67,10 @@ def test_processes_share_a_folder_and_a_later_call_does_only_the_rest(
 
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setenv("RANK", "1")
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "none")
     stamps = {mask: mask.stat().st_mtime_ns for mask in call()}
     assert len(stamps) == len(list(tmp_path.glob("masks/*/*"))) == 4
-    monkeypatch.delenv("WORLD_SIZE"), monkeypatch.delenv("RANK")
+    monkeypatch.delenv("TORCHELASTIC_RUN_ID")
     assert len(call()) == len(json.loads((tmp_path / "coco.json").read_text())["images"]) == 8
     assert all(mask.stat().st_mtime_ns == stamp for mask, stamp in stamps.items())
     call(tta=True, overwrite=True)

@@ -2,19 +2,23 @@
 
 import json
 import os
+import shutil
 from contextlib import nullcontext
 
 import numpy as np
+import onnx
 import pytest
+import rasterio
 import tifffile
 import torch
 from PIL import ExifTags, Image
+from rasterio.transform import Affine
 
 from dau_seg import Segmenter, evaluate, export_onnx
 from dau_seg.errors import InputError
 from dau_seg.export._int8 import write_int8
 from dau_seg.inference._polygons import without_specks
-from dau_seg.io import locked
+from dau_seg.io import ImageReader, locked
 
 from ..datasets.writing import five_bands, levels, write
 from ..helpers import TINY, cli, metrics, scene, train, write_pair
@@ -34,10 +38,13 @@ def sizes_seen(checkpoint, *images, **settings):
     return seen
 
 
-def geotiff(path, image, metres):
+def geotiff(path, image, side, crs="EPSG:32633", corner=(5e5, 6.65e6), **options):
     path.parent.mkdir(parents=True, exist_ok=True)
-    tags = [(33550, "d", 3, (metres, metres, 0)), (33922, "d", 6, (0, 0, 0, 3e5, 6e6, 0))]
-    tifffile.imwrite(path, image, extratags=tags)
+    bands = np.moveaxis(np.atleast_3d(image), 2, 0)
+    place = dict(crs=crs, transform=Affine(side, 0, corner[0], 0, -side, corner[1]))
+    shape = bands.shape[::-1]
+    with rasterio.open(path, "w", "GTiff", *shape, dtype=bands.dtype, **place, **options) as file:
+        file.write(bands)
     return path
 
 
@@ -60,6 +67,78 @@ def test_a_map_is_brought_to_the_runs_ground_resolution(tmp_path):
     assert train(tmp_path / "data", tmp_path / "run", "--iters", 1) == 0
     maps = [geotiff(tmp_path / f"{metres}.tif", LARGE, metres) for metres in (0.5, 1, 2)]
     assert sizes_seen(tmp_path / "run", *maps) == [(40, 56), (80, 112), (160, 224)]
+    # At 60 degrees north, a unit of Web Mercator is half a metre, and a degree east 55.8 km.
+    mercator = geotiff(tmp_path / "web.tif", LARGE, 2, "EPSG:3857", (1.67e6, 8.4e6))
+    degrees = geotiff(tmp_path / "degrees.tif", LARGE, 1 / 78_850, "EPSG:4326", (15, 60))
+    unknown = geotiff(tmp_path / "unknown.tif", LARGE, 0.5, crs=None)
+    assert sizes_seen(tmp_path / "run", mercator, degrees, unknown) == [(80, 112)] * 2 + [
+        (160, 224)
+    ]
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".webp"])
+def test_a_cameras_photo_is_shrunk_in_any_format(suffix, run, tmp_path):
+    (exif := Image.Exif())[ExifTags.Base.Make] = "a maker"
+    Image.fromarray(LARGE).save(photo := tmp_path / f"photo{suffix}", exif=exif)
+    assert sizes_seen(run, photo) == [(40, 56)]
+
+
+@pytest.mark.parametrize("end_to_end", [False, True])
+def test_an_exported_file_gets_the_checkpoints_scale_and_tiles(end_to_end, run, tmp_path):
+    file = export_onnx(run, tmp_path / "a.onnx", end_to_end)
+    (exif := Image.Exif())[ExifTags.Base.Model] = "a camera"
+    Image.fromarray(LARGE).save(photo := tmp_path / "photo.png", exif=exif)
+    mosaic = np.tile(scene(1)[0], (20, 15, 1))
+    sources = [
+        (photo, "auto"),
+        (geotiff(tmp_path / "map.tif", mosaic, 1), "auto"),
+        (mosaic, "keep"),
+    ]
+    for source, scale in sources:
+        own, wanted = (Segmenter(model, scale=scale)(source) for model in (file, run))
+        assert (own == wanted).mean() > 0.9999
+    with pytest.raises(InputError, match="--scale"):
+        Segmenter(file)(mosaic)
+
+
+@pytest.mark.parametrize("size", [None, (40, 56)])
+def test_an_exported_file_keeps_the_runs_resizing_and_windows(size, run, variant, tmp_path):
+    config = variant(
+        "model['test_cfg'] = dict(mode='slide', crop_size=(32, 32), stride=(24, 24))",
+        step=dict(type="Resize", scale=(84, 60), keep_ratio=True),
+    )
+    file = export_onnx(run, tmp_path / "a.onnx", True, config=config, size=size)
+    own, wanted = Segmenter(file)(scene(1)[0]), Segmenter(run, config=config)(scene(1)[0])
+    assert (own == wanted).mean() > 0.999
+
+
+def test_a_file_of_an_earlier_release_is_run_whole(run, tmp_path):
+    model = onnx.load(path := export_onnx(run, tmp_path / "a.onnx", end_to_end=True))
+    (entry,) = (entry for entry in model.metadata_props if entry.key == "run")
+    entry.value = json.dumps({k: v for k, v in json.loads(entry.value).items() if k != "network"})
+    onnx.save(model, path)
+    np.testing.assert_array_equal(Segmenter(path)(LARGE), run_onnx(path, LARGE[None])[0])
+
+
+def test_each_run_gets_its_own_exported_file_and_no_partial_one(run, tmp_path, monkeypatch):
+    for name in "lr0.01", "lr0.02":
+        shutil.copytree(run, tmp_path / name)
+    (tmp_path / ".lr0.01.onnx.4321.partial").touch()
+    assert cli("export", tmp_path / "lr0.01") == 0
+    monkeypatch.chdir(tmp_path / "lr0.02")
+    assert cli("export", ".") == 0
+    written = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.onnx*")}
+    assert written == {"lr0.01.onnx", "lr0.02/lr0.02.onnx"}
+
+
+@pytest.mark.parametrize("bands", [1, 4])
+def test_a_lerc_geotiff_keeps_its_alpha_and_its_nans(bands, tmp_path):
+    pixels = np.dstack([scene(1)[0], np.full((40, 56), 255, np.uint8)])
+    options = dict(photometric="RGB", alpha="YES") if bands == 4 else {}
+    pixels = pixels if bands == 4 else pixels[..., :1].astype(np.float32)
+    pixels[:9] = 0 if bands == 4 else np.nan
+    path = geotiff(tmp_path / "a.tif", pixels, 1, compress="LERC", **options)
+    np.testing.assert_array_equal(ImageReader().raster(path).pixels, pixels)
 
 
 def test_a_large_validation_image_does_not_stop_the_shrinking(own_data, tmp_path):
@@ -101,7 +180,36 @@ def test_a_folder_collects_one_models_results(run, dense_run, tmp_path, refused)
         refused(cli("predict", run, tmp_path / "tuesday", *flags), "another predict")
     assert contents(out) == before
     assert cli("predict", dense_run, tmp_path / "tuesday", *flags, "--overwrite") == 0
-    assert (os.listdir(out / "masks"), listed(out)) == (["c.png"], (1, 1))
+    after = contents(out)
+    masks = [name for name in before if "masks" in str(name)]
+    assert [after[name] == before[name] for name in sorted(masks)] == [True, True, False]
+    assert listed(out) == (3, 3)
+
+
+def test_images_at_several_scales_share_a_folder(run, tmp_path, refused):
+    folder, out = photos(tmp_path / "in", a=1), ("--out", tmp_path / "out")
+    Image.fromarray(LARGE).save(large := folder / "large.png")
+    refused(cli("predict", run, folder, *out), "--scale shrink")
+    assert cli("predict", run, large, *out, "--scale", "shrink") == 0
+    refused(cli("predict", run, large, *out, "--scale", "keep"), "other settings")
+    assert cli("predict", run, large, *out, "--scale", "keep", "--overwrite") == 0
+    assert sorted(os.listdir(tmp_path / "out/masks")) == ["a.png", "large.png"]
+
+
+def test_only_inputs_that_share_an_output_path_are_refused(run, tmp_path, refused):
+    folder = photos(tmp_path / "in", a=1)
+    film(folder / "a.mp4", [scene(2)[0]])
+    assert cli("predict", run, folder, folder / "a.bmp", "--out", tmp_path / "out") == 0
+    assert len(list(tmp_path.glob("out/masks/**/*.png"))) == 2
+    photos(folder / "a", frame_000000=3)
+    refused(cli("predict", run, folder, "--out", tmp_path / "other"), "frame_000000.bmp", "a.mp4")
+
+
+def test_a_clusters_variables_take_no_images_away(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("RANK", "0")
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    assert cli("predict", run, photos(tmp_path / "in", a=1, b=2), "--out", tmp_path / "out") == 0
+    assert len(os.listdir(tmp_path / "out/masks")) == 2
 
 
 def test_images_that_changed_places_are_predicted_again(run, tmp_path, refused):
@@ -120,9 +228,12 @@ def test_a_released_log_is_resumed(run, dense_run, tmp_path, capsys, refused):
     assert cli("predict", run, *arguments) == 0
     log = tmp_path / "out/predict_log/0.jsonl"
     entries = map(json.loads, log.read_text().strip().splitlines())
-    old = [{k: v for k, v in e.items() if k not in ("image", "time")} for e in entries]
+    old = [
+        {k: v for k, v in e.items() if k not in ("image", "time", "settings", "model")}
+        for e in entries
+    ]
     log.write_text("\n".join(map(json.dumps, old)))
-    refused(cli("predict", dense_run, *arguments), "other weights")
+    refused(cli("predict", dense_run, *arguments), "other settings")
     assert cli("predict", run, *arguments) == 0
     assert "1 of 1 images are done" in capsys.readouterr().out
 
@@ -131,10 +242,11 @@ def test_a_released_log_is_resumed(run, dense_run, tmp_path, capsys, refused):
 def test_an_exported_file_is_run_and_scored(end_to_end, run, data, tmp_path):
     path = export_onnx(run, tmp_path / "a.onnx", end_to_end)
     assert str(data.parent).encode() not in path.read_bytes()
+    own = Segmenter(path, scale="shrink")
     for image in scene(9)[0], LARGE:
-        assert (Segmenter(path)(image) == Segmenter(run, scale="shrink")(image)).mean() > 0.995
+        assert (own(image) == Segmenter(run, scale="shrink")(image)).mean() > 0.995
     if end_to_end:
-        np.testing.assert_array_equal(Segmenter(path)(LARGE), run_onnx(path, LARGE[None])[0])
+        assert (own(LARGE) == run_onnx(path, LARGE[None])[0]).mean() > 0.995
     assert cli("test", TINY, path, "--data-root", data, "--work-dir", tmp_path / "test") == 0
     for scores in evaluate(path, data_root=data), metrics(tmp_path / "test"):
         assert scores["mIoU"] == pytest.approx(metrics(run)["mIoU"], abs=0.1)

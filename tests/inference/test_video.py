@@ -80,3 +80,31 @@ def test_a_folders_video_gets_an_h264_overlay_with_its_times(rate, run, tmp_path
         assert (stream.codec.canonical_name, stream.pix_fmt) == ("h264", "yuv420p")
         times = [frame.time for frame in overlay.decode()]
     assert times == pytest.approx([float(time / rate) for time in TIMES], abs=1e-3)
+
+
+def test_joined_segments_and_a_tag_in_another_encoding_are_no_damage(tmp_path):
+    (joined := tmp_path / "b.ts").write_bytes(2 * film(tmp_path / "a.ts", numbered()).read_bytes())
+    assert len(list(Video(joined))) == 80
+    path = film(tmp_path / "a.mov", numbered())
+    path.write_bytes(path.read_bytes().replace(b"VideoHandler", "Видеодорожка".encode("cp1251")))
+    assert len(list(Video(path))) == 40
+
+
+@pytest.mark.parametrize("is_mirrored", [False, True])
+@pytest.mark.parametrize("turns", range(4))
+def test_frames_and_overlays_are_as_a_player_shows_them(turns, is_mirrored, run, tmp_path):
+    image = np.zeros((40, 56, 3), np.uint8)
+    image[:16, :16] = 255
+    with av.open(str(path := tmp_path / "a.mp4"), "w") as container:
+        stream = container.add_stream("libx264", 25)
+        stream.height, stream.width = 40, 56
+        stream.codec_context.sample_aspect_ratio = Fraction(4, 3)
+        stream.set_display_rotation(90 * turns, hflip=is_mirrored)
+        container.mux(stream.encode(av.VideoFrame.from_ndarray(image)))
+        container.mux(stream.encode())
+    wanted = np.rot90(image, turns)[:, :: -1 if is_mirrored else 1]
+    np.testing.assert_array_equal(next(iter(Video(path))).pixels > 127, wanted > 127)
+    assert cli("predict", run, path, "--out", tmp_path / "out") == 0
+    with av.open(str(tmp_path / "out/overlays/a.mp4")) as overlay:
+        aspect = overlay.streams.video[0].sample_aspect_ratio
+    assert aspect == Fraction(4, 3) ** (-1 if turns % 2 else 1)
