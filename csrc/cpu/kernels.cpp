@@ -1,4 +1,5 @@
 // Compiled three times: with DAU_AVX512, with DAU_AVX2, and with neither.
+#include "frame_kernels.h"
 #include "matmul_kernels.h"
 #include "move_kernels.h"
 #include "plane_kernels.h"
@@ -50,9 +51,12 @@ constexpr Kernels named(const char* name) {
           copy,
           fill,
           sample,
-          add_sample,
           sum_taps,
           scatter,
+          frame,
+          mix,
+          mix_interleaved,
+          sum_framed_taps,
           multiply<false>,
           multiply<true>,
           pair_rows,

@@ -78,6 +78,27 @@ struct View {
   int top, left;
 };
 
+// A unit's 2x2 taps in a frame: a copy of a plane with enough zeros around it that no load needs a
+// mask. With a stride, a frame holds the plane's phases one after another.
+struct FramedUnit {
+  Index at[4];
+  float share[4];
+};
+
+// The lower taps are the next row's upper ones, or the previous row's, or lie in other phases.
+enum class Walk { kForward, kMirrored, kPhases };
+
+constexpr int kFrameSpareRows = 3;  // that the kernels may read below the last output's
+
+struct FramedJob {
+  const float* frame;
+  Index pitch;
+  Walk walk;
+  const FramedUnit* units;
+  int count;
+  Size size;  // of the plane that is written, or correlated with
+};
+
 // A matrix of float32 or bfloat16, with its rows `pitch` values apart.
 template <class Void>
 struct Matrix {
@@ -128,12 +149,18 @@ struct Kernels {
   void (*fill)(float* target, Index count, float value);
 
   // One unit between a plane and a tile. `sum_taps` adds the correlations of `grad` with the 2x2
-  // taps to `sums`, and also samples if `tile` is not null. `scatter` is `add_sample`'s adjoint.
+  // taps to `sums`, and also samples if `tile` is not null. `scatter` is `sample`'s adjoint.
   void (*sample)(const float* plane, const View&, const Shift&, float* tile);
-  void (*add_sample)(const float* plane, const View&, const Shift&, float weight, float* tile);
   void (*sum_taps)(const float* plane, const View&, const Shift&, const float* grad, float* sums,
                    float* tile);
   void (*scatter)(const float* tile, const View&, const Shift&, float weight, float* plane);
+
+  // All units of a depthwise filter at once. `mix_interleaved` is the adjoint of a 2x2 stride, with
+  // a unit's tap for each phase of the target. `sum_framed_taps` writes four sums for each unit.
+  void (*frame)(const float* plane, Size, Size stride, Index pitch, Index phase_floats, float* to);
+  void (*mix)(const FramedJob&, float start, float* target);
+  void (*mix_interleaved)(const FramedJob&, float* target);
+  void (*sum_framed_taps)(const FramedJob&, const float* grad, float* sums);
 
   // The paired product takes two bfloat16 in each word, as `pair_columns` leaves its left operand
   // and `pair_rows` its right one. Their `target` has the same pitch, and may be the source.

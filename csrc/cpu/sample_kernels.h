@@ -98,6 +98,11 @@ struct Shares {
         upper_right(splat(weight * (1 - s.fy) * s.fx)),
         lower_left(splat(weight * s.fy * (1 - s.fx))),
         lower_right(splat(weight * s.fy * s.fx)) {}
+  explicit Shares(const float (&share)[4])
+      : upper_left(splat(share[0])),
+        upper_right(splat(share[1])),
+        lower_left(splat(share[2])),
+        lower_right(splat(share[3])) {}
   DAU_INLINE Vec mix(Vec a, Vec b, Vec c, Vec d) const {
     return upper_left * a + upper_right * b + lower_left * c + lower_right * d;
   }
@@ -107,14 +112,6 @@ void sample(const float* plane, const View& view, const Shift& shift, float* til
   const Shares shares(shift, 1);
   walk(plane, view, shift, [&](Index at, Mask mask, Vec a, Vec b, Vec c, Vec d) {
     store(tile + at, mask, shares.mix(a, b, c, d));
-  });
-}
-
-void add_sample(const float* plane, const View& view, const Shift& shift, float weight,
-                float* tile) {
-  const Shares shares(shift, weight);
-  walk(plane, view, shift, [&](Index at, Mask mask, Vec a, Vec b, Vec c, Vec d) {
-    store(tile + at, mask, load(tile + at, mask) + shares.mix(a, b, c, d));
   });
 }
 

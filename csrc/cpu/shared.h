@@ -44,11 +44,15 @@ struct Shared {
   const int channels = s.channels / s.groups, rows = channels * s.units;
   const int filters = s.filters / sharing.blocks, group_blocks = sharing.blocks / s.groups;
   const std::vector<Shift> shifts = locate_units(layer, Index{sharing.blocks} * rows);
-  const Index tile_pitch = pitch_for(area(tiles[0].tile));
+  const int tile_images;  // small images lie side by side in a tile, which then fills its vectors
+  const Index tile_pitch = pitch_for(tile_images * area(tiles[0].tile));
   const Index plane_pitch = pitch_for(area(input_size(s)));
 
-  Shared(const Layer& layer, Sharing sharing, int tile_pixels)
-      : layer(layer), sharing(sharing), tiles(cut_tiles(s, tile_pixels)) {}
+  Shared(const Layer& layer, Sharing sharing, int tile_pixels, int max_images = 1)
+      : layer(layer),
+        sharing(sharing),
+        tiles(cut_tiles(s, tile_pixels)),
+        tile_images(int(std::clamp<Index>(tile_pixels / area(output_size(s)), 1, max_images))) {}
 
   // In bfloat16 the operands hold two steps of the sum in each word.
   Index words(Index depth) const { return sharing.bfloat16 ? ceil_div(depth, 2) : depth; }

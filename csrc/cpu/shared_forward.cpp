@@ -34,6 +34,11 @@ struct Scratch {
   Buffer image, planes, blur, unpaired, samples, sums;
 };
 
+struct ImageRange {
+  Index first;
+  int count;
+};
+
 struct Band {
   int block, first, count;  // filters, counted over the whole layer
 };
@@ -51,7 +56,7 @@ struct Forward : Shared {
   std::vector<Scratch> scratches = std::vector<Scratch>(layer.threads);
 
   Forward(const Layer& layer, Sharing sharing, Input input, const float* bias, Output output)
-      : Shared(layer, sharing, kTilePixels),
+      : Shared(layer, sharing, kTilePixels, std::max(1, layer.shape.batch / layer.threads)),
         inputs(inputs_at(s, input)),
         bias(bias),
         outputs(outputs_at(s, output)) {}
@@ -91,21 +96,25 @@ struct Forward : Shared {
 
   bool is_read_in_place() const { return inputs.is_planar_float() && !has_blur(layer); }
 
-  void sample_rows(Planes<const float> planes, int block, int first, int count, const View& view,
-                   float* samples) const {
-    const Planes<const float> own{planes[block / group_blocks * channels], planes.pitch};
+  void sample_rows(Planes<const float> planes, int images, int block, int first, int count,
+                   const View& view, float* samples) const {
     const Shift* const units = &shifts[Index{block} * rows];
-    for (int row = first; row < first + count; ++row, samples += tile_pitch) {
-      if (const int next = row + kRowsAhead; next < rows) {
-        fetch_ahead(own[next / s.units], view, units[next]);
+    for (int image = 0; image < images; ++image) {
+      const Planes<const float> own{planes[image * s.channels + block / group_blocks * channels],
+                                    planes.pitch};
+      float* target = samples + image * area(view.tile);
+      for (int row = first; row < first + count; ++row, target += tile_pitch) {
+        if (const int next = row + kRowsAhead; next < rows && tiles.size() > 1) {
+          fetch_ahead(own[next / s.units], view, units[next]);
+        }
+        kernels.sample(own[row / s.units], view, units[row], target);
       }
-      kernels.sample(own[row / s.units], view, units[row], samples);
     }
   }
 
-  void run_tile(Index image, Planes<const float> planes, Band band, const View& view,
+  void run_tile(ImageRange images, Planes<const float> planes, Band band, const View& view,
                 Scratch& scratch) const {
-    const int pixels = int(area(view.tile));
+    const int pixels = int(images.count * area(view.tile));
     float* samples = scratch.samples.zeroed_once(depth * tile_pitch);
     float* unpaired = scratch.unpaired.zeroed_once(kPairedAtOnce * tile_pitch);
     float* sums = scratch.sums.reserve(filters * tile_pitch);
@@ -114,41 +123,48 @@ struct Forward : Shared {
     }
     for (int first = 0; first < rows; first += slice_rows) {
       const int count = std::min(slice_rows, rows - first);
-      if (!sharing.bfloat16) sample_rows(planes, band.block, first, count, view, samples);
+      if (!sharing.bfloat16) {
+        sample_rows(planes, images.count, band.block, first, count, view, samples);
+      }
       for (int done = 0; sharing.bfloat16 && done < count; done += kPairedAtOnce) {
         const int some = std::min(kPairedAtOnce, count - done);
-        sample_rows(planes, band.block, first + done, some, view, unpaired);
+        sample_rows(planes, images.count, band.block, first + done, some, view, unpaired);
         kernels.pair_rows(unpaired, tile_pitch, {some, pixels}, samples + done / 2 * tile_pitch);
       }
       multiply({weights_at(first, band.first), weight_pitch, samples, tile_pitch, sums, tile_pitch,
                 band.count, pixels, count, bias || first > 0});
     }
-    for_runs(view, [&](Index from, Index pixel, int count) {
-      outputs.write(kernels, image, band.first, pixel, {sums + from, tile_pitch},
-                    {band.count, count});
-    });
+    for (int image = 0; image < images.count; ++image, sums += area(view.tile)) {
+      for_runs(view, [&](Index from, Index pixel, int count) {
+        outputs.write(kernels, images.first + image, band.first, pixel, {sums + from, tile_pitch},
+                      {band.count, count});
+      });
+    }
   }
 
-  void run_task(Index image, Planes<const float> planes, Index task, Index part, Index parts,
+  void run_task(ImageRange images, Planes<const float> planes, Index task, Index part, Index parts,
                 Scratch& scratch) const {
     const int block = int(task % sharing.blocks);
     const int first = int(filters * part / parts), end = int(filters * (part + 1) / parts);
-    run_tile(image, planes, {block, block * filters + first, end - first},
+    run_tile(images, planes, {block, block * filters + first, end - first},
              tiles[task / sharing.blocks], scratch);
   }
 
   // The planes then stay in the cache of the core that wrote them.
-  void run_alone(Index image, Scratch& scratch) {
-    Planes<const float> planes = inputs.in_place(image, 0);
+  void run_alone(ImageRange images, Scratch& scratch) {
+    Planes<const float> planes = inputs.in_place(images.first, 0);
     if (!is_read_in_place()) {
-      const Planes<float> copy{scratch.image.reserve(s.channels * plane_pitch), plane_pitch};
-      for (int first = 0; first < s.channels; first += kReadAtOnce) {
-        const int count = std::min(kReadAtOnce, s.channels - first);
-        read_channels(image, first, count, {copy[first], plane_pitch}, scratch);
+      const Planes<float> copy{scratch.image.reserve(tile_images * s.channels * plane_pitch),
+                               plane_pitch};
+      for (int image = 0; image < images.count; ++image) {
+        for (int first = 0; first < s.channels; first += kReadAtOnce) {
+          read_channels(images.first + image, first, std::min(kReadAtOnce, s.channels - first),
+                        {copy[image * s.channels + first], plane_pitch}, scratch);
+        }
       }
       planes = copy.as_const();
     }
-    for (Index task = 0; task < tasks; ++task) run_task(image, planes, task, 0, 1, scratch);
+    for (Index task = 0; task < tasks; ++task) run_task(images, planes, task, 0, 1, scratch);
   }
 
   void run_together(Index start, Index images) {
@@ -171,7 +187,7 @@ struct Forward : Shared {
       const Index task = is_whole ? index : whole + (index - whole) / parts, image = task / tasks;
       const auto planes = copy.data ? Planes<const float>{copy[image * s.channels], plane_pitch}
                                     : inputs.in_place(start + image, 0);
-      run_task(start + image, planes, task % tasks, is_whole ? 0 : (index - whole) % parts,
+      run_task({start + image, 1}, planes, task % tasks, is_whole ? 0 : (index - whole) % parts,
                is_whole ? 1 : parts, scratches[thread]);
     });
   }
@@ -181,8 +197,11 @@ struct Forward : Shared {
     // A large image is in no core's cache anyway, and a copy for each thread would cost memory.
     const bool is_small = s.channels * plane_pitch <= kMostFloatsAlone;
     const Index alone = is_small ? s.batch - s.batch % layer.threads : 0;
-    parallel_for(alone, layer.threads,
-                 [&](Index image, int thread) { run_alone(image, scratches[thread]); });
+    const Index turns = ceil_div(alone / layer.threads, tile_images) * layer.threads;
+    parallel_for(turns, layer.threads, [&](Index turn, int thread) {
+      const Index first = alone * turn / turns;
+      run_alone({first, int(alone * (turn + 1) / turns - first)}, scratches[thread]);
+    });
     const Index wave = is_small ? layer.threads : ceil_div(2 * layer.threads, tasks);
     for (Index start = alone; start < s.batch; start += wave) {
       run_together(start, std::min(wave, s.batch - start));

@@ -149,6 +149,13 @@ DAU_INLINE void multiply_add(Vec& sum, Vec a, Vec b) {
 #endif
 }
 
+// Hides how a value was computed, so that it is neither loaded again nor fused into its next use.
+DAU_INLINE void in_register([[maybe_unused]] Vec& value) {
+#if defined(DAU_AVX512) || defined(DAU_AVX2)
+  asm("" : "+v"(value));
+#endif
+}
+
 // Hides how a pointer was computed, so that it is used as one base register plus constants.
 template <class Value>
 DAU_INLINE Value* opaque(Value* pointer) {

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import nullcontext
+from dataclasses import replace
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
@@ -50,6 +51,14 @@ def test_cpu_random_shapes(case, instruction_set, route, monkeypatch):
     monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
     monkeypatch.setattr(_native_cpu, "_route", route)
     usual.check(case)
+
+
+@pytest.mark.parametrize("instruction_set", usual.INSTRUCTION_SETS)
+@settings(max_examples=15)
+@given(case=cases(batches=(1,)))
+def test_cpu_depthwise_frames(case, instruction_set, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    usual.check(replace(case, channels=1, filters=min(case.filters, 2), groups=3))
 
 
 def test_cpu_kept_table(monkeypatch):

@@ -2,6 +2,7 @@ import doctest
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -63,6 +64,21 @@ def test_every_cpu_path_of_shared_offsets(case, threads, last, instruction_set, 
     for image in (0, 4) if last else ():
         tensors[image] = tensors[image].contiguous(memory_format=torch.channels_last)
     check(case, tensors=tensors)
+
+
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS)
+@given(case=cases(batches=(1, 3)), threads=st.integers(1, 3))
+def test_every_cpu_path_of_depthwise_layers(case, threads, instruction_set, monkeypatch):
+    monkeypatch.setenv("DAU_SEG_CPU", instruction_set)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    check(replace(case, channels=1, filters=min(case.filters, 2), groups=case.groups + 2))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("sigma", [0, 0.5])
+def test_small_images_share_a_tile(sigma, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    check(Case(17, 3, 5, groups=2, size=(7, 7), sigma=sigma, offset_groups=2))
 
 
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
