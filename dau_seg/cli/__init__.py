@@ -5,6 +5,7 @@ when they run, so that ``--help`` answers at once.
 """
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -37,6 +38,17 @@ def _version() -> str:
     return f"dau-seg {__version__}\n{describe()}"
 
 
+def _import_libraries() -> None:
+    """The garbage collector would walk their million objects many times, and again at exit."""
+    if "mmseg" not in sys.modules:
+        gc.disable()
+        try:
+            import_module("dau_seg.engine")
+            gc.freeze()
+        finally:
+            gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status, which is 2 for a fault in the input."""
     parser = argparse.ArgumentParser(prog="dau-seg", description="Segmentation with DAU filters.")
@@ -55,6 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(_version())
             return 0
         with library_warnings_to_log(), disk_faults_explained():
+            _import_libraries()
             return arguments.run(arguments) or 0
     except InputError as error:
         if os.environ.get("DAU_SEG_TRACEBACK"):
