@@ -63,7 +63,8 @@ def commands_of(stage: str, device: str, may_record: bool, folder: Path) -> list
         return training_commands(device, folder)
     # Each shape has its own Triton kernels to compile, so the tests share the cores.
     tests = "-m", "pytest", "-q", "--numprocesses=auto", "--maxprocesses=12", "--tb=short"
-    timing = ["--small"] if device == "cpu" else ["--record"] * may_record
+    timing = ["--record"] if may_record else []
+    timing = ["--small"] if device == "cpu" else timing
     words = {
         "kernels": [*tests, "tests/ops", "--ignore=tests/ops/test_gpu_costs.py"],
         "layers": ["benchmarks/gpu_steps.py", "layers", *timing],

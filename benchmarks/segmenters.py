@@ -1,4 +1,4 @@
-"""Time each shipped segmenter and its dense twin on one validation image, through Segmenter.
+"""Time each shipped segmenter and its dense baseline on one validation image, through Segmenter.
 
 They take turns within one run, and each figure is a median. Run nothing beside it. The networks
 are trained for one step, since only the paper's per-filter layers have a time that depends on
@@ -32,18 +32,18 @@ class Group(NamedTuple):
     networks: Mapping[str, tuple[str, ...]]  # with the sides that each has
 
 
-TWINS, VOC_IMAGE = ("dilated", "dau"), "VOCdevkit/VOC2011/JPEGImages/2007_000033.jpg"
-PRETRAINED = dict.fromkeys(("dinov2", "mobilenetv2", "resnet18"), TWINS)
+SIDES, VOC_IMAGE = ("dilated", "dau"), "VOCdevkit/VOC2011/JPEGImages/2007_000033.jpg"
+PRETRAINED = dict.fromkeys(("dinov2", "mobilenetv2", "resnet18"), SIDES)
 GROUPS = {
     "CamVid": Group(
         "custom",
         "CamVid",
         "CamVid/val/0016E5_07959.jpg",
-        PRETRAINED | dict(unet=TWINS, alexnet=(*TWINS, "dau_shared")),
+        PRETRAINED | dict(unet=SIDES, alexnet=(*SIDES, "dau_shared")),
     ),
     "VOC": Group("custom", "VOCdevkit/VOC2011", VOC_IMAGE, PRETRAINED),
     "VOC and SBD": Group(
-        "voc2011_sbd", "", VOC_IMAGE, dict(resnet18_short=(*TWINS, "dau_auto"), alexnet_short=TWINS)
+        "voc2011_sbd", "", VOC_IMAGE, dict(resnet18_short=(*SIDES, "dau_auto"), alexnet_short=SIDES)
     ),
 }
 

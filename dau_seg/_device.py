@@ -40,7 +40,7 @@ def allow_deterministic_products() -> None:
 
 
 def is_device_error(error: BaseException) -> bool:
-    """Whether the device or its libraries failed, which no other input would mend."""
+    """Whether the device or its libraries failed, which no other input would fix."""
     return bool(re.search(r"CUDA|cuDNN|CUDNN|CUBLAS|NCCL|Triton|MPS|HIP|[Mm]emory", str(error)))
 
 

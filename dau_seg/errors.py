@@ -1,4 +1,4 @@
-"""The exception for faults that the user can correct."""
+"""The exception for errors that the user can correct."""
 
 import errno
 from collections.abc import Iterable, Iterator
@@ -8,7 +8,7 @@ _DISK_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROF
 
 
 class InputError(ValueError):
-    """A fault in a file, config or argument. The message names it, the cause and the remedy."""
+    """An error in a file, config or argument. The message names it, the cause and the remedy."""
 
 
 def is_disk_fault(error: OSError) -> bool:

@@ -55,9 +55,8 @@ def test_python_examples(page, run, data, tmp_path, monkeypatch):
             continue
         if "import " not in code:  # the lines of a config
             base = "_base_ = 'mmseg::fcn/fcn_r18-d8_4xb2-80k_cityscapes-512x1024.py'\n"
-            (tmp_path / "lines.py").write_text(
-                base * ("_base_ =" not in code) + code.replace("...", "None")
-            )
+            base = "" if "_base_ =" in code else base
+            (tmp_path / "lines.py").write_text(base + code.replace("...", "None"))
             assert load_config("lines.py").model
             continue
         if "run/iter_2400.pth" in code:

@@ -45,9 +45,9 @@ class BlockPool {
   }
 
   void give(Block block) noexcept {
-    if (!block.data || block.floats > kMostFloats / 2) return;
+    if (!block.data || block.floats > kMaxFloats / 2) return;
     if (const std::unique_lock lock(mutex_, std::try_to_lock); lock) {
-      while (blocks_.size() == kMostBlocks || kept_ + block.floats > kMostFloats) {
+      while (blocks_.size() == kMaxBlocks || kept_ + block.floats > kMaxFloats) {
         kept_ -= blocks_.front().floats, blocks_.erase(blocks_.begin());
       }
       kept_ += block.floats, blocks_.push_back(std::move(block));
@@ -56,13 +56,13 @@ class BlockPool {
 
  private:
 #ifdef __SANITIZE_ADDRESS__  // a larger block would hide an overrun
-  static constexpr Index kMostFloats = 0;
+  static constexpr Index kMaxFloats = 0;
 #else
-  static constexpr Index kMostFloats = 8 << 20;
+  static constexpr Index kMaxFloats = 8 << 20;
 #endif
-  static constexpr std::size_t kMostBlocks = 256;
+  static constexpr std::size_t kMaxBlocks = 256;
 
-  BlockPool() { blocks_.reserve(kMostBlocks); }
+  BlockPool() { blocks_.reserve(kMaxBlocks); }
 
   std::mutex mutex_;
   std::vector<Block> blocks_;  // the longest unused first

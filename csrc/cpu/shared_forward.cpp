@@ -12,7 +12,7 @@ constexpr int kRowsAhead = 8;      // of the one being sampled, when their pixel
 constexpr int kBandFilters = 32;   // the fewest worth sampling a tile again
 constexpr int kPackedAtOnce = 32;  // filters
 constexpr int kReadAtOnce = 2 * kChannelsAtOnce;  // a cache line of bfloat16
-constexpr Index kMostFloatsAlone = 1 << 20;
+constexpr Index kMaxFloatsAlone = 1 << 20;
 
 // Asks for the rows that a unit will read for a tile, which are too short for the hardware to see.
 void fetch_ahead(const float* plane, const View& view, const Shift& shift) {
@@ -195,7 +195,7 @@ struct Forward : Shared {
   void run() {
     pack_weights();
     // A large image is in no core's cache anyway, and a copy for each thread would cost memory.
-    const bool is_small = s.channels * plane_pitch <= kMostFloatsAlone;
+    const bool is_small = s.channels * plane_pitch <= kMaxFloatsAlone;
     const Index alone = is_small ? s.batch - s.batch % layer.threads : 0;
     const Index turns = ceil_div(alone / layer.threads, tile_images) * layer.threads;
     parallel_for(turns, layer.threads, [&](Index turn, int thread) {

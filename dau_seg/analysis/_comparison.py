@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..io import csv_text
 
 _SIGNIFICANCE = 0.05
-_LEAST_IMAGES = 6  # with fewer, no permutation test reaches that level
+_MIN_IMAGES = 6  # with fewer, no permutation test reaches that level
 _MAX_NAMED_SETTINGS = 3
 _CSV_NAMES = {"mIoU": "mean IU"}  # programs find the row by the name that was released
 
@@ -189,7 +189,7 @@ def _judge_by_images(baseline: Group, group: Group) -> str:
     names = {tuple(sorted(image["name"] for image in run.get("per_image", ()))) for run in runs}
     if len(names) > 1 or len(*names) < 2 or not all("mIoU_interval" in run for run in runs):
         return "It takes two or more seeds a side to tell that from noise."
-    if len(*names) < _LEAST_IMAGES:
+    if len(*names) < _MIN_IMAGES:
         return (
             f"{len(*names)} images are too few to tell that from noise, without two or more seeds."
         )

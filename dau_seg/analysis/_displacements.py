@@ -195,7 +195,7 @@ def reach_figure(layers: Sequence[Layer]) -> Figure:
         axes.set_title(literal(layer.name), fontsize=9)
         axes.set(
             xlabel="step",
-            ylabel="reach, cells",
+            ylabel="offset from the centre, cells",
             ylim=(0, 1.1 * max(*far, layer.replaced_reach or 0, 1)),
         )
     handles = figure.axes[0].get_legend_handles_labels()

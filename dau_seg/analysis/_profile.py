@@ -19,7 +19,7 @@ from ..models import choose_for, chosen_entries, run_on_image
 from ..ops import dau_layers, is_stem
 
 WHOLE = ""  # the name of the whole network, as it predicts
-_LEAST_ROUNDS = 3
+_MIN_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def time_models(
     """Each model's median seconds by part. They take turns, so that they meet the same load."""
     rounds: dict[str, list[dict[str, float]]] = {key: [] for key in models}
     clock, deadline = partial(_now, image.device), time.perf_counter() + seconds
-    while min(map(len, rounds.values())) <= _LEAST_ROUNDS or time.perf_counter() < deadline:
+    while min(map(len, rounds.values())) <= _MIN_ROUNDS or time.perf_counter() < deadline:
         for key, model in models.items():
             rounds[key].append(_measure(model, image, names, clock))
     return {
@@ -168,19 +168,19 @@ def _has_spatial_convs(module: nn.Module) -> bool:
     return bool(_without_stem(module) or dau_layers(module))
 
 
-def _dense_twin(model: nn.Module) -> nn.Module:
-    twin = deepcopy(model)
-    for layer in dau_layers(twin).values():
-        replace_module(twin, layer, dense_conv(layer))
-    return twin
+def _dense_copy(model: nn.Module) -> nn.Module:
+    variant = deepcopy(model)
+    for layer in dau_layers(variant).values():
+        replace_module(variant, layer, dense_conv(layer))
+    return variant
 
 
-def swapped_twin(model: nn.Module, parts: Collection[str]) -> nn.Module:
-    twin = deepcopy(model)
+def swapped_copy(model: nn.Module, parts: Collection[str]) -> nn.Module:
+    variant = deepcopy(model)
     return (
-        swap(twin, list(parts), type="AutoDAU", dense_stem=True, keep_weights=False)
+        swap(variant, list(parts), type="AutoDAU", dense_stem=True, keep_weights=False)
         if parts
-        else twin
+        else variant
     )
 
 
@@ -202,21 +202,21 @@ def profile(
     leaves = [name for name in names if not any(other.startswith(f"{name}.") for other in names)]
     modules = {name: model.get_submodule(name) for name in names}
     free = [n for n in leaves if _without_stem(modules[n]) and not dau_layers(modules[n])]
-    twins = dict(dense=_dense_twin(model), swapped=swapped_twin(model, free))
-    layout = faster_format(twins["dense"].to(device).eval(), image)
+    variants = dict(dense=_dense_copy(model), swapped=swapped_copy(model, free))
+    layout = faster_format(variants["dense"].to(device).eval(), image)
 
-    def measured(twins: dict[str, nn.Module], names: list[str]) -> list[dict[str, Cost]]:
-        for twin in twins.values():
-            arranged = in_format(twin.to(device).eval(), image, layout)
-        times = time_models(twins, arranged, names, seconds / 2)
-        return [count_costs(twin, arranged, times[key]) for key, twin in twins.items()]
+    def measured(variants: dict[str, nn.Module], names: list[str]) -> list[dict[str, Cost]]:
+        for variant in variants.values():
+            arranged = in_format(variant.to(device).eval(), image, layout)
+        times = time_models(variants, arranged, names, seconds / 2)
+        return [count_costs(variant, arranged, times[key]) for key, variant in variants.items()]
 
-    dense, swapped = measured(twins, names)
+    dense, swapped = measured(variants, names)
     parts = [
         Part(
             name,
             dense[name],
-            swapped[name] if dau_layers(twins["swapped"].get_submodule(name)) else None,
+            swapped[name] if dau_layers(variants["swapped"].get_submodule(name)) else None,
             any(f"{name}.".startswith(f"{owner}.") or not owner for owner in pretrained),
             bool(dau_layers(modules[name])),
             name.startswith("auxiliary_head"),
@@ -228,6 +228,6 @@ def profile(
     for entry in chosen_entries(choices):
         swap(advised, keep_weights=False, **entry)
     configured = dict(configured=deepcopy(model)) if dau_layers(model) else {}
-    whole = [costs[WHOLE] for costs in measured(dict(twins, swapped=advised) | configured, [])]
+    whole = [costs[WHOLE] for costs in measured(dict(variants, swapped=advised) | configured, [])]
     ratio = whole[1].seconds / whole[2 if configured else 0].seconds
     return Profile(parts, choices, whole[0], whole[1], ratio, layout == torch.channels_last)

@@ -53,8 +53,12 @@ def storable(value: Any, dropped: list[str], path: str = "") -> Any:
             return kind(value)  # type: ignore[arg-type]
     if isinstance(value, type):  # as a pure-Python config names it
         return f"{value.__module__}.{value.__qualname__}"
-    if value is None or isinstance(value, PurePath | range):
-        return value and (list(value) if isinstance(value, range) else str(value))
+    if isinstance(value, PurePath):
+        return str(value)
+    if isinstance(value, range):
+        return list(value)
+    if value is None:
+        return None
     raise TypeError(path)
 
 
@@ -285,7 +289,7 @@ class Checkpoint:
                 "beside it.\n  " + "\n  ".join(sorted(faults)[:8])
             )
         if spare := [key for key in state if key not in wanted]:
-            say(f"Passed over in {self.path}: {brief(spare, 4)}.")
+            say(f"Unexpected keys in {self.path}: {brief(spare, 4)}.")
         model.load_state_dict(state, strict=False)
 
 

@@ -98,7 +98,7 @@ def local_path(name: str | Path) -> Path:
     if "://" not in url:  # an entry of the user's own open_mmlab.json
         return Path(zoo._get_mmengine_home(), url)
     if not _cache_path(url).is_file():
-        with locked(_cache_path(url).parent / f".{digest(url)}.lock"):  # others wait for one copy
+        with locked(Path(torch.hub.get_dir(), f".{digest(url)}.lock")):  # others wait for one copy
             if not _cache_path(url).is_file():
                 _download(url, _cache_path(url))
     return _cache_path(url)

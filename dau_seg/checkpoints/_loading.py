@@ -146,7 +146,7 @@ class LoadTracker:
             if not name.endswith(".offset_gain")
         }
         spare = dict.fromkeys(key.rpartition(".")[0] or key for key in self.spare)
-        lists = {"New": sorted(fresh), "Passed over": spare}
+        lists = {"Missing keys": sorted(fresh), "Unexpected keys": spare}
         say(f"Loaded {source}." + "".join(f" {k}: {brief(v)}." for k, v in lists.items() if v))
         exact = [
             name
@@ -154,7 +154,7 @@ class LoadTracker:
             if getattr(module, "is_exact", False) and f"{name}.weight" in self.loaded
         ]
         if exact:
-            say(f"{len(exact)} DAU layers with a unit on each tap took their weights exactly.")
+            say(f"{len(exact)} DAU layers with a unit on each tap copied the dense weights.")
 
 
 def alexnet_norm(backbone: Mapping[str, Any]) -> dict[str, Any]:

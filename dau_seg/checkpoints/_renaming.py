@@ -123,5 +123,5 @@ def with_classes(
     if len(result) > others:
         lists = {"New": [n for n in new if n not in old], "Gone": [n for n in old if n not in new]}
         changes = "".join(f" {kind}: {brief(names)}." for kind, names in lists.items() if names)
-        say(f"The classes {brief(kept)} keep their scores.{changes}")
+        say(f"The classes {brief(kept)} keep their classifier weights.{changes}")
     return result

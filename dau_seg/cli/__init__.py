@@ -50,9 +50,9 @@ def _import_libraries() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status, which is 2 for a fault in the input."""
+    """Run a command and return its exit status, which is 2 for an error in the input."""
     parser = argparse.ArgumentParser(prog="dau-seg", description="Segmentation with DAU filters.")
-    parser.add_argument("--version", action="store_true", help="show what was built and is in use")
+    parser.add_argument("--version", action="store_true", help="show the version and the kernels")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in _COMMANDS:
         module = import_module(f"._{name.replace('-', '_')}", __name__)

@@ -1,4 +1,4 @@
-"""Plot where each DAU layer's units lie, how their reach grew, and the filters that they form."""
+"""Plot each DAU layer's offsets, its filters, and how its receptive field grew."""
 
 import argparse
 import re

@@ -47,7 +47,7 @@ def add_config(parser: argparse.ArgumentParser) -> None:
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--data-root", metavar="DIR", help="where the dataset lies")
+    parser.add_argument("--data-root", metavar="DIR", help="the dataset's folder")
     add_options(parser)
 
 
@@ -63,7 +63,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 def add_run(parser: argparse.ArgumentParser) -> None:
     add_device(parser)
-    parser.add_argument("--work-dir", metavar="DIR", help="for the logs and results")
+    parser.add_argument("--work-dir", metavar="DIR", help="the folder for logs and results")
     parser.add_argument("--launcher", choices=["none", "pytorch", "slurm", "mpi"], default="none")
     # torch.distributed.launch passes this, and sets LOCAL_RANK too.
     parser.add_argument("--local-rank", "--local_rank", help=argparse.SUPPRESS)
@@ -93,7 +93,7 @@ def add_scale(parser: argparse.ArgumentParser) -> None:
         type=_scale,
         default="auto",
         metavar="auto|keep|shrink|FACTOR",
-        help="keep the training scale and tile a large image, or shrink it to the training size",
+        help="for a large image: keep (a mosaic), shrink (a sharper photo), or a factor",
     )
 
 

@@ -1,4 +1,4 @@
-"""List every fault of a dataset, with class frequencies and a sheet of overlays."""
+"""List every error in a dataset, with class frequencies and a sheet of overlays."""
 
 import argparse
 from pathlib import Path
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("work_dirs/check-data"),
         metavar="DIR",
-        help="gets overlays.png (default: %(default)s)",
+        help="the folder for overlays.png (default: %(default)s)",
     )
 
 
@@ -53,4 +53,4 @@ def run(arguments: argparse.Namespace) -> None:
         say(f"See that the masks fit their images in {arguments.out / 'overlays.png'}.")
     report.raise_faults(most=None)
     plan_from_data(cfg, datasets)
-    say("No faults.")
+    say("No errors.")

@@ -24,10 +24,14 @@ def _units(text: str) -> int | str | dict[str, int | str]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_checkpoint(parser)
     add_device(parser)
-    parser.add_argument("--images", type=Path, metavar="DIR", help="to calibrate on")
-    parser.add_argument("--count", type=positive, help="how many (default: 48 to 576, by the fit)")
+    parser.add_argument("--images", type=Path, metavar="DIR", help="a folder of images to fit on")
+    parser.add_argument("--count", type=positive, help="the number of images (default: 48 to 576)")
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="FILE.pth", help="its config goes to FILE.py"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE.pth",
+        help="the new checkpoint; its config is written to FILE.py",
     )
     parser.add_argument(
         "--units",
@@ -37,9 +41,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "the next three flags, only the layers that get faster are converted",
     )
     parser.add_argument("--layers", nargs="+", metavar="NAME", help="module names; * is a wildcard")
-    parser.add_argument("--sigma", type=float, help="default: 0.5, and 0 for auto and exact")
-    parser.add_argument("--offset-groups", type=positive, metavar="G", help="1 shares the offsets")
-    parser.add_argument("--distill-steps", type=int, metavar="N", help="default: by the size")
+    parser.add_argument(
+        "--sigma", type=float, help="the blur in pixels (default: 0.5, and 0 for auto and exact)"
+    )
+    parser.add_argument(
+        "--offset-groups",
+        type=positive,
+        metavar="G",
+        help="sets of offsets in a layer; with 1, all filters share them",
+    )
+    parser.add_argument(
+        "--distill-steps",
+        type=int,
+        metavar="N",
+        help="steps of distillation (default: up to 1,000, fewer for a large network)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:

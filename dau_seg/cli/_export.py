@@ -8,24 +8,32 @@ from ._arguments import add_checkpoint, add_scale, keywords, positive
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_checkpoint(parser)
-    parser.add_argument("--out", type=Path, metavar="FILE", help="default: beside the checkpoint")
     parser.add_argument(
-        "--end-to-end", action="store_true", help="from an image's own pixels to its labels"
+        "--out", type=Path, metavar="FILE", help="the ONNX file (default: beside the checkpoint)"
+    )
+    parser.add_argument(
+        "--end-to-end",
+        action="store_true",
+        help="put resizing, normalisation and the argmax into the graph",
     )
     parser.add_argument(
         "--size",
         type=positive,
         nargs=2,
         metavar=("H", "W"),
-        help="for this size alone; default: any",
+        help="export for this input size alone (default: any size)",
     )
     parser.add_argument(
         "--whole-pixels", action="store_true", help="round the offsets: faster, and less exact"
     )
     add_scale(parser)
-    parser.add_argument("--int8", action="store_true", help="quantise it, on --images")
     parser.add_argument(
-        "--images", metavar="DIR", help="on which --whole-pixels and --int8 report their effect"
+        "--int8", action="store_true", help="quantise the file, calibrating on --images"
+    )
+    parser.add_argument(
+        "--images",
+        metavar="DIR",
+        help="images on which --whole-pixels and --int8 measure their effect",
     )
 
 

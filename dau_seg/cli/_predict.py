@@ -14,21 +14,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("work_dirs/predictions"),
         metavar="DIR",
-        help="gets masks/, overlays/ and classes.txt (default: %(default)s)",
+        help="the folder for masks and overlays (default: %(default)s)",
     )
     add_scale(parser)
     add_device(parser)
     parser.add_argument(
-        "--batch-size", type=positive, metavar="N", help="default: 8, and 1 on a CPU"
+        "--batch-size",
+        type=positive,
+        metavar="N",
+        help="images at once (default: 8, and 1 on a CPU)",
     )
     parser.add_argument(
         "--precision",
         choices=["float32", "bfloat16", "float16"],
         default="float32",
-        help="the last is for a GPU (default: %(default)s)",
+        help="float16 needs a GPU (default: %(default)s)",
     )
     parser.add_argument("--tta", action="store_true", help="average over scales and flips")
-    parser.add_argument("--probabilities", action="store_true", help="also write them, as .npy")
+    parser.add_argument(
+        "--probabilities", action="store_true", help="also write class probabilities, as .npy"
+    )
     parser.add_argument("--polygons", choices=["labelme", "coco"], help="also write outlines")
     parser.add_argument(
         "--overwrite", action="store_true", help="replace the earlier results of these inputs"

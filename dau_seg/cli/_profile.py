@@ -11,7 +11,7 @@ from ._arguments import add_device, add_options, positive
 if TYPE_CHECKING:
     from ..analysis import Cost, Part, Profile
 
-_MOST_TIME_RATIO = 0.97  # a smaller gain is within the noise
+_MAX_TIME_RATIO = 0.97  # a smaller gain is within the noise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser)
     add_device(parser)
     parser.add_argument(
-        "--size", type=positive, nargs=2, metavar=("H", "W"), help="default: the config's crop"
+        "--size",
+        type=positive,
+        nargs=2,
+        metavar=("H", "W"),
+        help="the input size (default: the config's crop)",
     )
     parser.add_argument("--batch-size", type=positive, default=1, metavar="N")
     parser.add_argument(
@@ -46,7 +50,7 @@ def _advice(result: Profile, earlier: list[Any]) -> str:
     reasons = "".join(f"\n  {choice}" for choice in result.choices)
     if not any(choice.units for choice in result.choices):
         return f"No further swap is worth it:{reasons}"
-    if result.time_ratio > _MOST_TIME_RATIO:
+    if result.time_ratio > _MAX_TIME_RATIO:
         return (
             f"Not recommended for this device and input: with dau_swap='auto' the pass takes "
             f"{result.time_ratio:.2f} of its time. That line goes by shapes alone:{reasons}"

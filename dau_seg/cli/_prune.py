@@ -18,7 +18,10 @@ def _fraction(text: str) -> float:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument(
-        "--threshold", type=_fraction, metavar="T", help="a share of the layer's largest |weight|"
+        "--threshold",
+        type=_fraction,
+        metavar="T",
+        help="zero the units below this share of their layer's largest weight",
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="the pruned checkpoint")
     parser.add_argument("--sweep", action="store_true", help="score the paper's six thresholds")

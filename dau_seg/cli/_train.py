@@ -15,15 +15,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     add_run(parser)
     parser.add_argument(
-        "--pretrained", metavar="WEIGHTS", help="a file, a URL or a Hugging Face name"
+        "--pretrained",
+        metavar="WEIGHTS",
+        help="pretrained weights: a file, a URL or a Hugging Face name",
     )
-    parser.add_argument("--iters", type=positive, metavar="N", help="the whole schedule in N steps")
+    parser.add_argument(
+        "--iters", type=positive, metavar="N", help="rescale the whole schedule to N steps"
+    )
     parser.add_argument("--seed", type=_seed, metavar="N")
     parser.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
     parser.add_argument("--amp", action="store_true", help="mixed precision, in bfloat16")
-    parser.add_argument("--teacher", metavar="CHECKPOINT", help="a segmenter to learn from")
     parser.add_argument(
-        "--unlabelled", nargs="+", action="extend", metavar="DIR", help="images for it to label"
+        "--teacher", metavar="CHECKPOINT", help="a segmenter whose pseudo-labels are trained on"
+    )
+    parser.add_argument(
+        "--unlabelled",
+        nargs="+",
+        action="extend",
+        metavar="DIR",
+        help="images for the teacher to label",
     )
 
 

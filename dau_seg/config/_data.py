@@ -46,7 +46,7 @@ _OF_FOLDER = "layout", "images", "masks", "mask_suffix", "annotations", "class_f
 _OPENED = 64  # of each of mmseg's own datasets, which the data check does not read
 
 
-_MOST_WORKERS = 8
+_MAX_WORKERS = 8
 
 
 def loader_for_machine(cfg: Config, name: str, device: torch.device) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def loader_for_machine(cfg: Config, name: str, device: torch.device) -> dict[str
     for key, value in (defaults or {}).items():
         if value == "auto":
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4
-            value = max(1, min(_MOST_WORKERS, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
+            value = max(1, min(_MAX_WORKERS, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
         loader.setdefault(key, value)
     if device.type == "cuda":
         loader.setdefault("pin_memory", True)

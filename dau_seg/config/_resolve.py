@@ -61,7 +61,7 @@ from ._teacher import Teaching, plan_teaching, set_teacher
 class Provenance:
     """Where a run's weights come from. It goes into every checkpoint."""
 
-    recipe: str | None = None  # a digest of the settings and the starting weights
+    recipe: str | None = None  # a digest of the settings and the pretrained weights
     train_data: str | None = None  # a digest of the training split
     inferred: dict[str, Any] = field(default_factory=dict)  # dataset options, and the plan
 
@@ -75,7 +75,7 @@ class Resolved:
 
     config: Config
     data: CheckedData
-    model: Any  # `config.model` as it is built: its starting weights are in memory, or dropped
+    model: Any  # `config.model` as it is built: its pretrained weights are in memory, or dropped
     start: StartingWeights | Checkpoint | None = None  # the checkpoint is one to resume
     provenance: Provenance = field(default_factory=Provenance)
     teaching: Teaching | None = None

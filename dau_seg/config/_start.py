@@ -49,7 +49,7 @@ def last_checkpoint(cfg: Config) -> Path | None:
 
 
 def _open_last(cfg: Config) -> Checkpoint:
-    """A damaged one is not passed over in silence: the user may have a whole copy of it."""
+    """A damaged one is not skipped in silence: the user may have an intact copy of it."""
     damaged: list[Path] = []
     for path in _saved_checkpoints(cfg):
         try:
@@ -108,7 +108,7 @@ def _replace_named_backbone(cfg: Config, pretrained: Checkpoint) -> None:
 
 def open_starting_weights(cfg: Config) -> StartingWeights:
     if cfg.get("load_from") and cfg.get("pretrained"):
-        raise InputError("Both load_from and --pretrained name starting weights. Keep one.")
+        raise InputError("Both load_from and --pretrained name pretrained weights. Keep one.")
     pretrained = Checkpoint.open(cfg.pretrained) if cfg.get("pretrained") else None
     has_hub_backbone = cfg.get("load_from") and any(
         type_name(e) == "HubBackbone" for _, e in nested(cfg.model)

@@ -21,7 +21,7 @@ _FOLDER_KEYS = {
     for kind in (FolderDataset, PairDataset)
     for name in inspect.signature(kind.__init__).parameters
 }
-_MOST_ENLARGED = 1.5  # a config that enlarges the images by more was made for larger ones
+_MAX_ENLARGED = 1.5  # a config that enlarges the images by more was made for larger ones
 _MULTIPLE = 32
 
 
@@ -131,7 +131,7 @@ def _fit_small_images(cfg: Config, size: Sequence[int]) -> None:
     steps = list({id(step): step for step in _steps(cfg)}.values())
     if "img_size" in cfg.model.backbone:  # its tables of positions need the config's size
         return
-    if (factor := max((_enlargement(step, size) for step in steps), default=1)) > _MOST_ENLARGED:
+    if (factor := max((_enlargement(step, size) for step in steps), default=1)) > _MAX_ENLARGED:
         for step in (step for step in steps if "Resize" in type_name(step)):
             for key in {"scale", "scales", "max_size"} & set(step):
                 step[key] = step[key] and _scaled(step[key], 1 / factor)

@@ -19,9 +19,9 @@ from ._data import CheckedData
 from ._flags import rescale_schedule
 from ._unlabelled import UnlabelledImage, labelled_facts, list_unlabelled
 
-_MOST_GROWTH, _MOST_PASSES = 4, 250  # of the schedule, and over the images
-_MOST_BYTES, _LEAST_BYTES = 1 << 18, 1 << 10  # for an image's scores
-_LEAST_LABEL_WEIGHT, _LEAST_LABELLED_SHARE = 2, 0.2
+_MAX_GROWTH, _MAX_PASSES = 4, 250  # of the schedule, and over the images
+_MAX_BYTES, _MIN_BYTES = 1 << 18, 1 << 10  # for an image's scores
+_MIN_LABEL_WEIGHT, _MIN_LABELLED_SHARE = 2, 0.2
 
 
 @dataclass(frozen=True)
@@ -104,22 +104,19 @@ def _check_classes(teacher: Checkpoint, classes: Sequence[str]) -> None:
 def _grow_schedule(cfg: Config, labelled: int, images: int) -> None:
     """Multiply the steps by ``sqrt(images / labelled)``. An epoch loop needs no change."""
     steps = cfg.train_cfg.get("max_iters")
-    most = _MOST_PASSES * images / (cfg.train_dataloader.get("batch_size") or 1)
-    if (
-        steps
-        and (grown := min(most, steps * min(_MOST_GROWTH, (images / labelled) ** 0.5))) > steps
-    ):
+    most = _MAX_PASSES * images / (cfg.train_dataloader.get("batch_size") or 1)
+    if steps and (grown := min(most, steps * min(_MAX_GROWTH, (images / labelled) ** 0.5))) > steps:
         rescale_schedule(cfg, round(grown))
         say(f"For {images} images, {steps} steps grow to {round(grown)}. --iters sets another.")
 
 
 def _bytes_per_image(megabytes: float, images: int) -> int:
     # A power of two, so that runs with about as many images share their files.
-    share = min(_MOST_BYTES, 2 ** math.floor(math.log2(megabytes * 2**20 / images)))
-    if share < _LEAST_BYTES:
+    share = min(_MAX_BYTES, 2 ** math.floor(math.log2(megabytes * 2**20 / images)))
+    if share < _MIN_BYTES:
         raise InputError(
             f"teacher_cfg.cache_megabytes={megabytes} is too little for {images} images. Give "
-            f"at least {math.ceil(images * _LEAST_BYTES / 2**20)}."
+            f"at least {math.ceil(images * _MIN_BYTES / 2**20)}."
         )
     return share
 
@@ -165,8 +162,8 @@ def plan_teaching(cfg: Config, data: CheckedData, resumed: Checkpoint | None) ->
     if settings.grow_schedule:
         _grow_schedule(cfg, len(training), len(training) + len(unlabelled))
     cfg.teacher_cfg = dict(cfg.get("teacher_cfg") or {}, grow_schedule=False)  # for its config.py
-    drawn = len(unlabelled) * _LEAST_LABELLED_SHARE / (1 - _LEAST_LABELLED_SHARE)
-    weight = settings.label_weight or max(_LEAST_LABEL_WEIGHT, math.ceil(drawn / len(training)))
+    drawn = len(unlabelled) * _MIN_LABELLED_SHARE / (1 - _MIN_LABELLED_SHARE)
+    weight = settings.label_weight or max(_MIN_LABEL_WEIGHT, math.ceil(drawn / len(training)))
     record = dict(
         checkpoint=cfg.teacher,
         config=teacher.meta.get("config_name"),

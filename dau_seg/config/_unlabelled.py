@@ -83,7 +83,7 @@ def _files(sources: Sequence[Path], masks: set[Path], root: Path | None) -> list
         or (root and _lies_with_held_out(Path(os.path.abspath(path)), tops, root))
     ]
     if own:
-        say(f"Left out, as the dataset's masks or held-out images: {brief(own, 3)}.")
+        say(f"Skipped the dataset's own masks and held-out images: {brief(own, 3)}.")
     return sorted(set(found.values()) - set(own))
 
 
@@ -147,10 +147,12 @@ def list_unlabelled(
 
     if leaks := copies_of(held_out):
         named = [f"{names[c.number]} (as {held_out[c.original].name})" for c in leaks]
-        warn(f"Left out, as held-out images: {len(leaks)} unlabelled ones, {brief(named)}.")
-    if twins := copies_of([_Known(image.name, known, image.read) for image, known in training]):
-        say(f"{len(twins)} unlabelled images are training images, and keep their true labels.")
-    left_out = {copy.number for copy in (*leaks, *twins)}
+        warn(f"Skipped {len(leaks)} unlabelled copies of held-out images: {brief(named)}.")
+    if duplicates := copies_of(
+        [_Known(image.name, known, image.read) for image, known in training]
+    ):
+        say(f"{len(duplicates)} unlabelled images are training images, and keep their true labels.")
+    left_out = {copy.number for copy in (*leaks, *duplicates)}
     kept = {image.content: image for n, image in enumerate(images) if n not in left_out}
     if not kept:
         raise InputError(f"{brief(sources)}: has no image that the run can use. Give other images.")

@@ -7,19 +7,21 @@ from typing import Any
 from torch import nn
 
 from ..errors import InputError, brief
-from ..ops import CONV_TYPES, units_for
+from ..ops import CONV_TYPES, DAUConv2d, units_for
+
+Conv = nn.Conv2d | DAUConv2d
 
 _MIN_SHARING = 32  # filters to a set of offsets, below which sampling outweighs the multiply
 _HOOK_TABLES = [name for name in vars(nn.Module()) if "hook" in name and "state_dict" not in name]
 
 
-def conv_arguments(conv: Any) -> tuple[Any, ...]:
+def conv_arguments(conv: Conv) -> tuple[Any, ...]:
     """What ``nn.Conv2d`` and ``DAUConv2d`` both take, from either."""
     geometry = conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups
     return conv.in_channels, conv.out_channels, *geometry, conv.bias is not None
 
 
-def dense_conv(layer: Any) -> nn.Conv2d:
+def dense_conv(layer: DAUConv2d) -> nn.Conv2d:
     """The conv that a DAU layer stands for, with new weights."""
     settings: Any = dict(padding_mode=layer.padding_mode, device=layer.weight.device)
     return nn.Conv2d(*conv_arguments(layer), **settings)
@@ -44,7 +46,7 @@ def resolve_settings(conv: Any, given: Mapping[str, Any], has_weights: bool) -> 
     return settings
 
 
-def build_layer(name: str, conv: Any, settings: Mapping[str, Any]) -> Any:
+def build_layer(name: str, conv: Conv, settings: Mapping[str, Any]) -> Any:
     """With the conv's device, dtype and mode, and with its frozen parameters frozen."""
     keys = {key: value for key, value in settings.items() if key != "type"}
     try:
@@ -52,7 +54,8 @@ def build_layer(name: str, conv: Any, settings: Mapping[str, Any]) -> Any:
     except ValueError as error:
         raise InputError(f"{name or 'the module'}: {error}") from error
     for key, parameter in layer.to(conv.weight).train(conv.training).named_parameters():
-        parameter.requires_grad_((conv.bias if key == "bias" else conv.weight).requires_grad)
+        source = conv.bias if key == "bias" and conv.bias is not None else conv.weight
+        parameter.requires_grad_(source.requires_grad)
     return layer
 
 
@@ -78,14 +81,15 @@ def install_layers(model: nn.Module, layers: Mapping[str, nn.Module]) -> None:
 def describe_slower(layers: Mapping[str, Any]) -> str:
     """A sentence on the DAU layers whose kind costs more than a dense conv, if there are any."""
 
-    def is_slower(layer: Any) -> bool:
+    def is_slower(layer: DAUConv2d) -> bool:
         is_depthwise = layer.groups == layer.in_channels > 1
         few_share = layer.out_channels < _MIN_SHARING * len(layer.offset) and not is_depthwise
         return few_share or layer.units >= math.prod(layer.kernel_size)
 
-    names = [name for name, layer in layers.items() if is_slower(layer)]
-    return bool(names) * (
-        f"Expect {brief(names, 3)} to be slower than the dense conv, for a unit on every tap or "
-        "for offsets that few filters share. With 'auto', swap and dau_swap take only the convs "
-        "that get faster."
+    if not (names := [name for name, layer in layers.items() if is_slower(layer)]):
+        return ""
+    return (
+        f"These layers may be slower than the dense convs: {brief(names, 3)}. A DAU layer saves "
+        "time when it has fewer units than the kernel has taps, and many filters share their "
+        "offsets. 'auto' swaps only such layers."
     )

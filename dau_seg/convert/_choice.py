@@ -16,12 +16,12 @@ from ._probes import count_multiply_adds, watching
 
 AUTO = "auto"
 # Below these, sampling costs as much as the smaller multiply saves, at least in onnxruntime.
-_LEAST_FILTERS, _LEAST_CHANNELS = 128, 32
-_LEAST_STAGE_FILTERS = 256
+_MIN_FILTERS, _MIN_CHANNELS = 128, 32
+_MIN_STAGE_FILTERS = 256
 # The errors of fitted layers pile up, and fine-tuning wins back only those near the end.
-_MOST_STAGE_CONVS = 6
+_MAX_STAGE_CONVS = 6
 _OF_SCORES = nn.Sigmoid, nn.Softmax, nn.Softmax2d, nn.LogSoftmax, nn.Tanh
-_LEAST_SAVING = 0.03  # of the whole network's multiply-adds, for each part
+_MIN_SAVING = 0.03  # of the whole network's multiply-adds, for each part
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,10 @@ class Choice:
         )
 
 
-def _is_wide(conv: Any) -> bool:
+def _is_wide(conv: nn.Conv2d) -> bool:
     """Whether a few shared units are clearly cheaper than this conv."""
     is_plain = conv.groups == 1 and min(conv.kernel_size) >= 3 and max(conv.stride) <= 2
-    return is_plain and conv.out_channels >= _LEAST_FILTERS and conv.in_channels >= _LEAST_CHANNELS
+    return is_plain and conv.out_channels >= _MIN_FILTERS and conv.in_channels >= _MIN_CHANNELS
 
 
 def _last_stage(convs: dict[str, Any]) -> list[str]:
@@ -56,7 +56,7 @@ def _last_stage(convs: dict[str, Any]) -> list[str]:
         if stage and convs[name].out_channels != convs[stage[0]].out_channels:
             break
         stage.insert(0, name)
-    return stage[-_MOST_STAGE_CONVS:]
+    return stage[-_MAX_STAGE_CONVS:]
 
 
 def _trunk_candidates(
@@ -68,9 +68,9 @@ def _trunk_candidates(
     encoder, later = names[: names.index(widest) + 1], names[names.index(widest) + 1 :]
     stage, what = _last_stage({name: convs[name] for name in encoder}), "its last stage"
     if len(later) > 1 and areas[later[-1]] >= 4 * areas[widest]:  # a U-Net
-        deep = [name for name in encoder if convs[name].out_channels >= _LEAST_STAGE_FILTERS]
-        stage, what = deep[-_MOST_STAGE_CONVS:], "its deepest stages"
-    if convs[widest].out_channels < _LEAST_STAGE_FILTERS:
+        deep = [name for name in encoder if convs[name].out_channels >= _MIN_STAGE_FILTERS]
+        stage, what = deep[-_MAX_STAGE_CONVS:], "its deepest stages"
+    if convs[widest].out_channels < _MIN_STAGE_FILTERS:
         stage = []
     stage, later = (
         [n for n in part if n in free and _is_wide(convs[n])] for part in (stage, later)
@@ -78,13 +78,13 @@ def _trunk_candidates(
     if later and not all(convs[name].weight.requires_grad for name in stage):
         stage = []  # a frozen encoder
     found = [text for text, part in ((what, stage), ("its wide later convs", later)) if part]
-    none = f"its last stage has no dense 3x3 conv of {_LEAST_STAGE_FILTERS} filters or more"
+    none = f"its last stage has no dense 3x3 conv of {_MIN_STAGE_FILTERS} filters or more"
     return stage + later, " and ".join(found) or none
 
 
 def _head_candidates(convs: dict[str, Any], free: set[str]) -> tuple[list[str], str]:
     wide = [name for name in convs if name in free and _is_wide(convs[name])]
-    none = f"it has no dense 3x3 or larger conv of {_LEAST_FILTERS} filters or more"
+    none = f"it has no dense 3x3 or larger conv of {_MIN_FILTERS} filters or more"
     return wide, "its wide convs" if wide else none
 
 
@@ -139,7 +139,7 @@ def choose_swaps(model: nn.Module, predict: Callable[[], Any]) -> list[Choice]:
             reason = f"{reason}, except {left}" if names else f"it cannot swap {left}"
         if not all(convs[name].weight.requires_grad for name in names):
             units, reason = {}, "it is frozen, so it could not make up for a swap"
-        elif names and saved < _LEAST_SAVING:
+        elif names and saved < _MIN_SAVING:
             units = {}
             reason = f"a swap of {reason} would save only {100 * saved:.1f} % of the multiply-adds"
         choices.append(Choice(part, units, reason, saved * bool(units)))

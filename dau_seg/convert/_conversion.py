@@ -60,7 +60,7 @@ def _report(
         return "The conversion is unchecked: there was no second image, or no output.", True
     explained = 1 - float(sum(errors)) / len(errors)
     agreement = float(torch.cat(same).float().mean()) if same else math.inf
-    classes = f"{100 * agreement:.1f} % of the top-1 classes and " * bool(same)
+    classes = f"{100 * agreement:.1f} % of the top-1 classes and " if same else ""
     text = f"On {inputs}, the swapped and the dense network agree in {classes}"
     is_good = explained >= _MIN_EXPLAINED and agreement >= _MIN_AGREEMENT
     return f"{text}{100 * explained:.1f} % of the outputs' variance.", not is_good

@@ -15,7 +15,7 @@ from ._building import build_layer, install_layers
 from ._convs import spatial_convs
 
 
-def needs_every_tap(layer: Any, weight: Tensor | None) -> bool:
+def needs_every_tap(layer: DAUConv2d, weight: Tensor | None) -> bool:
     """Whether an ``AutoDAU`` without stated units needs one on each tap for these weights."""
     shape, taps = tuple(getattr(weight, "shape", ())), math.prod(layer.kernel_size)
     is_open = (
@@ -48,7 +48,9 @@ def _read(path: Path) -> Mapping[str, Tensor]:
     return content.get("state_dict", content)
 
 
-def _saved_settings(name: str, conv: Any, state: Mapping[str, Tensor]) -> dict[str, Any]:
+def _saved_settings(
+    name: str, conv: nn.Conv2d | DAUConv2d, state: Mapping[str, Tensor]
+) -> dict[str, Any]:
     sets, _, units, _ = state[f"{name}.offset"].shape
     is_learned, key = f"{name}.offset_gain" in state, f"{name}.{SETTINGS_KEY}"
     stored = unpack_settings(state[key], f"{name}.") if key in state else {}

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..ops import DAUConv2d, Placement
 from ._moments import Moments
 
-_LEAST_STEPS, _MAX_STEPS = 12, 200
+_MIN_STEPS, _MAX_STEPS = 12, 200
 _DRAWING_COST = 300  # of one unit on one pixel of the grid, in multiply-adds
 
 
@@ -98,7 +98,7 @@ class Fit:
         (weight, position), xx, yx = units, self.moments.xx, self.moments.yx
         work = len(weight) * self.grid.values * (self.grid.values + _DRAWING_COST * weight.shape[2])
         steps = min(_MAX_STEPS, int(budget / work))
-        if steps < _LEAST_STEPS:
+        if steps < _MIN_STEPS:
             return units
         low, high = self.grid.bounds(position)
         scale = weight.square().mean((1, 2), keepdim=True).sqrt().clamp(min=1e-12)

@@ -44,7 +44,7 @@ def _rows(maps: Tensor) -> Tensor:
     return maps.transpose(0, 1).flatten(1)
 
 
-def _regress(layer: Any, channels: slice, pairs: list[Pair], prior: Tensor) -> None:
+def _regress(layer: DAUConv2d, channels: slice, pairs: list[Pair], prior: Tensor) -> None:
     """Solve for the weights of these input channels, and for the bias."""
     weight, has_bias = layer.weight[:, channels].zero_(), layer.bias is not None
     (filters, count, units), size = weight.shape, weight[0].numel()
@@ -52,7 +52,7 @@ def _regress(layer: Any, channels: slice, pairs: list[Pair], prior: Tensor) -> N
     sampler = DAUConv2d(*geometry, units=1, sigma=layer.sigma, device="meta")
     sampler.to_empty(device=weight.device).weight.fill_(1)
     sampler.offset.copy_(layer.offset[0, channels].reshape(-1, 1, 1, 2))
-    if has_bias:
+    if layer.bias is not None:
         layer.bias.zero_()
     xx, yx = weight.new_zeros(size + 1 + filters, size + 1).split([size + 1, filters])
     for inputs, wanted in pairs:
@@ -68,7 +68,7 @@ def _regress(layer: Any, channels: slice, pairs: list[Pair], prior: Tensor) -> N
     yx[:, :-1] += ridge * prior[:, channels].flatten(1)
     solution = torch.cholesky_solve(yx.T, torch.linalg.cholesky(xx)).T
     weight.copy_(solution[:, :-1].unflatten(1, (count, units)))
-    if has_bias:
+    if layer.bias is not None:
         layer.bias.copy_(solution[:, -1])
 
 

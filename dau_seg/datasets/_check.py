@@ -54,7 +54,7 @@ class Report:
         shown = messages[:most]
         if len(shown) < len(messages):
             shown.append(f"... and {len(messages) - len(shown)} more: see `dau-seg check-data`.")
-        count = f"{len(messages)} faults" if len(messages) > 1 else "a fault"
+        count = f"{len(messages)} errors" if len(messages) > 1 else "an error"
         raise InputError("\n  ".join([f"the data has {count}:", *shown]))
 
 

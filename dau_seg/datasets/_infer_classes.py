@@ -30,8 +30,8 @@ from ..io import (
 )
 from ._pairs import Pair
 
-_LEAST_GREY_STEP = 16  # between values that were chosen to be told apart by eye
-_MOST_LISTED, _MOST_COLOURS = 300, 64
+_MIN_GREY_STEP = 16  # between values that were chosen to be told apart by eye
+_MAX_LISTED, _MAX_COLOURS = 300, 64
 _TWO = Classes(("background", "foreground"))
 
 
@@ -63,7 +63,7 @@ def _mask_facts(mask_void: Any, pair: Pair) -> Facts:
         kept = kept[~(is_missing | (values <= -99))]
         numbers = values[kept][values[kept] != 0]
         facts["has_every_number"] = bool(len(numbers) and numbers[-1] <= 1.1 * len(numbers))
-    kept = np.union1d(kept[:_MOST_LISTED], kept[-1:])
+    kept = np.union1d(kept[:_MAX_LISTED], kept[-1:])
     facts |= dict(pixels=pixels[kept].tolist(), inside=inside[kept].tolist())
     facts |= {} if values is None else dict(values=values[kept].tolist())
     return facts | ({} if coded.colours is None else dict(colours=coded.colours[kept].tolist()))
@@ -115,20 +115,18 @@ def _is_blend(colour: Sequence[int], colours: Sequence[Sequence[int]]) -> bool:
     starts = np.array([other for other in colours if other != colour], float).reshape(-1, 1, 3)
     lines, point = starts.swapaxes(0, 1) - starts, np.array(colour) - starts
     shares = ((point * lines).sum(2) / (lines**2).sum(2).clip(min=1)).clip(0, 1)
-    return bool(
-        (np.linalg.norm(point - shares[..., None] * lines, axis=2) < _LEAST_GREY_STEP).any()
-    )
+    return bool((np.linalg.norm(point - shares[..., None] * lines, axis=2) < _MIN_GREY_STEP).any())
 
 
 def _from_colours(facts: list[Facts], root: Path) -> Classes:
     tally = _Tally.of(facts, "colours")
     colours, strays = sorted(tally.pixels.keys() - {VOID_COLOUR}), set(tally.strays) - {VOID_COLOUR}
-    if len(colours) <= _MOST_COLOURS:
+    if len(colours) <= _MAX_COLOURS:
         strays = {colour for colour in strays if _is_blend(colour, colours)}
-    if len(colours) > _MOST_COLOURS or len(strays) > len(colours) - len(strays):
+    if len(colours) > _MAX_COLOURS or len(strays) > len(colours) - len(strays):
         solid = [colour for colour in colours if colour not in strays]
         remedy = "Export them without, or list the classes in classes.txt."
-        if len(solid) <= 2 and max(map(max, colours)) - min(map(max, colours)) > _LEAST_GREY_STEP:
+        if len(solid) <= 2 and max(map(max, colours)) - min(map(max, colours)) > _MIN_GREY_STEP:
             middle = (max(map(max, solid or colours)) + min(map(max, colours)) + 1) // 2
             remedy = f"For the two classes, add {option('mask_threshold', middle)}."
         raise data_error(
@@ -176,7 +174,7 @@ def _check_strays(tally: _Tally, masks: int, root: Path) -> None:
     levels = [
         v
         for v, above in zip(usual, [*usual[1:], np.inf], strict=False)
-        if above - v >= _LEAST_GREY_STEP
+        if above - v >= _MIN_GREY_STEP
     ]
     cause = f"the masks hold the values {brief(values)}, which look like smoothed edges or noise"
     if len(levels) > 2:
@@ -240,7 +238,7 @@ def infer_classes(pairs: Sequence[Pair], root: Path, options: dict[str, Any]) ->
     if len(values) > 2 and values[-1] > VOID and values[-1] > 100 * values[-2]:
         cause = f"the masks hold the values {brief(values)}, of which the last looks like no data"
         raise _refusal("unknown_value", root, cause, "mask_void", int(values[-1]))
-    are_levels = len(values) < 2 or min(np.diff(values)) >= _LEAST_GREY_STEP
+    are_levels = len(values) < 2 or min(np.diff(values)) >= _MIN_GREY_STEP
     if VOID in values and not are_levels and not is_void:
         _check_void(tally, wide, root)
     chosen = tuple(int(value) for value in values if value != VOID or (are_levels and not is_void))

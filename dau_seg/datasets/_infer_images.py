@@ -12,7 +12,7 @@ from ..io import Facts, Fault, ImageReader, cached_facts, data_error, option, pa
 from ._pairs import Pair, read_bands
 
 _RANGE_IMAGES = 200
-_LEAST_SHARE_OF_RANGE = 1 / 8  # a band that spans less of the shared one keeps under 32 levels
+_MIN_SHARE_OF_RANGE = 1 / 8  # a band that spans less of the shared one keeps under 32 levels
 
 
 def read_headers(paths: Sequence[Path], reader: ImageReader, root: Path) -> dict[Path, Facts]:
@@ -91,5 +91,5 @@ def infer_image_reader(
         return replace(reader, value_range=shared)
     bands = list(zip(*measured, strict=True))[1:]
     spans = [np.ptp(np.concatenate(band)) for band in bands if any(band)]
-    is_lost = any(0 < span < _LEAST_SHARE_OF_RANGE * (shared[1] - shared[0]) for span in spans)
+    is_lost = any(0 < span < _MIN_SHARE_OF_RANGE * (shared[1] - shared[0]) for span in spans)
     return replace(reader, value_range=list(map(_range_of, bands)) if is_lost else shared)

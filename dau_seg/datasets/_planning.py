@@ -30,7 +30,7 @@ _AIMS = "effort", "wanted_pixels"  # which steer the rules
 _PIXELS_A_STEP = 4 * 288 * 384
 _COST = {4: 1.0, 2: 1.5, 1: 2.9}  # of a pixel, by output stride
 _WANTED_PIXELS = 200_000  # of an image, so that a crop shows most of it
-_LEAST_WIDTH = 12  # no structure is shrunk below this
+_MIN_WIDTH = 12  # no structure is shrunk below this
 _BATCH_SIZES = 4, 16
 _TILE = 1024
 _FEATURE_PIXELS, _FEATURE_SCALES = 200_000, (0.35, 2.0)  # a thousand of DINOv2's patches
@@ -92,7 +92,7 @@ def make_plan(data: DatasetStatistics, given: Mapping[str, Any]) -> Plan:
     plan = {key: value for key, value in given.items() if key in CHOICES}
     area, budget = data.size[0] * data.size[1], given.get("effort", 1.0) * _PIXELS_A_STEP
     width = float(np.sort(data.widths)[(len(data.widths) - 1) // 2])
-    scale = max((given.get("wanted_pixels", _WANTED_PIXELS) / area) ** 0.5, _LEAST_WIDTH / width)
+    scale = max((given.get("wanted_pixels", _WANTED_PIXELS) / area) ** 0.5, _MIN_WIDTH / width)
     plan.setdefault("pixels", round(area * scale**2) if scale < 0.85 else None)
     scale = min(1, ((plan["pixels"] or area) / area) ** 0.5)
     size, area = np.array(data.size) * scale, area * scale**2

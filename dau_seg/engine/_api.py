@@ -39,9 +39,9 @@ from ._process import keep_freed_memory, process_group
 from ._runner import Runner, build_runner
 from ._saving import Interrupted, signal_handlers_restored
 from ._state import RunState
-from ._teacher import add_times, taught_dataset, teacher_metrics
+from ._teacher import add_times, pseudo_labelled_dataset, teacher_metrics
 
-_LEAST_FILTERS_FOR_A_GPU = 512  # see docs/cuda.md
+_MIN_FILTERS_FOR_A_GPU = 512  # see docs/cuda.md
 
 
 def prepare_folder(folder: Path, datasets: Sequence[Any]) -> None:
@@ -105,9 +105,9 @@ def _dump_config(state: RunState) -> None:
     object.__setattr__(formatted, "_format_python_code", True)
     text = config_text(formatted)
     write_text(state.folder / "config.py", text)
-    twin = state.folder / source.with_suffix(".py").name  # under mmengine's name for it
-    if twin.resolve() != source.resolve():
-        write_text(twin, text)
+    duplicate = state.folder / source.with_suffix(".py").name  # under mmengine's name for it
+    if duplicate.resolve() != source.resolve():
+        write_text(duplicate, text)
 
 
 def _advise_on_speed(state: RunState) -> None:
@@ -119,11 +119,11 @@ def _advise_on_speed(state: RunState) -> None:
         where = "CPU" if device.type == "cpu" else "GPU"
         say(f"This {where} has bfloat16 instructions, so --amp would train a wide network faster.")
     layers = dau_layers(state.network).items()
-    narrow = [name for name, layer in layers if layer.out_channels < _LEAST_FILTERS_FOR_A_GPU]
+    narrow = [name for name, layer in layers if layer.out_channels < _MIN_FILTERS_FOR_A_GPU]
     if narrow and device.type != "cpu" and state.provenance.inferred.get("auto_swap"):
         say(
-            f"Expect {brief(narrow, 3)} to save time on a CPU alone, with under "
-            f"{_LEAST_FILTERS_FOR_A_GPU} filters. `dau-seg profile` times each part on this device."
+            f"On a GPU, {brief(narrow, 3)} will not save time, having under "
+            f"{_MIN_FILTERS_FOR_A_GPU} filters. `dau-seg profile` times each part on this device."
         )
 
 
@@ -135,7 +135,7 @@ def prepare_run(cfg: Config, device: Device = None) -> Runner:
     runner = build_runner(resolved, choose_device(device))
     if teaching := resolved.teaching:
         runner.run_state.teaching = teaching
-        runner.wrap_training_set(partial(taught_dataset, runner.run_state, teaching))
+        runner.wrap_training_set(partial(pseudo_labelled_dataset, runner.run_state, teaching))
     return runner
 
 
@@ -257,7 +257,7 @@ def train(
         empty if the config has no validation.
 
     Raises:
-        InputError: For a fault in the data, the config or an argument.
+        InputError: For an error in the data, the config or an argument.
         KeyboardInterrupt: After Ctrl-C or SIGTERM, once the step is finished and saved.
 
     Example:

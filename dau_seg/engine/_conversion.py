@@ -18,10 +18,10 @@ from ..inference import Network
 from ..io import find_images, write_text
 from ..models import choose_for, chosen_entries, input_bands, set_swap_type, swap_entries
 from ..ops import dau_layers
-from ._first_weights import (
+from ._initial_weights import (
     central_crop,
     convert_loaded,
-    dense_twin,
+    dense_copy,
     images_needed,
 )
 
@@ -116,7 +116,7 @@ def _write(
         write_text(path := out.with_suffix(".py"), _config_text(base, changes, out))
         say(f"Its config is {path}. Test with that, or train with it to fine-tune.")
     else:
-        say("To test or fine-tune it you need a config, which is written if you give --config.")
+        say("To test or fine-tune it you need a config. Give --config, and one is written.")
 
 
 def convert_checkpoint(
@@ -143,7 +143,7 @@ def convert_checkpoint(
     chosen, source = choose_device(device), Checkpoint.open(checkpoint)
     network = Network.build(source, config_file)
     loading, is_whole = _load(source, network)
-    before, swaps = dense_twin(network.model, loading.dense), list[Any]()
+    before, swaps = dense_copy(network.model, loading.dense), list[Any]()
     has_exact = any(getattr(layer, "is_exact", False) for layer in dau_layers(before).values())
     if loading.dense:
         say("The config has DAU layers, so the dense weights are fitted to those as they are.")

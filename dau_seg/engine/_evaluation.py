@@ -98,7 +98,7 @@ class ScoreHook(Hook):
         cells, counts = count_confusion(guess, truth, count, self._void)
         if (cells // (count + 1) == count).any() and not self._has_warned:
             self._has_warned = True
-            warn(f"{name}: its mask has labels above {count - 1}. As in mmseg, no class has them.")
+            warn(f"{name}: its mask has labels above {count - 1}. They count for no class.")
         self._results.append((name, cells, counts))
 
     def _after_iter(

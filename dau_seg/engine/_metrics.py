@@ -16,8 +16,8 @@ from ..errors import InputError
 from ..io import VOID
 
 _RESAMPLES, _PERMUTATIONS, _SEED = 1000, 4096, 0
-_LEAST_RESAMPLED = 30  # images; resamples of fewer vary far less than new images would
-_MOST_WEIGHTS = 1 << 22  # held at once
+_MIN_RESAMPLED = 30  # images; resamples of fewer vary far less than new images would
+_MAX_WEIGHTS = 1 << 22  # held at once
 METRICS_FORMAT = 1
 _WORST_IMAGES = 8
 
@@ -37,7 +37,7 @@ def _counts(per_image: Sequence[Mapping[str, Any]], classes: Sequence[str]) -> n
 
 def _draws(images: int) -> Iterator[np.ndarray]:
     """``[resamples, images]``: how often each image is drawn. The same for every run."""
-    random, at_once = np.random.default_rng(_SEED), max(1, _MOST_WEIGHTS // images)
+    random, at_once = np.random.default_rng(_SEED), max(1, _MAX_WEIGHTS // images)
     for start in range(0, _RESAMPLES, at_once):
         yield random.multinomial(images, [1 / images] * images, min(at_once, _RESAMPLES - start))
 
@@ -200,7 +200,9 @@ def describe_teacher(metrics: Mapping[str, Any]) -> str:
     name, more = teacher["checkpoint"], teacher["model_labelled_images"]
     name += f" ({teacher['config']})" if teacher["config"] else ""
     images = f"{teacher['labelled_images']} labelled images"
-    text = f"Taught by {name}, on {images}{f' and {more} model-labelled ones' if more else ''}."
+    text = (
+        f"Distilled from {name}, on {images}{f' and {more} model-labelled ones' if more else ''}."
+    )
     if teacher["mIoU"] is not None and "mIoU" in metrics:
         text += (
             f" Its mIoU is {score(metrics['mIoU'])}, and the teacher's {score(teacher['mIoU'])}."
@@ -217,7 +219,7 @@ def format_metrics(metrics: Mapping[str, Any]) -> str:
     sections = metrics.get("per_class_iou", {}), summary_rows(metrics)
     rows = ([[name, score(value)] for name, value in section.items()] for section in sections)
     lines = [table([f"{metrics['images']} images", "IoU %" if sections[0] else "%"], *rows)]
-    if metrics.get("mIoU_interval") and metrics["images"] >= _LEAST_RESAMPLED:
+    if metrics.get("mIoU_interval") and metrics["images"] >= _MIN_RESAMPLED:
         low, high = map(score, metrics["mIoU_interval"])
         lines.append(f"Resampling these images mostly gives an mIoU from {low} to {high}.")
     return "\n".join([*lines, describe_teacher(metrics)] if "teacher" in metrics else lines)

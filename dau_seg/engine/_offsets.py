@@ -75,7 +75,7 @@ class OffsetHook(Hook):
         if slow:
             warn(f"{brief(slow, 3)} have too low a learning rate to move. {remedy}")
         if fast:
-            warn(f"{brief(fast, 3)} jump by over a pixel a step, which is their rate. {remedy}")
+            warn(f"{brief(fast, 3)} have so high a learning rate that they jump pixels. {remedy}")
 
     @torch.no_grad()
     def after_train_iter(self, runner: Runner, batch_idx: int, **unused: Any) -> None:

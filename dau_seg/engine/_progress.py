@@ -17,7 +17,7 @@ from ._state import RunState
 
 _HISTORY_POINTS = 200
 _STEPS_BETWEEN_READS = 10  # on a GPU, where each read makes the host wait
-_MOST_OVERFLOWS = 20  # steps in a row; by then a loss scaler has had its chance
+_MAX_OVERFLOWS = 20  # steps in a row; by then a loss scaler has had its chance
 
 
 def is_reading_step(runner: Runner, interval: int = _STEPS_BETWEEN_READS) -> bool:
@@ -111,7 +111,7 @@ class ProgressHook(Hook):
 
     def _record(self, runner: Runner, step: int, loss: float, seconds: float) -> None:
         self._overflows = 0 if math.isfinite(loss) else self._overflows + 1
-        if self._overflows > (_MOST_OVERFLOWS if self._is_scaled else 0):
+        if self._overflows > (_MAX_OVERFLOWS if self._is_scaled else 0):
             raise self._state.diverged("The loss is", step - self._overflows + 1)
         if not self._overflows:
             self._recent.append((loss, seconds))

@@ -144,7 +144,7 @@ class _ResumeHook(Hook):
             if workers != loader.num_workers and type(loader.sampler).__name__ != "SeededSampler":
                 reason = f"train_dataloader.num_workers was {workers}"
         if reason:
-            warn(f"The resumed run will not be exactly the unbroken one: {reason}.")
+            warn(f"The resumed run will not equal an uninterrupted one: {reason}.")
         elif parts := brief(_custom_parts(runner)):
             warn(f"The resume is exact only if {parts} keep no state: a checkpoint has none of it.")
         self._ranks = []  # frees their gradients

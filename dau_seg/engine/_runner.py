@@ -37,7 +37,7 @@ from ..datasets import ClassFolderDataset, PairDataset
 from ..errors import InputError
 from ..models import build_model
 from ._evaluation import DeterministicEvaluator, ScoreHook, scoring_loop
-from ._first_weights import load_first_weights
+from ._initial_weights import load_first_weights
 from ._loader import InterruptibleLoader, ResumableLoader
 from ._offsets import OffsetHook, PruningHook
 from ._optimizer import keeping_offset_rates, offset_rates_kept
@@ -107,7 +107,7 @@ def build_runner(resolved: Resolved, device: torch.device) -> "Runner":
 
 @HOOKS.register_module(COMMAND_HOOK)
 class NeedsCommandHook(Hook):
-    """In a run's ``config.py``. It stops another runner, which would pass over these keys."""
+    """In a run's ``config.py``. It stops another runner, which would ignore these keys."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names
@@ -118,7 +118,7 @@ class NeedsCommandHook(Hook):
         ]
         if keys and not isinstance(runner, Runner):
             raise InputError(
-                f"This config's {' and '.join(keys)} would be passed over: only `dau-seg train` "
+                f"This config's {' and '.join(keys)} would be ignored: only `dau-seg train` "
                 "reads that. Train with it, or set it to None."
             )
 

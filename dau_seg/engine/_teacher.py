@@ -21,8 +21,8 @@ from ..errors import InputError
 from ..inference import Picture, Segmenter, in_background, read_picture
 from ..io import VOID, DiskCache, ImageReader, digest
 from ._metrics import count_confusion, scores_from_counts
+from ._pseudo_labels import PseudoLabelledDataset, TrainingScale
 from ._state import RunState
-from ._taught_dataset import TaughtDataset, TrainingScale
 from ._teacher_scores import ScoreStore, TopTwo
 
 _TIMED_ROUNDS = 3
@@ -97,7 +97,7 @@ class Teacher:
         )
         if is_first_on_node:
             size = self.store.trim(pictures) / 2**20
-            say(f"The teacher's scores take {size:.1f} MB in {self.store.folder}.")
+            say(f"The pseudo-labels take {size:.1f} MB in {self.store.folder}.")
 
     def score(self) -> float | None:
         """Its mIoU on the student's validation images."""
@@ -138,14 +138,16 @@ def _scored_on(state: RunState, loader: str, names: list[str]) -> str:
     return digest((sorted(names), split.fingerprint if split else None))
 
 
-def taught_dataset(state: RunState, teaching: Teaching, labelled: Any) -> TaughtDataset:
+def pseudo_labelled_dataset(
+    state: RunState, teaching: Teaching, labelled: Any
+) -> PseudoLabelledDataset:
     inferred = state.provenance.inferred
     if not inferred.get("images"):
         raise InputError("A teacher needs training images that are image files. Leave it out.")
     with generators_kept():
         teacher = Teacher(teaching, state.data.classes, inferred["images"], state.device)
         state.cleanup.enter_context(teacher.store.in_use())
-        dataset = TaughtDataset(labelled, teaching, teacher.store, teacher.scale)
+        dataset = PseudoLabelledDataset(labelled, teaching, teacher.store, teacher.scale)
         record = inferred.setdefault("teacher", teaching.record)
         if teaching.validation and "mIoU" not in record:
             miou = on_first_rank(teacher.score)

@@ -1,7 +1,7 @@
 """A teacher's scores for each image, and the labels that are drawn from them.
 
 Labels are drawn anew at each step, pixel by pixel. On average a student's own loss on them is its
-loss on the scores, so any pipeline and any head can be taught as they are.
+loss on the scores, so any pipeline and any head can be distilled unchanged.
 """
 
 import io
@@ -24,7 +24,7 @@ from ..inference import Piece
 from ..io import VOID, DiskCache, locked
 
 _LEVELS = 15  # of a probability: few, so that the files are small
-_LEAST_SECOND = 0.15  # below it a second class would be drawn as rare specks
+_MIN_SECOND = 0.15  # below it a second class would be drawn as rare specks
 # A class is drawn with the square of its probability, as if two draws had to agree. So a pixel at
 # even odds counts half as much as a sure one, and is void otherwise.
 _CHANCES = (255 * np.minimum(np.arange(256) / _LEVELS, 1) ** 2).round().astype(np.uint8)
@@ -45,7 +45,7 @@ class TopTwo:
     def __call__(self, piece: Piece) -> None:
         shares, classes = piece.probabilities().movedim(0, 2).contiguous().topk(2)
         shares, classes = shares.cpu(), classes.cpu()
-        is_sure = shares[..., 1] < _LEAST_SECOND
+        is_sure = shares[..., 1] < _MIN_SECOND
         shares[..., 1][is_sure], classes[..., 1][is_sure] = 0, classes[..., 0][is_sure]
         maps = torch.cat([self._labels[classes], (_LEVELS * shares).round()], 2)
         self.scores[piece.rows, piece.columns] = maps.byte().numpy()
@@ -91,7 +91,7 @@ class ScoreStore:
             try:
                 stack.enter_context(locked(path := self.folder / f"{uuid.uuid4().hex}.lock"))
             except OSError as error:
-                warn(f"{self.folder}: cannot be used ({error.strerror}), so no scores are kept.")
+                warn(f"{self.folder}: cannot be used ({error.strerror}), so nothing is cached.")
                 root = stack.enter_context(TemporaryDirectory())
                 self._cache.folder = self.folder = Path(root, self.folder.name)
                 path = self.folder / path.name

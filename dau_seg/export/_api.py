@@ -29,8 +29,8 @@ from ._graphs import Logits, checkpoint_graph
 from ._int8 import write_int8
 from ._onnx import Exported, Graph, GraphError, write_onnx
 
-_MOST_COMPARED, _MOST_SEARCHED = 32, 400
-_LEAST_LEARNED_IOU = 10  # per cent
+_MAX_COMPARED, _MAX_SEARCHED = 32, 400
+_MIN_LEARNED_IOU = 10  # per cent
 
 
 def _module_graph(module: nn.Module, example: Any, is_fixed: bool) -> Graph:
@@ -124,7 +124,7 @@ def _describe(out: Path, graph: Graph, result: Exported, metadata: Mapping[str, 
         )
 
 
-def _image_paths(images: str | Path | None, flag: str, most: int = _MOST_COMPARED) -> list[Path]:
+def _image_paths(images: str | Path | None, flag: str, most: int = _MAX_COMPARED) -> list[Path]:
     if images is None:
         raise InputError(f"{flag} changes the labels. Give --images DIR, to measure how much.")
     return evenly(find_images(Path(images)), most)
@@ -167,7 +167,7 @@ def _learned_classes(checkpoint: Checkpoint) -> set[str]:
         metrics = read_metrics(checkpoint.path.parent)
         if Path(metrics["checkpoint"]).name == checkpoint.path.name:
             scores = metrics["per_class_iou"].items()
-            return {name for name, iou in scores if (iou or 0) >= _LEAST_LEARNED_IOU}
+            return {name for name, iou in scores if (iou or 0) >= _MIN_LEARNED_IOU}
     return set(checkpoint.classes or ())
 
 
@@ -268,7 +268,7 @@ def export_onnx(
                 say("In other programs it shrinks much larger images. Mosaics need --scale keep.")
         metadata["run"] = _run_metadata(network, bare)
         if int8:
-            paths = _image_paths(images, "--int8", _MOST_SEARCHED)
+            paths = _image_paths(images, "--int8", _MAX_SEARCHED)
             inputs = [partial(_graph_input, network, path, graph, steps) for path in paths]
     else:
         raise InputError(

@@ -10,17 +10,17 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import torch
 
 from .._console import say, track, warn
 from .._timing import median_seconds
 from ..errors import InputError, brief
 from ..io import atomic_file
+from ..models import cpu_session
 
-_ROUNDS, _LEAST_GAIN = 5, 0.9
+_ROUNDS, _MIN_GAIN = 5, 0.9
 _CALIBRATED, _HELD_OUT = 24, 16  # images
-_LEAST_AGREEMENT, _LEAST_IOU = 0.95, 0.8  # with float32's labels: of all, and of each class
-_LEAST_PIXELS = 30  # of a class in an image; fewer are a speck, which any rounding may turn
+_MIN_AGREEMENT, _MIN_IOU = 0.95, 0.8  # with float32's labels: of all, and of each class
+_MIN_PIXELS = 30  # of a class in an image; fewer are a speck, which any rounding may turn
 _PRODUCTS, _BETWEEN_PRODUCTS = ("Conv", "Gemm", "MatMul"), ("Add", "Concat", "MaxPool", "Relu")
 
 
@@ -103,15 +103,6 @@ def _labels(output: np.ndarray) -> np.ndarray:
     return (output > 0 if output.shape[1] == 1 else output.argmax(1)).ravel()
 
 
-def _session(model: bytes) -> Any:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # they take turns
-    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-
-
 def _predict(session: Any, image: np.ndarray) -> np.ndarray:
     return _labels(session.run(None, dict(image=image))[0]).astype(int)
 
@@ -129,9 +120,9 @@ def _judge(confusion: np.ndarray, judged: Mapping[int, str], out: Path) -> str:
     ious = hits / (confusion.sum(0) + confusion.sum(1) - hits).clip(min=1)
     kept = hits.sum() / confusion.sum()
     worst = sorted(judged, key=ious.__getitem__)
-    lost = [f"{judged[label]} ({ious[label]:.2f})" for label in worst if ious[label] < _LEAST_IOU]
-    if lost or kept < _LEAST_AGREEMENT:
-        classes = f" Against float32, these classes' IoU is under {_LEAST_IOU}: {brief(lost)}."
+    lost = [f"{judged[label]} ({ious[label]:.2f})" for label in worst if ious[label] < _MIN_IOU]
+    if lost or kept < _MIN_AGREEMENT:
+        classes = f" Against float32, these classes' IoU is under {_MIN_IOU}: {brief(lost)}."
         raise InputError(
             f"{out}: not written. In int8 it keeps {100 * kept:.1f} % of its labels."
             f"{classes if lost else ''} Export it without --int8."
@@ -155,10 +146,10 @@ def write_int8(
         exact: The float32 file, in a temporary folder: the quantiser writes files beside it.
         needed: The classes that the inputs must show.
     """
-    before, count = _session(exact.read_bytes()), len(classes)
+    before, count = cpu_session(exact.read_bytes(), takes_turns=True), len(classes)
     found = (_predict(before, read()) for read in track(inputs, "finding classes", len(inputs)))
     areas = np.array([np.bincount(labels, minlength=count) for labels in found])
-    areas[areas < min(_LEAST_PIXELS, areas.sum(1).min())] = 0
+    areas[areas < min(_MIN_PIXELS, areas.sum(1).min())] = 0
     judged = {label: name for label, name in enumerate(classes) if areas[:, label].any()}
     if unseen := [name for name in classes if name in needed and name not in judged.values()]:
         raise InputError(
@@ -169,7 +160,7 @@ def write_int8(
     images = [inputs[index]() for index in order[: calibrated + _HELD_OUT]]
     try:
         model = _quantised(exact, images[:calibrated]).SerializeToString()
-        after = _session(model)
+        after = cpu_session(model, takes_turns=True)
         pairs = (count * _predict(before, image) + _predict(after, image) for image in images)
         confusion = np.sum([np.bincount(pair, minlength=count**2) for pair in pairs], 0)
     except OSError:
@@ -188,5 +179,5 @@ def write_int8(
     say(
         f"It takes {1e3 * new:.1f} ms against {1e3 * old:.1f} in float32. `dau-seg test` scores it."
     )
-    if new > _LEAST_GAIN * old:
-        warn("int8 gained nothing in time on this machine. It only makes the file smaller.")
+    if new > _MIN_GAIN * old:
+        warn("int8 is no faster on this machine. It only makes the file smaller.")

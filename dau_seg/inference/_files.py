@@ -37,7 +37,7 @@ def predict_files(
 
     Subfolders are mirrored, and ``uncertainty.csv`` lists the images, the least certain first. A
     video gets a folder of masks and an overlay video. Images that an earlier call
-    has done are passed over, and under torchrun each process takes its share. A bad file is
+    has done are skipped, and under torchrun each process takes its share. A bad file is
     reported, and raises after the others.
 
     Args:

@@ -12,7 +12,7 @@ from PIL import Image
 from ..io import IGNORE, VOID, background_of, viewable
 
 _TOLERANCE = 0.75  # pixels; just enough to straighten a staircase
-_MOST_ROUNDS = 32
+_MAX_ROUNDS = 32
 _SPECK_SHARE = 3e-4  # of the image, up to a limit
 _LARGEST_SPECK = 100  # pixels
 
@@ -75,7 +75,7 @@ def _layers(labels: np.ndarray, background: int | None) -> Iterator[tuple[int, n
     """
     canvas = np.full(labels.shape, -1 if background is None else background, np.int32)
     where = np.ones(labels.shape, bool)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         for label, contour in _outer_contours(labels, where):
             x, y, width, height = cv2.boundingRect(contour)
             inside = cv2.fillPoly(

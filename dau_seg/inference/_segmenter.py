@@ -35,13 +35,13 @@ from ._scores import (
 )
 from ._sources import Picture, batch_pixels, is_batch, pictures
 from ._threads import read_ahead
-from ._tiles import MOST_PIXELS_AT_ONCE, Tiling, choose_tilings
+from ._tiles import MAX_PIXELS_AT_ONCE, Tiling, choose_tilings
 
 Item = TypeVar("Item")
 Reader = Callable[[Piece], None]  # gets an image's scores, a piece at a time
 
 _GPU_BATCH_SIZE = 8
-_MOST_WAITING_BATCHES, _MOST_PIXELS_AHEAD = 4, 1 << 25
+_MAX_WAITING_BATCHES, _MAX_PIXELS_AHEAD = 4, 1 << 25
 
 
 class Prediction(NamedTuple):
@@ -200,7 +200,7 @@ class Segmenter:
     def _images_at_once(self, size: Sequence[int], prepared: Sequence[int]) -> int:
         """As many as fit the memory that one large image may take."""
         scores = math.prod(size) * self.network.model.num_classes
-        most = min(BAND_VALUES // scores, MOST_PIXELS_AT_ONCE // math.prod(prepared))
+        most = min(BAND_VALUES // scores, MAX_PIXELS_AT_ONCE // math.prod(prepared))
         return 0 if self._tta else min(self.batch_size, most)
 
     def predictions(
@@ -214,7 +214,7 @@ class Segmenter:
             return None if (picture := read(item)) is None else self._prepare(picture)
 
         def depth() -> int:
-            return min(2 * self.batch_size, _MOST_PIXELS_AHEAD // largest) if largest else 0
+            return min(2 * self.batch_size, _MAX_PIXELS_AHEAD // largest) if largest else 0
 
         for item, image in read_ahead(prepare, items, self.threads, depth):
             if image is None:
@@ -224,7 +224,7 @@ class Segmenter:
             largest = max(largest, math.prod(size))
             if any(image.tilings) or len(waiting[key]) >= self._images_at_once(size, prepared):
                 yield from self._predict_batch(waiting.pop(key))
-            elif sum(map(len, waiting.values())) > _MOST_WAITING_BATCHES * self.batch_size:
+            elif sum(map(len, waiting.values())) > _MAX_WAITING_BATCHES * self.batch_size:
                 yield from self._predict_batch(waiting.pop(next(iter(waiting))))
         for batch in waiting.values():
             yield from self._predict_batch(batch)

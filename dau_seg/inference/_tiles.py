@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 _MULTIPLE = 32  # of every output stride, so that a tile's cells are the whole image's cells
-_LEAST_CORE, _MOST_CORE, _MOST_MARGIN = 384, 896, 192
-MOST_PIXELS_AT_ONCE = 4_500_000  # a little over 2048x2048
-_MOST_LOGITS_AT_ONCE = 1 << 28  # a gigabyte
-_MOST_LOGITS_OF_A_CORE = 1 << 25
+_MIN_CORE, _MAX_CORE, _MAX_MARGIN = 384, 896, 192
+MAX_PIXELS_AT_ONCE = 4_500_000  # a little over 2048x2048
+_MAX_LOGITS_AT_ONCE = 1 << 28  # a gigabyte
+_MAX_LOGITS_OF_A_CORE = 1 << 25
 
 
 class Tiling(NamedTuple):
@@ -25,14 +25,14 @@ class Tiling(NamedTuple):
     @classmethod
     def like(cls, trained_side: int) -> "Tiling":
         """Near the size of the training images, since a network expects their context."""
-        core = min(max(trained_side // _MULTIPLE * _MULTIPLE, _LEAST_CORE), _MOST_CORE)
-        margin = min(_MOST_MARGIN, core // 3 // _MULTIPLE * _MULTIPLE)
+        core = min(max(trained_side // _MULTIPLE * _MULTIPLE, _MIN_CORE), _MAX_CORE)
+        margin = min(_MAX_MARGIN, core // 3 // _MULTIPLE * _MULTIPLE)
         return cls(core, margin, margin)
 
     @classmethod
     def of_windows(cls, crop: int, stride: int) -> "Tiling":
         """Such that each core meets the very windows that slide over the whole image."""
-        core = stride * max(2, _MOST_CORE // stride)
+        core = stride * max(2, _MAX_CORE // stride)
         return cls(core, stride * (math.ceil(crop / stride) - 1), max(0, crop - stride), crop)
 
 
@@ -46,12 +46,12 @@ def choose_tilings(
     """For the rows and the columns of a prepared image; None where it goes in one pass."""
     if getattr(model, "takes_whole_images", False):
         return [None, None]
-    most_core = math.isqrt(_MOST_LOGITS_OF_A_CORE // model.num_classes)
+    most_core = math.isqrt(_MAX_LOGITS_OF_A_CORE // model.num_classes)
     like_training = Tiling.like(min(trained_side, most_core))
     tile = (like_training.before + like_training.core + like_training.after) ** 2
     limit = max(tile, most_pixels_of(model)) if is_as_tested else tile
-    limit = max(min(limit, MOST_PIXELS_AT_ONCE), trained_side**2)
-    if math.prod(size) <= min(limit, _MOST_LOGITS_AT_ONCE // model.num_classes):
+    limit = max(min(limit, MAX_PIXELS_AT_ONCE), trained_side**2)
+    if math.prod(size) <= min(limit, _MAX_LOGITS_AT_ONCE // model.num_classes):
         return [None, None]
     if (window := model.test_cfg or {}).get("mode") == "slide":
         return list(map(Tiling.of_windows, window["crop_size"], window["stride"]))

@@ -1,4 +1,4 @@
-"""A fault in a user's data, and the option that mends it."""
+"""An error in a user's data, and the option that fixes it."""
 
 import shlex
 from collections.abc import Sequence

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..ops import without_autocast
 
 # Matrix products are the fastest way for small maps, but their cost grows with the side squared.
-_MOST_CELLS, _MOST_CELLS_IN_TRAINING = 128, 1024
+_MAX_CELLS, _MAX_CELLS_IN_TRAINING = 128, 1024
 
 
 def last_head(model: Any) -> Any:
@@ -75,7 +75,7 @@ def upsample_aligned(
     logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
     rows = _positions(logits.shape[2], height, step, grid, logits.device)
     columns = _positions(logits.shape[3], width, step, grid, logits.device)
-    most = _MOST_CELLS_IN_TRAINING if logits.requires_grad else _MOST_CELLS
+    most = _MAX_CELLS_IN_TRAINING if logits.requires_grad else _MAX_CELLS
     with without_autocast(logits):
         if torch.jit.is_tracing() or max(logits.shape[2:]) > most:
             wide = _interpolate_rows(logits.transpose(2, 3).contiguous(), *columns)

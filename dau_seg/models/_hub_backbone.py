@@ -21,7 +21,7 @@ from ..io import WEIGHT_FILES, model_file
 
 # Those that could make transformers fetch or run other code, and the classifier's labels.
 _DROPPED = "_", "auto_map", "custom_pipelines", "quantization", "id2label", "label2id"
-_MOST_TOKENS = 64 * 64
+_MAX_TOKENS = 64 * 64
 
 
 def _without_code(settings: Any) -> Any:
@@ -136,7 +136,7 @@ class HubBackbone(BaseModule):
         """To take in one pass, since global attention's time grows with their square."""
         if self.patch_size == 1:
             return math.inf
-        return _MOST_TOKENS * (self.patch_size / self.scale) ** 2
+        return _MAX_TOKENS * (self.patch_size / self.scale) ** 2
 
     def in_current_names(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """transformers renames weights between its versions, and knows the files' names."""
@@ -159,7 +159,7 @@ class HubBackbone(BaseModule):
             )
         if blocks := [key for key in report["unexpected_keys"] if _is_in_a_block(key)]:
             warn(
-                f"Passed over {brief(sorted(blocks), 3)}: the weights are of a deeper model than "
+                f"Skipped {brief(sorted(blocks), 3)}: the weights are of a deeper model than "
                 "model.backbone. Remove its `architecture`, and name that model or its folder."
             )
         return model.state_dict()

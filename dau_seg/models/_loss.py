@@ -11,12 +11,12 @@ from ..errors import InputError
 from ..ops import without_autocast
 
 # A running float32 sum drifts as it grows, so a larger image is summed in short rows.
-_MOST_SUMMED_AT_ONCE, _ROW = 1 << 15, 1 << 10
+_MAX_SUMMED_AT_ONCE, _ROW = 1 << 15, 1 << 10
 
 
 def _in_rows(values: Tensor) -> Tensor:
     """From [..., pixels] to [..., rows, pixels of a row], padded with zeros."""
-    if values.shape[-1] <= _MOST_SUMMED_AT_ONCE:
+    if values.shape[-1] <= _MAX_SUMMED_AT_ONCE:
         return values.unsqueeze(-2)
     return F.pad(values, (0, -values.shape[-1] % _ROW)).unflatten(-1, (-1, _ROW))
 

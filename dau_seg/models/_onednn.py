@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-_LEAST_TOKENS = 256  # with fewer, a loop over the heads costs more than it saves
+_MIN_TOKENS = 256  # with fewer, a loop over the heads costs more than it saves
 _SCORES_AT_ONCE = 1 << 20  # of one head, so that they stay in the cache
 
 
@@ -65,7 +65,7 @@ def _attention(
     is_bare = attn_mask is None and not (dropout_p or is_causal or any(others.values()))
     if not (is_bare and _are_plain(dtype, query, key, value) and query.dim() == 4):
         return None
-    if not (query.shape[:2] == key.shape[:2] == value.shape[:2] and key.shape[2] >= _LEAST_TOKENS):
+    if not (query.shape[:2] == key.shape[:2] == value.shape[:2] and key.shape[2] >= _MIN_TOKENS):
         return None
     query = query * (query.shape[3] ** -0.5 if scale is None else scale)
     output = query.new_empty(*query.shape[:3], value.shape[3])

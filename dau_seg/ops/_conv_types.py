@@ -182,7 +182,7 @@ def default_units(in_channels: int, groups: int, kernel_size: Size) -> int:
 
 
 class AutoDAU(DAU):
-    """What ``conv_cfg=dict(type="AutoDAU")`` builds: shared offsets, a learned reach, no blur.
+    """What ``conv_cfg=dict(type="AutoDAU")`` builds: shared offsets, a learned range, no blur.
 
     The dilation and the padding set only the output's size. In a depthwise conv each channel has
     its own offsets. It takes ``DAU``'s keys, and needs none.

@@ -87,7 +87,7 @@ def run(
     reach: float = 0.0,
     two_sided: bool = False,
 ) -> Tensor:
-    """The operator, with as many outputs as an input larger by ``size_change`` would have."""
+    """Run the op. The output's size is ``ceil((input size + size_change) / stride)``."""
     check_settings(sigma, offset_grad, backend)
     if isinstance(input, Tensor) and input.dtype in _AUTOCAST_DTYPES:
         device = input.device.type

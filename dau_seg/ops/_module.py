@@ -65,7 +65,7 @@ class DAUConv2d(nn.Module):
         weight: ``[out_channels, in_channels/groups, units]``.
         offset: ``[offset_groups or out_channels, in_channels/groups, units, 2]``, as (dy, dx)
             from the centre of the replaced kernel. It stays float32 in a 16-bit layer.
-        offset_gain: With a learned reach, ``[*offset.shape[:3], 1]``. A unit then lies at
+        offset_gain: With ``reach="learned"``, ``[*offset.shape[:3], 1]``. A unit then lies at
             ``offset * exp(offset_gain)``.
         bias: ``[out_channels]`` or None.
 
@@ -201,12 +201,22 @@ class DAUConv2d(nn.Module):
         self, input: Tensor, weight: Tensor, bias: Tensor | None, offset: Tensor | None = None
     ) -> Tensor:
         """Under ``nn.Conv2d``'s name, by which MMCV folds a batch norm into the weights."""
-        geometry = tuple(Placement.of(self)), self.padding_mode, self.stride, self.groups
-        settings: Any = self.max_offset, self.sigma, self.offset_grad, self.backend
-        # On a whole pixel both slopes often lead down, so one alone would trap a unit on its tap.
-        settings += (self.is_exact,)
-        offset = scaled_offset(self) if offset is None else offset
-        return _convolve(input, weight, offset, bias, *geometry, *settings)
+        return _convolve(
+            input,
+            weight,
+            scaled_offset(self) if offset is None else offset,
+            bias,
+            kernel=tuple(Placement.of(self)),
+            padding_mode=self.padding_mode,
+            stride=self.stride,
+            groups=self.groups,
+            max_offset=self.max_offset,
+            sigma=self.sigma,
+            offset_grad=self.offset_grad,
+            backend=self.backend,
+            # On a whole pixel both slopes often lead down, so one alone would trap a unit on a tap.
+            two_sided=self.is_exact,
+        )
 
     def explain_backend(
         self,
@@ -224,8 +234,15 @@ class DAUConv2d(nn.Module):
         input, placement = torch.empty(input_shape, dtype=dtype, device="meta"), Placement.of(self)
         input, placement = _padded(input, placement, self.padding_mode, self.max_offset, self.sigma)
         offset = shifted_offset(scaled_offset(self), self.max_offset, placement).detach()
-        settings = placement.size_change, self.stride, self.groups, self.sigma, False, self.backend
-        call = call_for(input, self.weight, offset, Settings(*settings))
+        settings = Settings(
+            placement.size_change,
+            self.stride,
+            self.groups,
+            self.sigma,
+            gaussian=False,
+            backend=self.backend,
+        )
+        call = call_for(input, self.weight, offset, settings)
         call = call._replace(device=torch.device(device))
         return str(choose(self.backend, call, self.weight.detach().clone(), offset))
 
@@ -257,7 +274,7 @@ class DAUConv2d(nn.Module):
             self.offset_gain.data.zero_()  # the offsets are those of a fixed reach
         elif self.reach == "fixed" and prefix + "offset_gain" in unexpected_keys:
             raise InputError(
-                f"{prefix}offset_gain: these weights have a learned reach, and mean something else "
+                f"{prefix}offset_gain: these offsets were trained with a gain, and are wrong "
                 "without it. Build the layer with reach='learned', or as AutoDAU."
             )
         if key in state_dict:
@@ -332,9 +349,20 @@ def _convolve(
         )
     input, placement = _padded(input, placement, padding_mode, max_offset, sigma)
     reach = max_offset + max(map(abs, placement.centre)) if max_offset else 0
-    tensors = input, weight, shifted_offset(offset, max_offset, placement), bias
-    settings: Any = sigma, offset_grad, backend, reach if reach < math.inf else 0, two_sided
-    output = run(*tensors, placement.size_change, stride, groups, *settings)
+    output = run(
+        input,
+        weight,
+        shifted_offset(offset, max_offset, placement),
+        bias,
+        size_change=placement.size_change,
+        stride=stride,
+        groups=groups,
+        sigma=sigma,
+        offset_grad=offset_grad,
+        backend=backend,
+        reach=reach if reach < math.inf else 0,
+        two_sided=two_sided,
+    )
     return output.squeeze(0) if is_single else output
 
 

@@ -244,13 +244,13 @@ def for_onnx(layer: Layer) -> StandardConv:
     _set_trace(None)
     try:
         with _disable_current_modes(), torch._C.DisableTorchFunction():
-            twin = object.__new__(type(layer))
+            duplicate = object.__new__(type(layer))
             values = {
                 name: _real(p).detach().to("cpu", copy=True)
                 for name, p in layer._parameters.items()
                 if p is not None
             }
-            vars(twin).update(vars(layer), **values)
-            return StandardConv(twin).to(layer.weight.device).requires_grad_(False)
+            vars(duplicate).update(vars(layer), **values)
+            return StandardConv(duplicate).to(layer.weight.device).requires_grad_(False)
     finally:
         _set_trace(trace)

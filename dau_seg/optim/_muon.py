@@ -11,8 +11,8 @@ from .._device import has_bfloat16
 from ..ops import OFFSET_MARK
 from ._rates import live_offsets
 
-_LEAST_SIDE = 8
-_LEAST_BATCHED_SHAPE = 128, 2048  # smaller matrices share a batch
+_MIN_SIDE = 8
+_MIN_BATCHED_SHAPE = 128, 2048  # smaller matrices share a batch
 _NEWTON_SCHULZ = 3.4445, -4.775, 2.0315  # Jordan et al.'s coefficients, for five rounds
 _ADAM_STEP_SIZE = 0.2  # the typical root mean square of Adam's step, at rate 1
 
@@ -35,7 +35,7 @@ def orthogonalised_in_batches(matrices: list[Tensor], dtype: torch.dtype) -> lis
     wide = [matrix.T if len(matrix) > matrix.shape[1] else matrix for matrix in matrices]
     batches = defaultdict(list)
     for index, matrix in enumerate(wide):
-        sides = map(max, matrix.shape, _LEAST_BATCHED_SHAPE)
+        sides = map(max, matrix.shape, _MIN_BATCHED_SHAPE)
         batches[tuple((side - 1).bit_length() for side in sides)].append(index)
     for members in batches.values():
         shapes = [wide[index].shape for index in members]
@@ -49,7 +49,7 @@ def orthogonalised_in_batches(matrices: list[Tensor], dtype: torch.dtype) -> lis
 
 
 def quickly_orthogonalised(matrix: Tensor) -> Tensor:
-    """As ``orthogonalised``, but for rounding."""
+    """A faster ``orthogonalised``, equal up to rounding."""
     if has_bfloat16(matrix.device):
         return orthogonalised(matrix.bfloat16()).to(matrix.dtype)
     if 2 * len(matrix) > matrix.shape[1] or matrix.element_size() < 4:
@@ -67,7 +67,7 @@ def quickly_orthogonalised(matrix: Tensor) -> Tensor:
 
 
 def _is_matrix(parameter: Tensor) -> bool:
-    return parameter.dim() > 1 and min(parameter.shape[:2]) >= _LEAST_SIDE
+    return parameter.dim() > 1 and min(parameter.shape[:2]) >= _MIN_SIDE
 
 
 class MuonAdamW(torch.optim.AdamW):

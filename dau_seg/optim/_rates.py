@@ -14,7 +14,7 @@ _ADAPTIVE_MULT, _ADAPTIVE_RATES = 10, (0.01, 0.1)  # such a learning rate is a s
 # noise moves a unit no further over the whole run.
 _LEARNED_RATE, _GAIN_RATE, _SHORT_RUN = 0.1, 0.05, 1000
 _PRETRAINED_RATE = 0.03  # of both: trained weights expect their units to stay near
-_TORCHS = tuple(
+_TORCH_OPTIMIZERS = tuple(
     kind
     for kind in vars(torch.optim).values()
     if torch.optim.Optimizer in getattr(kind, "__mro__", ())[1:]
@@ -57,27 +57,29 @@ def offset_rate(
     optimizer: type[torch.optim.Optimizer],
     steps: int | None = None,
 ) -> float:
-    """The rate at which offsets learn well in ``steps``, where the weights have ``lr``."""
+    """The offsets' learning rate for a run of ``steps``, if the weights have ``lr``."""
+    if not lr:  # a frozen layer's offsets stay frozen
+        return lr
     if offset.layer.reach == "learned":
         rate = _GAIN_RATE if offset.is_gain else _LEARNED_RATE
         if offset.layer.is_exact or offset.layer.is_pretrained:
             rate = _PRETRAINED_RATE
-        return lr and rate * min(1, _SHORT_RUN / (steps or 1)) ** 0.5
+        return rate * min(1, _SHORT_RUN / (steps or 1)) ** 0.5
     if is_sgd(optimizer):
         # A shared offset sums the gradients of all its filters.
         is_shared = len(offset.layer.offset) < offset.layer.out_channels
         return lr * _SGD_MULT / (10 if is_shared else 1)
     low, high = _ADAPTIVE_RATES
-    return lr and max(lr, min(max(_ADAPTIVE_MULT * lr, low), high))
+    return max(lr, min(max(_ADAPTIVE_MULT * lr, low), high))
 
 
 def offset_settings(
     offset: OffsetParameter, lr: float, optimizer: type[torch.optim.Optimizer], steps: int | None
 ) -> dict[str, Any]:
-    """The keys that give the offsets' parameter group a working rate."""
+    """The keys that give the offsets' parameter group its learning rate."""
     settings = {"lr": offset_rate(offset, lr, optimizer, steps)}
     # An optimiser from elsewhere may be of either kind, and a gradient of fixed size suits both.
-    if not issubclass(optimizer, _TORCHS) or (
+    if not issubclass(optimizer, _TORCH_OPTIMIZERS) or (
         offset.layer.reach == "learned" and is_sgd(optimizer)
     ):
         settings[NORMALISED] = True
@@ -96,7 +98,7 @@ def parameter_groups(
     steps: int | None = None,
     offset_lr_mult: float | None = None,
 ) -> list[dict[str, Any]]:
-    """Split a model's parameters so that DAU offsets get their own rate and no weight decay.
+    """Group a model's parameters, so that offsets get their own learning rate and no decay.
 
     Offsets are measured in pixels and their gradients are small, so at the weights' rate they
     stay where they began. Decay would pull them to the centre. If a loop or a scheduler gives their
@@ -106,10 +108,11 @@ def parameter_groups(
         model: A module, or what an optimiser takes: parameters, named ones, or groups. A group
             keeps its settings, and its offsets' rate follows from its own.
         lr: The learning rate of everything but the offsets, where a group has none.
-        optimizer: The class that will take the groups, on which the offsets' rate depends.
-            The first step warns if it is of another kind.
-        steps: The length of the run. Beyond 1,000 steps, a learned reach gets a lower rate.
-        offset_lr_mult: Sets the offsets' rate to this many times ``lr`` instead.
+        optimizer: The class that will take the groups, on which the offsets' learning rate
+            depends. The first step warns if it is of another kind.
+        steps: The length of the run. Beyond 1,000 steps, layers with ``reach="learned"`` get a
+            lower learning rate.
+        offset_lr_mult: Sets the offsets' learning rate to this many times ``lr`` instead.
 
     Returns:
         The given groups without their offsets, then one for each rate that offsets get.
@@ -156,5 +159,6 @@ def parameter_groups(
             if place == index:
                 group.update(fresh)
             (group if place == index else split.setdefault(key, fresh))["params"].append(entry)
-    is_bare = isinstance(model, nn.Module) and not split  # so that a baseline has as many groups
-    return [*groups, *split.values(), *[{"params": [], "lr": lr, "weight_decay": 0.0}] * is_bare]
+    if isinstance(model, nn.Module) and not split:  # so that a dense baseline has as many groups
+        groups.append({"params": [], "lr": lr, "weight_decay": 0.0})
+    return [*groups, *split.values()]

@@ -94,5 +94,5 @@ def test_verdicts_come_from_the_cache(tmp_path, monkeypatch):
         for kind, pixels in zip(("images", "masks"), pair, strict=True):
             save(tmp_path / kind / ("train" if number < 2 else "val") / f"{number}.png", pixels)
     assert checked(tmp_path)[1].left_out == dict(val=["3"])
-    monkeypatch.delattr(_duplicates, "_is_resaved")
+    monkeypatch.delattr(_duplicates, "is_copy")
     assert checked(tmp_path)[1].left_out == dict(val=["3"])

@@ -124,7 +124,7 @@ def test_check_data_lists_every_fault_at_once(own_data, tmp_path, refused):
     status = cli("check-data", "custom/alexnet_dau", "--data-root", own_data, "--out", tmp_path)
     refused(
         status,
-        "6 faults",
+        "6 errors",
         "label 7",
         "56x39",
         "scene 0 (as",

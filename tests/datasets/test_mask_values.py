@@ -35,7 +35,7 @@ def test_what_stands_for_the_classes(mask, classes, needed, tmp_path):
     if needed == "colours":  # in the order of the colours
         return assert_read(tmp_path, lambda n: np.array([0, 2, 1])[labels_of(n)])
     if needed:
-        with pytest.raises(InputError, match="a fault") as caught:
+        with pytest.raises(InputError, match="an error") as caught:
             checked(tmp_path)
         assert str(needed if isinstance(needed, str) else needed["mask_values"]).replace(
             ", ", ","
@@ -57,7 +57,7 @@ def test_what_stands_for_the_classes(mask, classes, needed, tmp_path):
 )
 def test_two_classes_that_need_an_option(mask, option, tmp_path):
     write(tmp_path, mask=mask, classes="ground\ncrack")
-    with pytest.raises(InputError, match=f"(?s)a fault.*{next(iter(option))}"):
+    with pytest.raises(InputError, match=f"(?s)an error.*{next(iter(option))}"):
         checked(tmp_path)
     assert_read(tmp_path, lambda n: labels_of(n) == 1, **option)
 
@@ -75,5 +75,5 @@ def test_lossy_masks_are_one_fault(suffix, options, tmp_path):
     for path in list(tmp_path.glob("masks/*/*")):
         save(path.with_suffix(f".{suffix}"), np.asarray(Image.open(path)), **options)
         path.unlink()
-    with pytest.raises(InputError, match=r"(?s)a fault.*compression alters labels.*3 more"):
+    with pytest.raises(InputError, match=r"(?s)an error.*compression alters labels.*3 more"):
         checked(tmp_path)

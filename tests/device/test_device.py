@@ -36,6 +36,7 @@ from ..helpers import REPOSITORY, cli, metrics, scene, train
 CPU = torch.device("cpu")
 
 
+@pytest.mark.slow
 def test_on_a_pretend_device():
     if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("needs a torch that can back a device with Python")

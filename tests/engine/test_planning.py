@@ -123,7 +123,7 @@ def test_a_shipped_network_gets_no_advice_to_change_it(name):
     said = describe_swap(build_model(cfg.model))
     assert "spatial convs are DAU layers" in said
     is_papers_layer = name == "alexnet"  # its filters share no offsets
-    assert ("dau_swap" in said) == ("slower" in said) == is_papers_layer
+    assert ("'auto'" in said) == ("slower" in said) == is_papers_layer
 
 
 def test_mobilenet_starts_from_a_backbone_and_says_that_the_head_is_new(data, tmp_path, capsys):
@@ -131,7 +131,7 @@ def test_mobilenet_starts_from_a_backbone_and_says_that_the_head_is_new(data, tm
     torch.save(dict(backbone.state_dict(prefix="backbone.")), tmp_path / "imagenet.pth")
     flags = "--iters", 2, "--pretrained", tmp_path / "imagenet.pth"
     assert train(data, tmp_path / "run", *flags, config="custom/mobilenetv2_dau") == 0
-    assert "New: decode_head.\n" in capsys.readouterr().out
+    assert "Missing keys: decode_head.\n" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("bands", [3, 5])

@@ -79,7 +79,9 @@ def command(data, folder, *more):
     return list(map(str, words))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow), signal.SIGKILL]
+)
 def test_a_signal_loses_nothing(number, run, data, tmp_path):
     # A long schedule with the same rates, so that the signal cannot come too late.
     options = ["--cfg-options", "train_dataloader.num_workers=1", "train_cfg.max_iters=9999"]

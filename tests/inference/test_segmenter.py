@@ -75,9 +75,9 @@ def test_tiles_agree_with_the_whole_image(line, resize, run, variant, monkeypatc
     fc6.dilation, fc6.padding = (2, 2), (5, 5)  # so that the network sees less than the margin
     image = np.tile(scene(0)[0], (3, 3, 1) if line else (4, 24, 1))[:-3]
     whole = segmenter.probabilities(image)
-    monkeypatch.setattr(_tiles, "MOST_PIXELS_AT_ONCE", 1000)
+    monkeypatch.setattr(_tiles, "MAX_PIXELS_AT_ONCE", 1000)
     monkeypatch.setattr(_scores, "BAND_VALUES", 20_000)
-    monkeypatch.setattr(_tiles, "_MOST_CORE", 40 if line else 384)
+    monkeypatch.setattr(_tiles, "_MAX_CORE", 40 if line else 384)
     scaling = segmenter.network.model.data_preprocessor
     scaling.register_forward_hook(lambda m, i, batch: sizes.append(batch["inputs"].shape[3]))
     assert np.abs(segmenter.probabilities(image) - whole).mean() < 1e-3

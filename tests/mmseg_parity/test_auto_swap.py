@@ -27,10 +27,10 @@ AUTO = WIDE | {"model.dau_swap": "auto"}
 
 @pytest.fixture
 def narrow_is_wide(monkeypatch):
-    monkeypatch.setattr(_choice, "_LEAST_FILTERS", 16)
-    monkeypatch.setattr(_choice, "_LEAST_CHANNELS", 16)
-    monkeypatch.setattr(_choice, "_LEAST_STAGE_FILTERS", 32)
-    monkeypatch.setattr(_choice, "_LEAST_SAVING", 0)
+    monkeypatch.setattr(_choice, "_MIN_FILTERS", 16)
+    monkeypatch.setattr(_choice, "_MIN_CHANNELS", 16)
+    monkeypatch.setattr(_choice, "_MIN_STAGE_FILTERS", 32)
+    monkeypatch.setattr(_choice, "_MIN_SAVING", 0)
 
 
 def chosen(name, **options):
@@ -73,7 +73,7 @@ def test_a_run_keeps_its_choice_when_the_rule_changes(config, narrow_is_wide, mo
         dict(layers=STAGE, type="AutoDAU", units=4),
         dict(layers=["decode_head.convs.0.conv"], type="AutoDAU", units=4),
     ]
-    monkeypatch.setattr(_choice, "_LEAST_FILTERS", 999)
+    monkeypatch.setattr(_choice, "_MIN_FILTERS", 999)
     assert cli("test", "c.py", "run/iter_2.pth", "--work-dir", "test") == 0
     assert stored_metrics("test")["mIoU"] == stored_metrics("run")["mIoU"]
     assert cli("train", "c.py", "--work-dir", "run", "--resume") == 0
@@ -118,7 +118,7 @@ def test_a_hub_backbone_is_swapped(swap, units, config, narrow_is_wide, capsys):
     ResNetForImageClassification(ResNetConfig(**shape)).save_pretrained("hub")
     backbone = dict(type="HubBackbone", pretrained="hub")
     ours(config(WIDE | {"model.backbone": backbone, "model.dau_swap": swap}), "run")
-    assert ("units=4 explains" if units == 4 else "exactly") in capsys.readouterr().out
+    assert ("units=4 explains" if units == 4 else "copied the dense") in capsys.readouterr().out
     layers = dau_layers(load_model("run/iter_2.pth").backbone)
     assert [layer.units for layer in layers.values()] == [units] * 2
 
@@ -133,7 +133,7 @@ def test_convert_follows_the_rule_unless_it_has_flags(config, narrow_is_wide, st
     assert list(dau_layers(load_model("dau.pth"))) == [*STAGE, "decode_head.convs.0.conv"]
     assert cli("test", "dau.py", "dau.pth", "--work-dir", "test") == 0
     assert cli(*convert, "--out", "own.pth", "--units", 2, "--layers", "decode_head") == 0
-    assert "to be slower than the dense conv" in capsys.readouterr().out
+    assert "may be slower than the dense conv" in capsys.readouterr().out
     (layer,) = dau_layers(load_model("own.pth")).values()
     assert (layer.units, layer.sigma, layer.offset_groups) == (2, 0.5, None)
 
@@ -174,7 +174,7 @@ def test_the_readmes_lines_train_under_mmengine_from_a_hub_name(
 def test_mmengine_refuses_a_config_whose_keys_it_would_pass_over(key, config):
     ours(config(WIDE), "first")
     ours(config(WIDE), "run", f"--{key}", "first/iter_2.pth")
-    with pytest.raises(ValueError, match=f"{key} would be passed over"):
+    with pytest.raises(ValueError, match=f"{key} would be ignored"):
         plain_runner("run/config.py", "plain").train()
 
 

@@ -139,7 +139,7 @@ def test_a_deeper_model_is_built_whole_or_its_spare_blocks_are_named(data, tmp_p
     config, deeper = tmp_path / "hub.py", resnet(tmp_path / "b", [2, 3])
     config.write_text(f"_base_ = {str(TINY_DENSE)!r}\nmodel = dict(backbone={backbone})")
     assert train(data, tmp_path / "first", "--iters", 1, config=config) == 0
-    assert "Passed over" not in capsys.readouterr().err
+    assert "Skipped" not in capsys.readouterr().err
 
     def depths_from(name, weights):
         flags = "--iters", 1, "--pretrained", weights

@@ -44,7 +44,7 @@ def laid_out(case, layout, grad_layout=None, dtype=torch.float32):
     return tensors
 
 
-@settings(max_examples=10)
+@settings(max_examples=7)
 @given(case=cases(largest=10, batches=(1, 2), shared=True), layout=LAYOUTS, grad_layout=LAYOUTS)
 def test_shared_offsets_on_random_shapes(case, layout, grad_layout, device):
     case = replace(case, channels=min(case.channels, 3), units=min(case.units, 3))

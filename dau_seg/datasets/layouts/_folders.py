@@ -20,7 +20,7 @@ _ROLES = {
     "images": r"(image|img|im|photo|picture|frame|input|raw|rgb|original|jpegimage)s?",
 }
 _VOC_FOLDERS = re.compile(r"Segmentation(Class|Object)\w*")  # the VOC layout reads these
-_MOST_TRIED = 6
+_MAX_TRIED = 6
 _PHOTO_SUFFIXES = (
     ".jpg",
     ".jpeg",
@@ -191,7 +191,7 @@ def _best_choice(tree: Tree, hints: Hints, role: str, places: dict[Path, _Place]
 
     if getattr(hints, role):
         return min(choices)
-    return max([*sorted(choices)[:_MOST_TRIED], *sorted(inner)[:_MOST_TRIED]], key=merit)
+    return max([*sorted(choices)[:_MAX_TRIED], *sorted(inner)[:_MAX_TRIED]], key=merit)
 
 
 def recognise(tree: Tree, hints: Hints) -> Layout | None:

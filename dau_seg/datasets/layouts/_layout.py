@@ -32,7 +32,7 @@ UNSPLIT = ""
 REVISION = 4
 _MAX_FILES = 2_000_000
 _FIGURE_FOLDERS = re.compile(r"|(docs?|assets|fig(ure)?s?|media|readme\w*)(/.*)?", re.I)
-_MOST_FIGURES = 12
+_MAX_FIGURES = 12
 FIGURE = "look like figures, apart from the samples"
 _SPLITS = {
     "train": r"train(ing)?|tr",
@@ -188,7 +188,7 @@ class Tree:
             if _FIGURE_FOLDERS.fullmatch(name.rpartition("/")[0])
             and path.suffix.lower() not in (".tif", ".tiff")  # a stack may be a whole split
         }
-        is_few = len(found) <= _MOST_FIGURES and 4 * len(found) <= len(self.images) - len(found)
+        is_few = len(found) <= _MAX_FIGURES and 4 * len(found) <= len(self.images) - len(found)
         return found if is_few else set()
 
     def class_files(self) -> list[Path]:

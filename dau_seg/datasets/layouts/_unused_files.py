@@ -68,7 +68,7 @@ def _places(tree: Tree, paths: list[Path]) -> str:
 
 
 def account_for_files(tree: Tree, layout: Layout, also_used: set[Path]) -> None:
-    """Add a line for each reason. Labels and lists that are passed over are a warning."""
+    """Add a line for each reason. Labels and lists that are unused get a warning."""
     faulty = {Fault.of(fault).path for faults in layout.faults.values() for fault in faults}
     used, images = _used(layout) | also_used | faulty, set(tree.images.values())
     stems, unused = {stem(path) for path in images}, defaultdict(list)

@@ -136,8 +136,8 @@ def forward(
 
 def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Tensor) -> Gradients:
     g, whole = call.geometry, are_whole(offset)
-    has_twins = call.two_sided and (not offset.is_cpu or bool(whole))
-    if has_twins:  # of no weight, which find the other slope
+    has_mirrors = call.two_sided and (not offset.is_cpu or bool(whole))
+    if has_mirrors:  # of no weight, which find the other slope
         offset = torch.cat([offset, nudged(offset).where(whole, offset)], 2)
         weight = torch.cat([weight, 0 * weight], 2)
     taps, found = Taps.of(offset), _boxes(call, offset)
@@ -158,7 +158,7 @@ def backward(call: Call, input: Tensor, grad: Tensor, weight: Tensor, offset: Te
             sign_y, sign_x = 2 * _corners(offset.device) - 1
             slopes = [sums * taps.share_x * sign_y, sums * taps.share_y * sign_x]
         grad_weight, slope = (sums * share).sum(-1)[..., : g.units], torch.stack(slopes, -1).sum(-2)
-        slope = slope.unflatten(2, (2, -1)).mean(2) if has_twins else slope
+        slope = slope.unflatten(2, (2, -1)).mean(2) if has_mirrors else slope
         grad_offset = slope * weight[..., : g.units, None]
     if call.wants_input:
         total = grad.new_zeros(g.input_shape)

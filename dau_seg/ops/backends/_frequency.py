@@ -27,7 +27,7 @@ from ._units import Units, slope_count, unit_gradients
 missing = _triton.missing
 
 _MAX_SPECTRUM_BYTES = 1 << 30  # of each; filters and images are taken in parts that fit
-_LEAST_WIDTH = 64
+_MIN_WIDTH = 64
 # The kernels that take one unit at a time do 10 multiply-adds for each unit and output in a step.
 # A GPU is taken to do four of those in the time that it moves a byte.
 _UNIT_MULTIPLY_ADDS, _MULTIPLY_ADDS_PER_BYTE = 10, 4
@@ -134,8 +134,8 @@ def drawback(call: Call) -> str:
 def _drawback(g: Geometry, item: int, reach: int) -> str:
     if g.batch == 1:
         return "the kernels' spectrum costs too much for a batch of one"
-    if min(g.channels, g.filters) < _LEAST_WIDTH:
-        return f"the layer has fewer than {_LEAST_WIDTH} channels or filters"
+    if min(g.channels, g.filters) < _MIN_WIDTH:
+        return f"the layer has fewer than {_MIN_WIDTH} channels or filters"
     if not reach:
         return ""
     plan = tiling(g, reach)

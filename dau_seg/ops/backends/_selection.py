@@ -33,7 +33,7 @@ _CHECKED = {"cuda"}  # at first use, until such a device has passed the tests
 class Choice(NamedTuple):
     name: str
     call: Call
-    passed_over: dict[str, str]  # with the reasons
+    skipped: dict[str, str]  # with the reasons
 
     @property
     def kernels(self) -> ModuleType:
@@ -44,13 +44,14 @@ class Choice(NamedTuple):
         if chosen == "frequency":
             tiles = _frequency.tiling(self.call.geometry, self.call.tile_reach)
             chosen += f", in {tiles.y.tiles}x{tiles.x.tiles} tiles for a reach of {tiles.reach}"
-        return "\n".join([chosen, *(f"not {n}: {why}" for n, why in self.passed_over.items())])
+        return "\n".join([chosen, *(f"not {n}: {why}" for n, why in self.skipped.items())])
 
 
 def available_backends(device: torch.device | str = "cpu") -> list[str]:
     """Which of ``"native"`` and ``"portable"`` this installation has for ``device``."""
     native = _NATIVE.get(torch.device(device).type, ())
-    return ["native"] * any(not _MODULES[name].missing() for name in native) + ["portable"]
+    has_native = any(not _MODULES[name].missing() for name in native)
+    return ["native", "portable"] if has_native else ["portable"]
 
 
 @cache
@@ -69,9 +70,9 @@ def _failed_check(name: str, dtype: torch.dtype, offset: Tensor) -> str:
 def choose(
     backend: str, call: Call, weight: Tensor, offset: Tensor, is_new_pass: bool = False
 ) -> Choice:
-    passed_over: dict[str, str] = {}
+    skipped: dict[str, str] = {}
     if backend == "portable":
-        return Choice(backend, call, passed_over)
+        return Choice(backend, call, skipped)
     is_auto, absent = backend == "auto", ""
     names: tuple[str, ...] = (backend,)
     if is_auto or backend == "native":
@@ -81,23 +82,25 @@ def choose(
         reason = kernels.refusal(call)
         if not reason:
             reason = absent = kernels.missing()
-        if kernels is _frequency and not (reason := reason or is_auto * kernels.drawback(call)):
+        if kernels is _frequency and is_auto and not reason:
+            reason = _frequency.drawback(call)  # by the shapes, before the offsets are read
+        if kernels is _frequency and not reason:
             call = call._replace(tile_reach=_frequency.recent_reach(weight, offset, is_new_pass))
-            reason = is_auto * _frequency.drawback(call)
+            reason = _frequency.drawback(call) if is_auto else ""
         if is_auto and not reason:
             reason = _failed_check(name, call.dtype, offset)
         if not reason:
-            return Choice(name, call, passed_over)
-        passed_over[name] = reason
+            return Choice(name, call, skipped)
+        skipped[name] = reason
     if not is_auto:
-        why = "; ".join(passed_over.values()) or "it has no kernels for that device"
+        why = "; ".join(skipped.values()) or "it has no kernels for that device"
         raise (RuntimeError if absent else ValueError)(
             f"backend={backend!r} cannot take this call on {call.device.type}: {why}. "
             "Use backend='auto'."
         )
     if absent:
         _warn_once(f"Using the portable backend, which is the slow one: {absent}.")
-    return Choice("portable", call, passed_over)
+    return Choice("portable", call, skipped)
 
 
 def describe() -> str:

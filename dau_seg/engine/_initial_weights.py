@@ -61,16 +61,16 @@ class PretrainedPart(nn.Module):
         return [] if heads is None else list(heads) if isinstance(heads, nn.ModuleList) else [heads]
 
 
-def dense_twin(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
-    twin = revert_sync_batchnorm(deepcopy(model))
+def dense_copy(model: nn.Module, weights: Mapping[str, Tensor]) -> nn.Module:
+    baseline = revert_sync_batchnorm(deepcopy(model))
     for name, weight in weights.items():
-        layer: Any = twin.get_submodule(name)
+        layer: Any = baseline.get_submodule(name)
         conv = dense_conv(layer)
         conv.load_state_dict(
             dict(weight=weight) | ({} if layer.bias is None else dict(bias=layer.bias))
         )
-        replace_module(twin, layer, conv)
-    return twin
+        replace_module(baseline, layer, conv)
+    return baseline
 
 
 def _are_shared(loading: LoadTracker) -> bool:
@@ -92,16 +92,16 @@ def convert_loaded(
     weights, loaded = loading.dense, loading.loaded
     has_heads = any(name.endswith(("conv_seg.weight", "head.weight")) for name in loaded)
     has_heads |= not all(name.startswith("backbone.") for name in weights)
-    twin = dense_twin(model, weights)
-    for name, parameter in twin.named_parameters():
+    baseline = dense_copy(model, weights)
+    for name, parameter in baseline.named_parameters():
         parameter.requires_grad_(parameter.requires_grad and name in loaded)
     layers = {name: deepcopy(model.get_submodule(name)) for name in weights}
-    part = PretrainedPart(twin, has_heads)
-    with in_eval_mode(twin):
+    part = PretrainedPart(baseline, has_heads)
+    with in_eval_mode(baseline):
         convert_convs(
             part, layers, images, distill_steps, resumable=resumable, has_logits=has_heads
         )
-    state = twin.state_dict().items()
+    state = baseline.state_dict().items()
     return {k: v.cpu() for k, v in state if k in loaded or k.rpartition(".")[0] in layers}
 
 

@@ -127,7 +127,7 @@ def test_exact_layers_take_dense_weights_wherever_they_are_named(place, dense, c
         *flags,
     )
     torch.testing.assert_close(features(load_model("run/iter_2.pth").backbone), features(dense))
-    assert "Passed over: " in capsys.readouterr().out
+    assert "Unexpected keys: " in capsys.readouterr().out
 
 
 @pytest.mark.slow
@@ -172,7 +172,7 @@ def test_a_whole_segmenter_is_converted_and_new_classes_start_anew(config, stock
     assert cli("test", "dau.py", "dau.pth", "--work-dir", "test") == 0
     capsys.readouterr()
     ours(config({"load_from": "dense/iter_60.pth", "model.decode_head.num_classes": 4}), "more")
-    assert "New: decode_head.conv_seg." in capsys.readouterr().out
+    assert "Missing keys: decode_head.conv_seg." in capsys.readouterr().out
 
 
 def test_a_backbone_layer_that_would_stay_random_stops_the_run(dense, config, refused):

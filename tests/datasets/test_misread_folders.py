@@ -11,7 +11,7 @@ from dau_seg.datasets import FolderDataset
 from dau_seg.errors import InputError
 
 from ..helpers import NAMES, TINY, cli, metrics, scene, train, write_pair
-from .test_exports import BOTH, put, yolo
+from .test_annotation_formats import BOTH, put, yolo
 from .writing import assert_read, checked, labels_of, save, write
 
 

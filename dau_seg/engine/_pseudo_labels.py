@@ -17,7 +17,7 @@ from ..io import VOID
 from ._teacher_scores import ScoreStore, best_labels, draw_labels, resized
 
 _MUCH = 2.25  # times the pixels
-_LEAST_SHOWN = 0.002  # of an image: less of a class is likelier a speck than an object
+_MIN_SHOWN = 0.002  # of an image: less of a class is likelier a speck than an object
 
 
 class TrainingScale(NamedTuple):
@@ -49,13 +49,13 @@ class _MixInTeachersLabels:
 
     def __call__(self, fields: dict[str, Any]) -> dict[str, Any]:
         truth = fields["gt_seg_map"]
-        taught = resized(self._labels_of(self._store.read(self._keys[_place(fields)])), truth.shape)
+        pseudo = resized(self._labels_of(self._store.read(self._keys[_place(fields)])), truth.shape)
         is_true = np.random.randint(self._weight + 1, size=truth.shape, dtype=np.uint16) > 0
-        mixed = np.where(is_true | (truth == VOID) | (taught == VOID), truth, taught)
+        mixed = np.where(is_true | (truth == VOID) | (pseudo == VOID), truth, pseudo)
         return fields | dict(gt_seg_map=mixed)
 
 
-class TaughtDataset(Dataset[Any]):
+class PseudoLabelledDataset(Dataset[Any]):
     """The labelled images, each ``label_weight`` times, and then the model-labelled ones.
 
     Without unlabelled images it is the labelled set, whose masks get some of the teacher's labels.
@@ -97,7 +97,7 @@ class TaughtDataset(Dataset[Any]):
             self._store.read(self._images[index - self._repeated].content)[::4, ::4]
         )
         return np.flatnonzero(
-            np.bincount(labels.ravel())[:VOID] > _LEAST_SHOWN * labels.size
+            np.bincount(labels.ravel())[:VOID] > _MIN_SHOWN * labels.size
         ).tolist()
 
     def _model_labelled(self, index: int) -> Any:
