@@ -100,4 +100,8 @@ def report_rows_as_they_come(
         print(*row, sep=" | ", flush=True)
         done.append(row)
         if arguments.record:
-            _record_timing(name, dict(text_columns=2, header=header, rows=done), arguments.device)
+            _record_timing(
+                name,
+                dict(text_columns=2, header=header, rows=done),
+                getattr(arguments, "device", "cpu"),
+            )
