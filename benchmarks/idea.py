@@ -25,7 +25,7 @@ def idea(checkpoint: Path) -> Figure:
     panels = figure.subplots(1, 3)
     for axes, title in zip(
         panels,
-        ("3x3 conv", "dilated: you choose the reach", "DAU: each channel learns 4 places"),
+        ("3x3 conv", "dilated: you choose the dilation", "DAU: each channel learns 4 offsets"),
         strict=True,
     ):
         lines = np.arange(-SIDE - 0.5, SIDE + 1)

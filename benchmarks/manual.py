@@ -1,4 +1,4 @@
-"""Write every table of the README and the manual, and the README's picture, from results/."""
+"""Write every table of the README and the manual, and their plots, from results/."""
 
 from collections.abc import Iterator
 
@@ -31,3 +31,4 @@ if __name__ == "__main__":
     for block in blocks():
         record(*block)
     overview.draw()
+    paper.draw(paper.EXPERIMENT.results())

@@ -1,4 +1,4 @@
-"""The README's tables and its picture, which set each network's score beside its time."""
+"""The README's tables, and the plot of each network's score against its time."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import paper
 import scores
 import teacher
+from experiment import mean_and_deviation
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from tables import DOCS, markdown, read_timing
@@ -24,16 +25,10 @@ NAMES = dict(
 # Names stand below their pair, but for the one in each panel that would meet a neighbour there.
 NAMED_ABOVE = {"CamVid": "mobilenetv2", "VOC": "resnet18", "VOC and SBD": "resnet18"}
 MARKS: dict[str, Any] = {  # by the ending of a config's name
-    "dilated": dict(marker="s", color="0.45", label="dense twin (*_dilated)"),
+    "dilated": dict(marker="s", color="0.45", label="dense baseline (*_dilated)"),
     "dau": dict(marker="o", color="C3", label="*_dau"),
     "dau_auto": dict(marker="^", color="C1", label="*_dau_auto"),
     "dau_shared": dict(marker="D", color="C0", label="*_dau_shared"),
-}
-USES = {
-    "dinov2": "Colour photos and few labels, or as a teacher",
-    "mobilenetv2": "Colour photos, where speed matters",
-    "resnet18": "Colour photos, as a teacher's student",
-    "unet": "Any images; it needs no pretrained weights",
 }
 
 
@@ -64,40 +59,17 @@ def points() -> dict[tuple[str, str], Point]:
     return result
 
 
-def _cell(value: float | None, style: str = ".1f") -> str:
-    return "not run" if value is None else format(value, style)
-
-
 def tables() -> Iterator[tuple[str, str]]:
-    known = points()
+    rows = []
+    for config, runs in paper.EXPERIMENT.results().items():
+        if held_out := [run["held_out"] for run in runs if run.get("held_out")]:
+            cells = mean_and_deviation(held_out), str(len(held_out))
+            rows.append([f"`{config}`", *cells, f"{runs[0]['parameters'] / 1e6:.1f}"])
+    yield "paper", markdown(["Config", "mIoU", "Seeds", "Parameters, M"], rows)
 
-    def pair(data: str, network: str, field: str, style: str = ".1f") -> str:
-        twins = [known.get((data, f"{network}_{side}")) for side in ("dau", "dilated")]
-        dau, dense = (_cell(point and getattr(point, field), style) for point in twins)
-        return dau if dau == dense == "not run" else f"{dau} ({dense})"
-
-    rows = [
-        [
-            f"`custom/{network}_dau`",
-            use,
-            *(pair(data, network, "score") for data in ("CamVid", "VOC")),
-            pair("CamVid", network, "milliseconds", ".0f"),
-            pair("CamVid", network, "parameters"),
-        ]
-        for network, use in USES.items()
-    ]
-    header = "Config", "Pick it for", "CamVid mIoU", "VOC mIoU", "ms an image", "Parameters, M"
-    yield "configs", markdown(header, rows, text_columns=2)
-
-    rows = [
-        [f"`voc2011_sbd/{config}`", _cell(point.score), f"{point.milliseconds:.0f}"]
-        for (data, config), point in known.items()
-        if data == "VOC and SBD"
-    ]
-    yield "paper", markdown(["Config", "mIoU", "ms an image"], rows)
-
-    timing = read_timing("precision")
-    yield "precision", markdown(timing["header"], timing["rows"])
+    header = "Network", "Dense, ms", "Swapped / dense", "The same in onnxruntime"
+    rows = [[row[0], *row[3:5], row[6]] for row in read_timing("networks")["rows"]]
+    yield "networks", markdown(header, rows)
 
 
 def plotted() -> str:
@@ -114,15 +86,20 @@ def draw() -> None:
             if where != data or score is None:
                 continue
             side = next(side for side in MARKS if config.endswith(f"_{side}"))
-            twin, place = known[data, config.removesuffix(side) + "dilated"], (milliseconds, score)
+            baseline, place = (
+                known[data, config.removesuffix(side) + "dilated"],
+                (milliseconds, score),
+            )
             (handles[side],) = axes.plot(*place, linestyle="", zorder=3, **MARKS[side])
-            if twin.score is not None:
-                axes.plot((twin.milliseconds, milliseconds), (twin.score, score), color="0.75")
+            if baseline.score is not None:
+                axes.plot(
+                    (baseline.milliseconds, milliseconds), (baseline.score, score), color="0.75"
+                )
             if side == "dau":
-                network, pair = config.partition("_")[0], (score, twin.score or score)
+                network, pair = config.partition("_")[0], (score, baseline.score or score)
                 is_above = network == NAMED_ABOVE[data]
                 height, shift = (max(pair), 7) if is_above else (min(pair), -15)
-                middle = (milliseconds * twin.milliseconds) ** 0.5, height
+                middle = (milliseconds * baseline.milliseconds) ** 0.5, height
                 axes.annotate(
                     NAMES[network], middle, (0, shift), textcoords="offset points", ha="center"
                 )

@@ -74,18 +74,13 @@ def _by_network(results: dict[str, list[Result]]) -> str:
         for network in (name for name in family if name in results):
             runs, cells = results[network], [f"`{network}`"]
             for key in "held_out", "score":
-                cells += mean_and_deviation([run[key] for run in runs]), margin(runs, baseline, key)
-            minutes = mean(run["cpu_minutes"] for run in runs)
-            rows.append([*cells, str(len(runs)), f"{minutes:.0f}"])
-    header = (
-        "Config",
-        "Held-out mIoU",
-        "Margin",
-        "Validation mIoU",
-        "Margin",
-        "Seeds",
-        "CPU minutes",
-    )
+                cells += (
+                    mean_and_deviation([run.get(key) for run in runs]),
+                    margin(runs, baseline, key),
+                )
+            held_out = sum(run.get("held_out") is not None for run in runs)
+            rows.append([*cells, f"{held_out}, {len(runs)}"])
+    header = "Config", "Held-out mIoU", "Margin", "Validation mIoU", "Margin", "Seeds of each"
     return f"{markdown(header, rows)}\n\nTrained on {machines(results)}."
 
 
@@ -106,11 +101,20 @@ def tables(results: dict[str, list[Result]]) -> Iterator[tuple[str, str]]:
 
 def draw(results: dict[str, list[Result]]) -> None:
     """The paper's convergence figure, with a row for each family of AlexNets."""
-    figure = Figure((11, 6.6), layout="constrained")
-    for part, title in zip(figure.subfigures(2, squeeze=False).flat, FAMILIES, strict=False):
-        names = [name for name in FAMILIES[title] if name in results]
-        curves = {name: [run["curves"] for run in results[name]] for name in names}
-        draw_curves(part, curves, "mIoU")
+    curves = {
+        title: {
+            name: [r["curves"] for r in results.get(name, ()) if "val_loss" in r.get("curves", ())]
+            for name in names
+        }
+        for title, names in FAMILIES.items()
+        if names[0].startswith("alexnet")
+    }
+    shown = {title: family for title, family in curves.items() if any(family.values())}
+    if not shown:
+        return
+    figure = Figure((11, 3.3 * len(shown)), layout="constrained")
+    for part, title in zip(figure.subfigures(len(shown), squeeze=False).flat, shown, strict=True):
+        draw_curves(part, {name: runs for name, runs in shown[title].items() if runs}, "mIoU")
         part.suptitle(title)
     figure.savefig(FIGURE, dpi=90, metadata=dict(Software=None))
 

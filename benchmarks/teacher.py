@@ -108,7 +108,7 @@ def table(results: dict[Run, dict[str, str]]) -> str:
         for data, students in STUDENTS.items()
         for student in students
     ]
-    scores = "Few labels alone", "Taught", "All labels", "Its teacher"
+    scores = "Few labels alone", "Distilled", "All labels", "Its teacher"
     return markdown(["Data", "Student", *scores, "Student's time / teacher's", "Seeds"], rows, 2)
 
 
