@@ -35,7 +35,6 @@ MARKS: dict[str, Any] = {  # by the ending of a config's name
 class Point(NamedTuple):
     score: float | None
     milliseconds: float
-    parameters: float  # in millions
 
 
 def _scores() -> dict[tuple[str, str], float]:
@@ -53,9 +52,9 @@ def _scores() -> dict[tuple[str, str], float]:
 
 def points() -> dict[tuple[str, str], Point]:
     found, result = _scores(), {}
-    for data, config, size, milliseconds, _ in read_timing("segmenters")["rows"]:
+    for data, config, _, milliseconds, _ in read_timing("segmenters")["rows"]:
         key = data.partition(",")[0], config.strip("`")
-        result[key] = Point(found.get(key), float(milliseconds), float(size))
+        result[key] = Point(found.get(key), float(milliseconds))
     return result
 
 
@@ -74,7 +73,7 @@ def tables() -> Iterator[tuple[str, str]]:
 
 def plotted() -> str:
     """Stored in the picture, so that a test can tell when it is out of date."""
-    return repr([(*key, *point[:2]) for key, point in points().items() if point.score])
+    return repr([(*key, *point) for key, point in points().items() if point.score])
 
 
 def draw() -> None:
@@ -82,7 +81,7 @@ def draw() -> None:
     panels = figure.subplots(1, len(PANELS), width_ratios=(5, 4, 4))
     handles = {}
     for axes, (data, images) in zip(panels, PANELS.items(), strict=True):
-        for (where, config), (score, milliseconds, _) in known.items():
+        for (where, config), (score, milliseconds) in known.items():
             if where != data or score is None:
                 continue
             side = next(side for side in MARKS if config.endswith(f"_{side}"))

@@ -110,8 +110,6 @@ def draw(results: dict[str, list[Result]]) -> None:
         if names[0].startswith("alexnet")
     }
     shown = {title: family for title, family in curves.items() if any(family.values())}
-    if not shown:
-        return
     figure = Figure((11, 3.3 * len(shown)), layout="constrained")
     for part, title in zip(figure.subfigures(len(shown), squeeze=False).flat, shown, strict=True):
         draw_curves(part, {name: runs for name, runs in shown[title].items() if runs}, "mIoU")

@@ -173,7 +173,8 @@ def checkpoint_graph(
     if not network.is_segmenter:  # its size is fixed: the pipeline's, or else CIFAR-10's
         size = size or network.prepare(np.zeros((32, 32, 3), np.uint8)).shape[1:]
     scaling = network.config["model"].get("data_preprocessor", {})
-    order = "RGB" if swaps_channels(model.data_preprocessor) or end_to_end else "BGR"
+    own_order = "RGB" if swaps_channels(model.data_preprocessor) else "BGR"
+    order = "RGB" if end_to_end else own_order
     padding = getattr(model.data_preprocessor, "test_cfg", None)
     # What is left for the consumer to do.
     metadata = {
@@ -201,8 +202,7 @@ def checkpoint_graph(
     }
     metadata |= dict.fromkeys(outside) if end_to_end else outside
     # What our own commands do around the bare network.
-    order = "RGB" if swaps_channels(model.data_preprocessor) else "BGR"
-    metadata["network"] = dict(outside, end_to_end=False, channel_order=order, resize=own_steps)
+    metadata["network"] = dict(outside, end_to_end=False, channel_order=own_order, resize=own_steps)
     axes = {0: "batch"} | ({} if size else {2 - end_to_end: "height", 3 - end_to_end: "width"})
     sizes = [(2, image_size) for image_size in ([size] if size else _OTHER_SIZES)]
     module = EndToEnd(model, reader, inside) if end_to_end else Logits(model)

@@ -49,7 +49,8 @@ class Journal:
     def _note(self, entry: dict[str, Any]) -> None:
         origin = Origin(entry["origin"], entry.get("image"), entry.get("settings"))
         when = entry.get("time", 0)
-        self.models.update({when: entry["model"]} if "model" in entry else {})
+        if "model" in entry:
+            self.models[when] = entry["model"]
         if when >= self._latest.get(file := (entry["file"], entry["content"]), (0,))[0]:
             self._latest[file] = when, origin
             if "uncertainty" in entry:

@@ -5,7 +5,6 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO
@@ -119,18 +118,18 @@ def _lossy(image: Image.Image, file: BinaryIO) -> str:
 def _from_pillow(image: Image.Image, file: BinaryIO, start: bytes) -> Raster:
     orientation = _orientation(image)
     image.load()
+    is_photo = names_a_camera(image)
     lossy, bits = _lossy(image, file), start[_PNG_DEPTH] if image.format == "PNG" else 8
     if bits == 16 and image.mode[0] != "I":  # Pillow has kept only the high bytes
         file.seek(0)
         stored = cv2.imdecode(np.frombuffer(file.read(), np.uint8), cv2.IMREAD_UNCHANGED)
         assert stored is not None  # Pillow has read it
         pixels = stored[..., [2, 1, 0, 3][: stored.shape[2]]]
-        raster = Raster(pixels, orientation, has_alpha=pixels.shape[2] == 4, is_rgb=True)
-        return replace(raster, is_photo=names_a_camera(image))
+        has_alpha = pixels.shape[2] == 4
+        return Raster(pixels, orientation, has_alpha=has_alpha, is_rgb=True, is_photo=is_photo)
     if image.mode not in ("1", "L", "LA", "P", "RGB", "RGBA") and image.mode[0] not in "IF":
         image = image.convert("RGB")
-    raster = Raster(np.atleast_3d(np.asarray(image)), orientation, lossy=lossy)
-    raster.is_photo = names_a_camera(image)
+    raster = Raster(np.atleast_3d(np.asarray(image)), orientation, lossy=lossy, is_photo=is_photo)
     raster.has_alpha, raster.is_rgb = image.mode.endswith("A"), image.mode.startswith("RGB")
     if image.mode == "P":
         raster.palette = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)
