@@ -42,8 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from .._console import say
+    from ..engine import keep_freed_memory
     from ..inference import predict_files
 
+    keep_freed_memory()
     masks, out = predict_files(**keywords(arguments)), arguments.out
     count = "1 mask" if len(masks) == 1 else f"{len(masks)} masks"
     say(f"Wrote {count} to {out / 'masks'}, with overlays in {out / 'overlays'}.")

@@ -146,7 +146,7 @@ def write_int8(
         exact: The float32 file, in a temporary folder: the quantiser writes files beside it.
         needed: The classes that the inputs must show.
     """
-    before, count = cpu_session(exact.read_bytes(), takes_turns=True), len(classes)
+    before, count = cpu_session(exact.read_bytes()), len(classes)
     found = (_predict(before, read()) for read in track(inputs, "finding classes", len(inputs)))
     areas = np.array([np.bincount(labels, minlength=count) for labels in found])
     areas[areas < min(_MIN_PIXELS, areas.sum(1).min())] = 0
@@ -160,7 +160,7 @@ def write_int8(
     images = [inputs[index]() for index in order[: calibrated + _HELD_OUT]]
     try:
         model = _quantised(exact, images[:calibrated]).SerializeToString()
-        after = cpu_session(model, takes_turns=True)
+        after = cpu_session(model)
         pairs = (count * _predict(before, image) + _predict(after, image) for image in images)
         confusion = np.sum([np.bincount(pair, minlength=count**2) for pair in pairs], 0)
     except OSError:

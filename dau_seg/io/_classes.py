@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 Colour = tuple[int, int, int]
 VOID = 255
@@ -15,6 +16,7 @@ _DISTINCT = bytes.fromhex(
 )
 
 
+@cache
 def voc_colour(label: int) -> Colour:
     """PASCAL VOC's colour map deals a label's bits out to red, green and blue, from the top."""
     red, green, blue = (

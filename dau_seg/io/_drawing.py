@@ -1,7 +1,7 @@
 """Pictures of images and labels."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +48,11 @@ def legend(
         (" ".join(names[n].split())[:40], tuple(palette[n])) if n < len(names) else _VOID_ENTRY
         for n in labels
     ]
+    return _draw_legend(tuple(entries), size).copy()
+
+
+@lru_cache(64)  # one frame mostly shows the classes of the last
+def _draw_legend(entries: tuple[tuple[str, tuple[int, ...]], ...], size: int) -> Image.Image:
     font, line, gap = _font(size), size * 4 // 3, size // 3
     width = size + 3 * gap + round(max(font.getlength(name) for name, _ in entries))
     picture = Image.new("RGB", (width, line * len(entries) + gap), "white")

@@ -16,13 +16,13 @@ from ..errors import InputError
 from ..io import ImageReader
 
 
-def cpu_session(graph: bytes, takes_turns: bool = False) -> Any:
-    """``takes_turns`` is for timing: its idle threads would spin on another session's cores."""
+def cpu_session(graph: bytes) -> Any:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0" if takes_turns else "1")
+    # Between runs, its idle threads would spin on the cores that torch or another session needs.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
     options.log_severity_level = 4  # its errors are raised too
     return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
 
