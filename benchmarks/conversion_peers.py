@@ -4,6 +4,7 @@ Each is solved by regression on the activations that DAU's fit gets.
 """
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any
 
 import torch
@@ -13,8 +14,9 @@ from torch.nn import functional as F
 from dau_seg.convert import replace_module
 from dau_seg.convert._activations import Activations
 from dau_seg.convert._probes import batched, sensitivities
+from dau_seg.convert._shared_fit import _in_parts
 
-SHARE, RIDGE, MAX_PIXELS = 4 / 9, 0.05, 1 << 15
+UNITS, SHARE, RIDGE = 4, 4 / 9, 0.05
 Method = Callable[[Any, Tensor, Tensor, Tensor], nn.Module]
 
 
@@ -32,14 +34,12 @@ def _conv(weight: Tensor, like: Any, axes: tuple[bool, bool]) -> nn.Conv2d:
 
 def _moments(conv: Any, pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     """The patches' covariance, and that with the outputs, with a ridge towards the dense kernel."""
-    kernel, pixels = conv.weight.flatten(1), 0
+    kernel = conv.weight.flatten(1)
     xx, yx = kernel.new_zeros(kernel.shape[1], kernel.shape[1]), torch.zeros_like(kernel)
-    for inputs, wanted in pairs:
+    for inputs, wanted in chain(*_in_parts(pairs, UNITS * conv.in_channels)):
         x = F.unfold(inputs, 3, conv.dilation, conv.padding, conv.stride).transpose(0, 1).flatten(1)
         xx.addmm_(x, x.T)
         yx.addmm_(wanted.transpose(0, 1).flatten(1), x.T)
-        if (pixels := pixels + x.shape[1]) >= MAX_PIXELS:
-            break
     ridge = RIDGE * (xx.diagonal() + 0.1 * xx.diagonal().mean())
     return xx + ridge.diag(), yx + ridge * kernel
 

@@ -1,7 +1,7 @@
 """Fits a layer whose filters all share their offsets, by moving its units.
 
 Given the offsets, the weights are a ridge regression on the samples. The fit alternates that, on a
-part of the images, with a step of the offsets down the gradient of the error that is left.
+part of the images, with a step of the offsets down the gradient of the error on another part.
 """
 
 from collections.abc import Iterable
@@ -13,11 +13,10 @@ from torch import Tensor
 from ..ops import DAUConv2d, weights_for_offsets
 from ._building import conv_arguments
 
-_RIDGE = 0.05  # holds the weights near those that need no images
+_RIDGE = 0.4  # holds the weights near those that need no images; less so, the more pixels there are
 _MAX_FEATURES, _ROWS_AT_ONCE = 2048, 256  # of one block of the covariance
-_PIXELS_A_FEATURE, _MIN_PIXELS, _MAX_PIXELS, _MIN_IMAGES = 12, 1 << 13, 1 << 15, 32
-_STEPS, _OFFSET_RATE = 14, 0.12  # in taps
-_STEP_PIXELS_A_FEATURE = 2
+_PIXELS_A_FEATURE, _MIN_PIXELS, _MAX_PIXELS, _MIN_IMAGES = 48, 1 << 15, 1 << 17, 32
+_STEPS, _OFFSET_RATE = 24, 0.2  # in taps
 
 Pair = tuple[Tensor, Tensor]  # inputs, and the outputs that are wanted
 
@@ -29,7 +28,7 @@ def is_shared(layer: Any) -> bool:
 def _in_parts(pairs: Iterable[Pair], features: int) -> list[list[Pair]]:
     """As many batches as the fit needs, in parts that are each enough for a step."""
     needed = min(max(_PIXELS_A_FEATURE * features, _MIN_PIXELS), _MAX_PIXELS)
-    part_pixels = needed * _STEP_PIXELS_A_FEATURE / _PIXELS_A_FEATURE
+    part_pixels = needed / _PIXELS_A_FEATURE
     batches, pixels, images = list[Pair](), 0, 0
     for inputs, wanted in pairs:
         batches.append((inputs.float(), wanted.float()))
@@ -62,8 +61,8 @@ def _regress(layer: DAUConv2d, channels: slice, pairs: list[Pair], prior: Tensor
             end = start + _ROWS_AT_ONCE
             xx[start:end, :end].addmm_(x[start:end], x[:end].T)
         yx.addmm_(_rows(wanted if count == layer.in_channels else wanted - layer(inputs)), x.T)
-    power = xx.diagonal()[:-1]
-    ridge = _RIDGE * (power + 0.1 * power.mean()) + 1e-20
+    power, pixels = xx.diagonal()[:-1], sum(wanted[:, 0].numel() for _, wanted in pairs)
+    ridge = _RIDGE * (size / pixels) ** 0.5 * (power + 0.1 * power.mean()) + 1e-20
     xx.diagonal().add_(torch.cat([ridge, ridge.new_full([1], 1e-6)]))
     yx[:, :-1] += ridge * prior[:, channels].flatten(1)
     solution = torch.cholesky_solve(yx.T, torch.linalg.cholesky(xx)).T
@@ -90,17 +89,17 @@ def fit_shared(
 
     optimizer = torch.optim.Adam([layer.offset], betas=(0.6, 0.9), eps=1e-20)
     for step in range(_STEPS):
-        solve(part := parts[step % len(parts)])
+        solve(parts[step % len(parts)])
         optimizer.param_groups[0]["lr"] = _OFFSET_RATE * max(layer.dilation) * (1 - step / _STEPS)
         optimizer.zero_grad()
         with torch.enable_grad():
-            for inputs, wanted in part:
+            for inputs, wanted in parts[(step + 1) % len(parts)]:
                 loss = (layer(inputs) - wanted).square().sum((0, 2, 3)) @ importance
                 loss.backward(inputs=[layer.offset])
         optimizer.step()
         layer.offset.clamp_(-(layer.max_offset or torch.inf), layer.max_offset)
-    solve([pair for part in parts for pair in part])
-    actual = torch.cat([_rows(layer(x)) for x, _ in parts[0]], 1)
-    wanted = torch.cat([_rows(y) for _, y in parts[0]], 1)
+    solve(every := [pair for part in parts for pair in part])
+    actual = torch.cat([_rows(layer(x)) for x, _ in every[:8]], 1)
+    wanted = torch.cat([_rows(y) for _, y in every[:8]], 1)
     variance = wanted.var(1, correction=0).mean().clamp(min=1e-20)
     return 1 - float((actual - wanted).square().mean() / variance)

@@ -47,6 +47,16 @@ def test_the_units_move_to_where_a_layers_were(features, monkeypatch):
     assert (layer.offset - source.offset).abs().mean() < 0.05
 
 
+def test_a_fit_on_few_pixels_stays_close_to_the_fit_without_images():
+    conv = nn.Conv2d(32, 32, 3, padding=1, bias=False)
+    x, others = F.avg_pool2d(torch.randn(66, 32, 14, 14), 3, 1).split([2, 64])
+    errors = [
+        F.mse_loss(layer(others), conv(others))
+        for layer in (fitted(conv, x, conv(x).detach())[0], swap(conv, type="AutoDAU", units=4))
+    ]
+    assert errors[0] < 1.3 * errors[1]
+
+
 class Branching(nn.Module):
     """With a skip connection, a module that runs twice, and a change in place."""
 
