@@ -6,6 +6,7 @@ they get the recipe of voc2011_sbd/resnet18_dilated, at stride 8. Nothing was tu
 
 from collections.abc import Iterator
 from itertools import product
+from statistics import mean
 from typing import Any
 
 from experiment import Experiment, Result, Run, machines, margin, mean_and_deviation, summary
@@ -69,6 +70,10 @@ def train(run: Run) -> Result:
     return summary(metrics) | dict(held_out=run.held_out_miou() if on_voc else None)
 
 
+def _minutes(runs: list[Result]) -> str:
+    return f"{mean(run['cpu_minutes'] for run in runs):.0f}" if runs else "not run"
+
+
 def tables(results: dict[str, list[Result]]) -> Iterator[tuple[str, str]]:
     rows = []
     for row, (images, key) in product(ROWS, [("validation", "score"), ("held-out", "held_out")]):
@@ -76,8 +81,10 @@ def tables(results: dict[str, list[Result]]) -> Iterator[tuple[str, str]]:
         if any(run[key] for run in dense):
             scores = (mean_and_deviation([run[key] for run in side]) for side in (dense, swapped))
             seeds = str(min(len(dense), len(swapped)))
-            rows.append([row, images, *scores, margin(swapped, dense, key), seeds])
-    table = markdown(["Network", "Images", "Dense", "Swapped", "Margin", "Seeds"], rows, 2)
+            minutes = ", ".join(map(_minutes, (dense, swapped))) if key == "score" else ""
+            rows.append([row, images, *scores, margin(swapped, dense, key), minutes, seeds])
+    header = "Network", "Images", "Dense", "Swapped", "Margin", "CPU minutes of each", "Seeds"
+    table = markdown(header, rows, 2)
     yield "stock", f"{table}\n\nTrained on {machines(results)}."
 
 
