@@ -65,10 +65,10 @@ def timing_block(script: str) -> str:
     return f"```sh\n{timing['command']}\n```\n\n{table}\n\nMeasured on {timing['hardware']}."
 
 
-def _record_timing(name: str, table: dict[str, Any], device: str) -> None:
+def _record_timing(name: str, table: dict[str, Any], arguments: argparse.Namespace) -> None:
     words = [Path(word).name.upper() if word[:1] == "/" else word for word in sys.argv[1:]]
     command = shlex.join(["python", f"benchmarks/{Path(sys.argv[0]).name}", *words])
-    timing = dict(command=command, hardware=hardware(device)) | table
+    timing = dict(command=command, hardware=hardware(getattr(arguments, "device", "cpu"))) | table
     text = json.dumps(timing, indent=1, ensure_ascii=False)
     (TIMINGS / f"{name}.json").write_text(f"{text}\n", encoding="utf-8")
     page = DOCS / "performance.md"
@@ -87,7 +87,7 @@ def report_timing(
     print(markdown(header, rows, text_columns))
     if arguments.record:
         table = dict(text_columns=text_columns, header=header, rows=rows)
-        _record_timing(Path(sys.argv[0]).stem, table, getattr(arguments, "device", "cpu"))
+        _record_timing(Path(sys.argv[0]).stem, table, arguments)
 
 
 def report_rows_as_they_come(
@@ -100,8 +100,4 @@ def report_rows_as_they_come(
         print(*row, sep=" | ", flush=True)
         done.append(row)
         if arguments.record:
-            _record_timing(
-                name,
-                dict(text_columns=2, header=header, rows=done),
-                getattr(arguments, "device", "cpu"),
-            )
+            _record_timing(name, dict(text_columns=2, header=header, rows=done), arguments)

@@ -10,7 +10,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import onnxruntime
 import torch
 from torch import Tensor, nn
 
@@ -18,6 +17,7 @@ from dau_seg import export_onnx
 from dau_seg._timing import median_seconds
 from dau_seg.analysis._profile import in_format
 from dau_seg.export._int8 import _quantised
+from dau_seg.models import cpu_session
 
 LAYOUTS = torch.contiguous_format, torch.channels_last
 ROUNDS = 9
@@ -43,15 +43,10 @@ def torch_pass(
 
 def onnx_pass(module: nn.Module, image: Tensor, int8: bool = False) -> Pass:
     """In int8 it is calibrated on this image alone."""
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    # An idle session's threads would spin on the next contender's cores.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
         path = export_onnx(module, Path(folder, "model.onnx"), example=image)
         model = _quantised(path, [image.numpy()]).SerializeToString() if int8 else path.read_bytes()
-    session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
-    return partial(session.run, None, {"image": image.numpy()})
+    return partial(cpu_session(model).run, None, {"image": image.numpy()})
 
 
 def in_torch(
