@@ -39,7 +39,8 @@ def _teacher(run: Run) -> Path:
     """One serves every run."""
     folder, voc = run.arguments.work_dir / "teacher", run.data / "VOCdevkit/VOC2011"
     if not (folder / "metrics.json").exists():
-        dau_seg.train("custom/dinov2_dau", data_root=voc, work_dir=folder, seed=1, resume=True)
+        flags = dict(seed=1, device=run.arguments.device, amp=run.uses_amp, resume=True)
+        dau_seg.train("custom/dinov2_dau", data_root=voc, work_dir=folder, **flags)
     return folder
 
 
@@ -47,7 +48,8 @@ def _pretrain(run: Run, folder: Path) -> float:
     unlabelled = [run.data / name for name in UNLABELLED if (run.data / name).is_dir()]
     config = f"voc2011_sbd/alexnet_pretrain_{PRETRAINING[run.variant]}"
     flags = dict(data_root=run.data, teacher=_teacher(run), unlabelled=unlabelled)
-    return run.train(config, folder, **flags)["mIoU"]
+    options = {"teacher_cfg.precision": "bfloat16"} if run.uses_amp else {}
+    return run.train(config, folder, cfg_options=options, **flags)["mIoU"]
 
 
 def train(run: Run) -> Result:
