@@ -65,7 +65,7 @@ class PartSums {
  public:
   PartSums(const Plan& plan, int group, Range planes, bool three)
       : plan_(plan), pass_(plan.pass), group_(group), planes_(planes), three_(three) {
-    const Index count = slot(pass_.source.channels, planes.begin);
+    const Index count = Index{pass_.source.channels} * planes.size() * pass_.layer.shape.units;
     at_.assign(count * indices_per_unit(), kSkipUnit);
     sums_.resize(4 * count);
     ratios_.resize(three ? 2 * count : 0);
@@ -76,14 +76,17 @@ class PartSums {
                  const LayoutTable& layout) {
     const Size grid = plan_.tile_grid(), tile = plan_.tile->tile;
     const auto [rows, columns] = tile_block(plan_);
-    const int step = three_ ? 8 : 24;  // so many planes' blocks stay in L2
     const Index plane_floats = rows * columns * plan_.tile_floats() * (three_ ? 3 : 1);
+    const Index channel_floats = pass_.source.phases * plan_.window_floats;
     const auto kernel = three_          ? plan_.tile->correlate_three
                         : pass_.strided ? plan_.tile->correlate_taps
                                         : plan_.tile->correlate;
+    // What a unit reads most of stays in L1: its three tiles, or else its window.
+    const int planes_at_once = three_ ? 1 : 24;  // so many planes' blocks stay in L2
+    const int channels_at_once = three_ ? channels.size() : 1;
     for (int top = 0; top < grid.height; top += rows) {
       for (int left = 0; left < grid.width; left += columns) {
-        for (int plane = planes_.begin; plane < planes_.end; plane += step) {
+        for (int plane = planes_.begin; plane < planes_.end; plane += planes_at_once) {
           CorrelateJob job{};
           for (int row = top; row < std::min(top + rows, grid.height); ++row) {
             for (int column = left; column < std::min(left + columns, grid.width); ++column) {
@@ -93,18 +96,17 @@ class PartSums {
               job.tiles[job.tile_count++] = tiles + corner + (plane - planes_.begin) * plane_floats;
             }
           }
-          job.pitch = plan_.pitch, job.plane_floats = plane_floats;
-          job.planes = std::min(step, planes_.end - plane);
+          job.pitch = plan_.pitch;
+          job.window_step = three_ ? channel_floats : 0, job.tiles_step = three_ ? 0 : plane_floats;
+          job.pairs = channels_at_once * std::min(planes_at_once, planes_.end - plane);
           job.units = pass_.layer.shape.units;
-          for (int channel = channels.begin; channel < channels.end; ++channel) {
+          for (int channel = channels.begin; channel < channels.end; channel += channels_at_once) {
             const Index first = slot(channel, plane);
             job.at = at_.data() + first * indices_per_unit();
             job.ratios = three_ ? ratios_.data() + 2 * first : nullptr;
             job.sums = sums_.data() + 4 * first;
             kernel(job);
-            for (int t = 0; t < job.tile_count; ++t) {
-              job.window[t] += pass_.source.phases * plan_.window_floats;
-            }
+            for (int t = 0; t < job.tile_count; ++t) job.window[t] += channel_floats;
           }
         }
       }
@@ -133,16 +135,22 @@ class PartSums {
  private:
   int indices_per_unit() const { return pass_.strided ? 4 : 1; }
 
+  // In the order in which the kernels come to the units.
   Index slot(int channel, int plane) const {
-    return (Index{channel} * planes_.size() + plane - planes_.begin) * pass_.layer.shape.units;
+    const int own = plane - planes_.begin;
+    if (!three_) return (Index{channel} * planes_.size() + own) * pass_.layer.shape.units;
+    const Range stage = plan_.stage(channel / plan_.stage_channels);
+    return (Index{stage.begin} * planes_.size() + own * stage.size() + channel - stage.begin) *
+           pass_.layer.shape.units;
   }
 
   template <class Visit>
   void for_each_unit(Visit visit) const {
-    constexpr int kBlock = 16;  // slots and units are transposes of each other
-    for (int block = planes_.begin; block < planes_.end; block += kBlock) {
+    // With one target, slots and units are transposes of each other.
+    const int step = three_ ? planes_.size() : 16;
+    for (int block = planes_.begin; block < planes_.end; block += step) {
       for (int channel = 0; channel < pass_.source.channels; ++channel) {
-        for (int plane = block; plane < std::min(block + kBlock, planes_.end); ++plane) {
+        for (int plane = block; plane < std::min(block + step, planes_.end); ++plane) {
           const Index first_slot = slot(channel, plane);
           const Index first_unit = pass_.first_unit(group_, channel, plane);
           for (int k = 0; k < pass_.layer.shape.units; ++k) visit(first_slot + k, first_unit + k);

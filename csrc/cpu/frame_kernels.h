@@ -8,6 +8,12 @@
 namespace dau::cpu {
 namespace {
 
+// Planes follow one another in memory, yet without this a short row's load waits for each line.
+DAU_INLINE void fetch_later_row(const float* row, int width) {
+  constexpr int kFloatsAhead = 1024;
+  for (int x = 0; x < width; x += 16) __builtin_prefetch(row + kFloatsAhead + x);
+}
+
 // The last vector of each row ends in zeros, for which the frame has room.
 void frame(const float* plane, Size size, Size stride, Index pitch, Index phase_floats, float* to) {
   const int width = size.width;
@@ -15,6 +21,7 @@ void frame(const float* plane, Size size, Size stride, Index pitch, Index phase_
     const int last = (width - 1) / kLanes * kLanes;
     const Mask mask = inside(last, width);
     for (int y = 0; y < size.height; ++y, plane += width, to += pitch) {
+      fetch_later_row(plane, width);
       for (int x = 0; x < last; x += kLanes) store(to + x, load_unaligned(plane + x));
       store(to + last, load(plane + last, mask));
     }
@@ -23,6 +30,7 @@ void frame(const float* plane, Size size, Size stride, Index pitch, Index phase_
     const Mask first = inside(last, width), second = inside(last + kLanes, width);
     for (int y = 0; y < size.height; ++y, plane += width) {
       float* const row = to + y % 2 * 2 * phase_floats + y / 2 * pitch;
+      fetch_later_row(plane, width);
       const auto put = [&](int x, Vec a, Vec b) {
         store(row + x / 2, evens(a, b)), store(row + phase_floats + x / 2, odds(a, b));
       };
@@ -65,7 +73,8 @@ struct Taps2x2 {
     }
     row = opaque(row + pitch);
     if (kWalk == Walk::kForward) a = c, b = d, c = load_unaligned(row), d = load_unaligned(row + 1);
-    if (kWalk == Walk::kMirrored) c = a, d = b, a = load_unaligned(row), b = load_unaligned(row - 1);
+    if (kWalk == Walk::kMirrored)
+      c = a, d = b, a = load_unaligned(row), b = load_unaligned(row - 1);
     if (kWalk != Walk::kPhases) in_register(a), in_register(b), in_register(c), in_register(d);
   }
 };
@@ -92,6 +101,7 @@ DAU_INLINE void mix_rows(const FramedJob& job, int top, float start, float* targ
     DAU_UNROLL
     for (int y = 0; y < kRows; ++y, to += width) {
       if (y >= rows) break;
+      fetch_later_row(to, 1);
       if (end - to >= kLanes) {
         store_unaligned(to, sums[y]);
       } else {
@@ -152,9 +162,11 @@ DAU_INLINE void sum_pair(const FramedJob& job, int first, int second, const floa
   Vec own[2][4] = {};
   for (int x = 0; x < job.size.width; x += kLanes) {
     const Mask mask = inside(x, job.size.width);
-    Taps2x2<kWalk> taps[2] = {{job.frame + x, job.units[first]}, {job.frame + x, job.units[second]}};
+    Taps2x2<kWalk> taps[2] = {{job.frame + x, job.units[first]},
+                              {job.frame + x, job.units[second]}};
     const float* row = grad + x;
     for (int y = 0; y < job.size.height; ++y, row += job.size.width) {
+      if (first == 0) fetch_later_row(row, 1);
       const Vec value = load(row, mask);
       DAU_UNROLL
       for (int i = 0; i < 2; ++i) {

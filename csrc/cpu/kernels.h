@@ -49,13 +49,14 @@ struct GatherJob {
 constexpr int kMaxBlockTiles = 12;
 constexpr std::int32_t kSkipUnit = -1;
 
-// Correlates one packed window with a block of tiles from each of several planes.
+// Correlates several pairs of a packed window and a block of tiles. The pairs share one of the two.
 struct CorrelateJob {
   int tile_count;
   const float* window[kMaxBlockTiles];
   const float* tiles[kMaxBlockTiles];
-  Index pitch, plane_floats;  // from one row of a window, and from one plane's tile, to the next
-  int planes, units;
+  Index pitch;                    // from one row of a window to the next
+  Index window_step, tiles_step;  // from one pair to the next
+  int pairs, units;
   const std::int32_t* at;  // for each unit; four of them where its taps lie apart
   const float* ratios;     // for each unit (y, x); `correlate_three` alone reads them
   float* sums;             // four for each unit

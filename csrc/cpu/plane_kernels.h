@@ -10,6 +10,11 @@ namespace {
 // Bands of rows keep the neighbouring strip's cache lines near.
 constexpr int kBandRows = 32;
 
+// Each lane reads short rows of its own image, which the hardware does not fetch ahead.
+DAU_INLINE void fetch_from_next_plane(const float* pixel, Size size) {
+  __builtin_prefetch(pixel + Index{size.height} * size.width, 0, 2);  // into L2
+}
+
 void pack(const float* plane, Size size, Index image_step, const Lanes& lanes, int dy, int dx,
           const Layout& layout, float* packed) {
   for (int x = 0; x < layout.size.width; x += kLanes) {
@@ -38,7 +43,9 @@ void pack(const float* plane, Size size, Index image_step, const Lanes& lanes, i
       DAU_UNROLL
       for (int lane = 0; lane < kLanes; ++lane) {
         const bool in_image = unsigned(top[lane] + y) < unsigned(size.height);
-        block[lane] = in_image ? load(corner[lane] + Index{y} * size.width, mask[lane]) : Vec{};
+        const float* const from = corner[lane] + Index{y} * size.width;
+        block[lane] = in_image ? load(from, mask[lane]) : Vec{};
+        if (in_image) fetch_from_next_plane(from, size);
       }
       transpose(block);
       DAU_UNROLL
@@ -73,7 +80,10 @@ void unpack(const float* packed, const Layout& layout, const Lanes& lanes, float
       transpose(block);
       DAU_UNROLL
       for (int lane = 0; lane < kLanes; ++lane) {
-        if (y < rows[lane]) store(corner[lane] + Index{y} * size.width, mask[lane], block[lane]);
+        if (y >= rows[lane]) continue;
+        float* const to = corner[lane] + Index{y} * size.width;
+        store(to, mask[lane], block[lane]);
+        fetch_from_next_plane(to, size);
       }
     }
   }

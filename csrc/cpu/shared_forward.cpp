@@ -99,12 +99,14 @@ struct Forward : Shared {
   void sample_rows(Planes<const float> planes, int images, int block, int first, int count,
                    const View& view, float* samples) const {
     const Shift* const units = &shifts[Index{block} * rows];
+    // The next group's planes and units follow this one's.
+    const Index known_rows = group_blocks == 1 ? Index{sharing.blocks - block} * rows : rows;
     for (int image = 0; image < images; ++image) {
       const Planes<const float> own{planes[image * s.channels + block / group_blocks * channels],
                                     planes.pitch};
       float* target = samples + image * area(view.tile);
       for (int row = first; row < first + count; ++row, target += tile_pitch) {
-        if (const int next = row + kRowsAhead; next < rows && tiles.size() > 1) {
+        if (const int next = row + kRowsAhead; next < known_rows && tiles.size() > 1) {
           fetch_ahead(own[next / s.units], view, units[next]);
         }
         kernels.sample(own[row / s.units], view, units[row], target);

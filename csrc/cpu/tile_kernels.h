@@ -150,26 +150,47 @@ struct Tile {
 
   enum Form { kSquare, kFourTaps, kThree };
 
+  // Units take turns on as many tiles as stay in L1, and set their sums aside meanwhile.
   template <Form kForm>
   static void correlate(const CorrelateJob& shared_job) {
+    constexpr int kTurns = 24, kResidentFloats = 4 << 10;
+    constexpr int kChunk = kForm == kThree ? kResidentFloats / (3 * kFloats) : kMaxBlockTiles;
+    constexpr int kSums = kForm == kThree ? 3 : 4;
     const CorrelateJob job = shared_job;
-    Index unit = 0;
-    for (int plane = 0; plane < job.planes; ++plane) {
-      const Index first = plane * job.plane_floats;
-      for (int k = 0; k < job.units; ++k, ++unit) {
-        const std::int32_t* at = job.at + (kForm == kFourTaps ? 4 : 1) * unit;
-        if (*at == kSkipUnit) continue;
-        TapSums sums = {};
-        for (int t = 0; t < job.tile_count; ++t) {
-          const float* tile = opaque(job.tiles[t] + first);
-          const float* corner = opaque(job.window[t] + *at);
-          if (kForm == kSquare) add_square(corner, job.pitch, tile, sums);
-          if (kForm == kFourTaps) add_four_taps(job.window[t], at, job.pitch, tile, sums);
-          if (kForm == kThree) add_three(corner, job.pitch, job.ratios + 2 * unit, tile, sums);
+    const int count = job.pairs * job.units;
+    TapSums aside[kChunk < kMaxBlockTiles ? kTurns : 1];
+    for (int first = 0; first < count; first += kTurns) {
+      for (int begin = 0; begin < job.tile_count; begin += kChunk) {
+        const int end = smaller(job.tile_count, begin + kChunk);
+        int pair = first / job.units, k = first % job.units;
+        for (int unit = first; unit < smaller(count, first + kTurns); ++unit, ++k) {
+          if (k == job.units) k = 0, ++pair;
+          const std::int32_t* at = job.at + (kForm == kFourTaps ? 4 : 1) * unit;
+          if (*at == kSkipUnit) continue;
+          TapSums sums = {};
+          const auto each_sum = [&](auto visit) {
+            DAU_UNROLL
+            for (int i = 0; i < kSums * kSets; ++i) visit(i / kSums, i % kSums);
+          };
+          if (kChunk < kMaxBlockTiles && begin > 0) {
+            each_sum([&](int set, int i) { sums[set][i] = aside[unit - first][set][i]; });
+          }
+          for (int t = begin; t < end; ++t) {
+            const float* tile = opaque(job.tiles[t] + pair * job.tiles_step);
+            const float* window = job.window[t] + pair * job.window_step;
+            const float* corner = opaque(window + *at);
+            if (kForm == kSquare) add_square(corner, job.pitch, tile, sums);
+            if (kForm == kFourTaps) add_four_taps(window, at, job.pitch, tile, sums);
+            if (kForm == kThree) add_three(corner, job.pitch, job.ratios + 2 * unit, tile, sums);
+          }
+          if (kChunk < kMaxBlockTiles && end < job.tile_count) {
+            each_sum([&](int set, int i) { aside[unit - first][set][i] = sums[set][i]; });
+            continue;
+          }
+          DAU_UNROLL
+          for (int i = 4; i < 4 * kSets; ++i) sums[0][i % 4] += sums[i / 4][i % 4];
+          add_lane_sums(sums[0][0], sums[0][1], sums[0][2], sums[0][3], job.sums + 4 * unit);
         }
-        DAU_UNROLL
-        for (int i = 4; i < 4 * kSets; ++i) sums[0][i % 4] += sums[i / 4][i % 4];
-        add_lane_sums(sums[0][0], sums[0][1], sums[0][2], sums[0][3], job.sums + 4 * unit);
       }
     }
   }
