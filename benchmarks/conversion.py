@@ -31,11 +31,13 @@ from dau_seg.convert._distill import distill
 from dau_seg.convert._probes import count_multiply_adds
 from dau_seg.datasets import VOCSBDDataset
 from dau_seg.engine import keep_freed_memory
+from dau_seg.engine._metrics import count_confusion, scores_from_counts
 from dau_seg.inference import load_model
 from dau_seg.models import run_on_image
 
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
-SIDE, PIXELS, TEST_PHOTOS, CLASSES = 224, 320 * 240, 400, 21
+SIDE, PIXELS, TEST_PHOTOS = 224, 320 * 240, 400
+CLASSES = list(map(str, range(21)))
 PEERS = {
     "A 3x1 and a 1x3": separable,
     "A narrower 3x3 and a 1x1": low_rank,
@@ -87,15 +89,13 @@ def evaluate(network: Network, task: Task) -> tuple[Tensor, float]:
     """The logits of every eighth pixel or of each image, and the mIoU if there are masks."""
     if not task.masks:
         return torch.cat(list(map(network, task.images))), 0
-    counts, kept = torch.zeros(CLASSES * CLASSES), []
+    counts, kept = [], []
     for image, mask in zip(task.images, task.masks, strict=True):
         logits = run_on_image(network.model, image)
         kept.append(logits[0, :, ::8, ::8].flatten(1).T.clone())
         labels = F.interpolate(logits, mask.shape, mode="bilinear")[0].max(0).indices
-        counts += (mask * CLASSES + labels)[mask < CLASSES].bincount(minlength=len(counts))
-    both = counts.view(CLASSES, CLASSES)
-    ious = both.diag() / (both.sum(0) + both.sum(1) - both.diag())
-    return torch.cat(kept), 100 * float(ious.nanmean())
+        counts.append(("", *count_confusion(labels.numpy(), mask.numpy(), len(CLASSES))))
+    return torch.cat(kept), scores_from_counts(counts, CLASSES)["mIoU"]
 
 
 def methods(names: list[str], images: list[Tensor]) -> Iterator[tuple[str, Callable[..., Any]]]:
