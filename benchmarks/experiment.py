@@ -112,7 +112,8 @@ def margin(runs: Sequence[Result], baseline: Sequence[Result], key: str) -> str:
         return ""
     text = f"{mean(own) - mean(other):+.1f}"
     if min(len(own), len(other)) > 1:
-        text += f" (p = {ttest_ind(own, other, equal_var=False).pvalue:.2f})"
+        p_value = ttest_ind(own, other, equal_var=False).pvalue
+        text += " (p < 0.01)" if p_value < 0.01 else f" (p = {p_value:.2f})"
     return text
 
 
